@@ -1,0 +1,1 @@
+"""Blur, wavelets and the problems built from them."""

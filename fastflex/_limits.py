@@ -1,0 +1,77 @@
+"""The cores and memory that this process may use, which on a cluster are not the machine's."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "SLURM_CPUS_PER_TASK")
+
+# Reading the limits costs more than a small job does.
+_SMALL_JOB_BYTES = 32 << 20
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+def _numbers(*paths: Path) -> list[int]:
+    """The whole numbers in these files. "max" and -1, which mean no limit, are left out."""
+    return [int(word) for path in paths for word in _words(path) if word.isdecimal()]
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """This process's cgroup folders and their ancestors, under versions 1 and 2."""
+    for line in _words(MEMBERSHIP) or ["0::/"]:
+        names, _, path = line.partition(":")[2].partition(":")
+        if not names or controller in names.split(","):
+            own = Path(path.lstrip("/"))
+            yield from (CGROUP_ROOT / names / folder for folder in (own, *own.parents))
+
+
+def allowed_threads() -> int:
+    """The least of CPU affinity, cgroup quota and the usual environment variables."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
+    for folder in _cgroups("cpu"):
+        files = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        quota = _numbers(*(folder / name for name in files))
+        if len(quota) == 2:
+            limits.append(math.ceil(quota[0] / quota[1]))
+    for name in THREAD_VARIABLES:
+        # OpenMP takes a list, one count for each depth of nesting.
+        value = os.environ.get(name, "").split(",")[0].strip()
+        if value.isdecimal() and int(value) > 0:
+            limits.append(int(value))
+    return max(1, min(limits))
+
+
+def allowed_memory() -> int:
+    """Bytes that this process can still allocate, under the machine's, cgroup's and its limits."""
+    process = psutil.Process()
+    used = process.memory_info()
+    limits = [psutil.virtual_memory().available]
+    for folder in _cgroups("memory"):
+        caps = _numbers(folder / "memory.max", folder / "memory.limit_in_bytes")
+        limits += [cap - used.rss for cap in caps]
+    if hasattr(psutil, "RLIMIT_AS"):
+        soft, _ = process.rlimit(psutil.RLIMIT_AS)
+        if soft != psutil.RLIM_INFINITY:
+            limits.append(soft - used.vms)
+    return max(0, min(limits))
+
+
+def require_memory(needed: float, job: str, advice: str) -> None:
+    """Raise `MemoryError`, with the estimate, if `needed` more bytes are not to be had."""
+    if needed > _SMALL_JOB_BYTES and needed > (allowed := allowed_memory()):
+        raise MemoryError(
+            f"{job} needs about {needed / 2**20:,.0f} MiB of memory, and this process has "
+            f"{allowed / 2**20:,.0f} MiB left to use; {advice}"
+        )
