@@ -1,0 +1,71 @@
+"""Files that appear whole or not at all."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+def draft_path(path: Path) -> Path:
+    """A hidden name beside `path` that no other writer uses."""
+    # The name is cut so that the draft's stays within the usual limit of 255 bytes.
+    return path.with_name(f".{path.name[:48]}.{uuid.uuid4().hex[:12]}.partial")
+
+
+def remove(path: Path) -> None:
+    """Delete a file or a folder, as far as that is possible."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        with suppress(OSError):
+            path.unlink()
+
+
+def _flush(draft: Path) -> None:
+    """Make the data reach the disk before the name does, and a full disk show itself."""
+    for file in draft.rglob("*") if draft.is_dir() else [draft]:
+        if file.is_file():
+            with file.open("r+b") as opened:
+                os.fsync(opened.fileno())
+
+
+def _rename(draft: Path, path: Path, replace: bool) -> None:
+    if not replace:
+        try:
+            # Unlike a rename, a hard link fails if another writer came first.
+            os.link(draft, path)
+        except OSError:
+            if os.path.lexists(path):
+                raise FileExistsError(f"{path} exists") from None
+            draft.rename(path)  # a folder, or a file system without hard links
+    elif draft.is_dir() and path.is_dir():
+        old = path.rename(draft_path(path))
+        try:
+            draft.rename(path)
+        except BaseException:
+            old.rename(path)
+            raise
+        remove(old)
+    else:
+        with suppress(OSError):
+            shutil.copymode(path, draft)
+        draft.replace(path)
+
+
+@contextmanager
+def whole_or_nothing(path: str | os.PathLike[str], *, replace: bool = True) -> Iterator[Path]:
+    """Yield a path at which to make a file or folder, and give it the name `path` on success.
+
+    After an exception `path` is as it was. With `replace` false, a `path` that exists by the end
+    is kept and `FileExistsError` is raised.
+    """
+    target = Path(os.path.realpath(path))
+    draft = draft_path(target)
+    try:
+        yield draft
+        _flush(draft)
+        _rename(draft, target, replace)
+    finally:
+        remove(draft)
