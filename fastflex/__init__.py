@@ -1,3 +1,51 @@
 """Fast image deblurring and block proximal optimisation on a CPU, by FLEX-BC-PG."""
 
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from fastflex import schedules
+    from fastflex._imaging.deblurring import WaveletDeblurring
+    from fastflex._imaging.operators import Blur, Wavelet
+    from fastflex._imaging.restore import deblur
+    from fastflex._penalties import L0, L1, MCP, SCAD, Box, ElasticNet, GroupL2, LogSum, Zero
+    from fastflex._problem import Problem
+    from fastflex._result import Result
+    from fastflex._smooth import LeastSquares, Logistic, Smooth
+    from fastflex._solver import solve
+    from fastflex._workspace import DivergenceError
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "L0", "L1", "MCP", "SCAD", "Blur", "Box", "DivergenceError", "ElasticNet", "GroupL2",
+    "LeastSquares", "LogSum", "Logistic", "Problem", "Result", "Smooth", "Wavelet",
+    "WaveletDeblurring", "Zero", "deblur", "schedules", "solve",
+]  # fmt: skip
+
+# Names are loaded at first use, so that the command's help does not wait for Numba.
+_HOMES = {
+    "_imaging.deblurring": ("WaveletDeblurring",),
+    "_imaging.operators": ("Blur", "Wavelet"),
+    "_imaging.restore": ("deblur",),
+    "_penalties": ("L0", "L1", "MCP", "SCAD", "Box", "ElasticNet", "GroupL2", "LogSum", "Zero"),
+    "_problem": ("Problem",),
+    "_result": ("Result",),
+    "_smooth": ("LeastSquares", "Logistic", "Smooth"),
+    "_solver": ("solve",),
+    "_workspace": ("DivergenceError",),
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name in ("compat", "io", "schedules"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            value = globals()[name] = getattr(_importlib.import_module(f"{__name__}.{home}"), name)
+            return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,306 @@
+"""The forward-backward step, the penalty's value and the certificate, over segments of `x`.
+
+A segment is a run of one block's coordinates, and a row of the integer table `segments`. The
+penalty's parameters at its coordinate i are `params[A + i * A_STRIDE]` and likewise for b; a stride
+is 0 or 1. `chosen` lists the rows to work on. Each segment has its own sums, in float64, so that
+the results do not depend on how the rows are shared among threads.
+
+Long segments of the commonest penalties go chunk by chunk through short vectorised loops, while
+the chunk stays in the first-level cache. All else goes coordinate by coordinate through `prox`.
+"""
+
+import math
+
+import numpy as np
+
+from fastflex._checks import Array
+from fastflex._kernels import prox
+from fastflex._kernels.runtime import helper, kernel
+
+BLOCK, START, STOP, KIND, A, A_STRIDE, B, B_STRIDE = range(8)  # The columns of `segments`.
+
+# The columns of a step's `sums`: the new penalty, its change, ⟨∇f, Δ⟩ and ‖Δ‖²/τ.
+VALUE, CHANGE, SLOPE, MOVE = range(4)
+
+_CHUNK = 512
+_MANTISSA = (1 << 52) - 1
+_EXPONENT_OF_ONE = 1023
+
+
+@helper
+def _parameters(segments: Array, s: int, params: Array, i: int) -> tuple[float, float]:
+    a = params[segments[s, A] + i * segments[s, A_STRIDE]]
+    return a, params[segments[s, B] + i * segments[s, B_STRIDE]]
+
+
+@helper
+def _vector_threshold(segments: Array, s: int, params: Array, tau: float) -> float:
+    """The threshold of a segment's prox if the vectorised loops can take it, or else -1."""
+    kind = segments[s, KIND]
+    if segments[s, STOP] - segments[s, START] < 32 or segments[s, A_STRIDE] + segments[s, B_STRIDE]:
+        return -1.0
+    a, b = _parameters(segments, s, params, 0)
+    if kind in (prox.ZERO, prox.L1):
+        return tau * a
+    if kind == prox.LOGSUM and 1e-15 < b < 1e6:  # Beyond this range, squares and products fail.
+        return prox.logsum_threshold(tau * a, b)
+    return -1.0
+
+
+@helper
+def _chunk_value(x: Array, kind: int, a: float, b: float) -> float:
+    if kind != prox.LOGSUM:
+        total = 0.0
+        for i in range(x.size):
+            total += abs(np.float64(x[i]))
+        return a * total
+    # One logarithm for the chunk: add the factors' exponents, and multiply their mantissas.
+    product, exponent, inverse = 1.0, 0, 1 / b
+    for i in range(x.size):
+        bits = np.float64(1 + abs(np.float64(x[i])) * inverse).view(np.int64)
+        exponent += bits >> 52
+        product *= np.int64(bits & _MANTISSA | _EXPONENT_OF_ONE << 52).view(np.float64)
+    return a * (math.log(product) + (exponent - _EXPONENT_OF_ONE * x.size) * math.log(2))
+
+
+@helper
+def _chunk_prox(v: Array, new: Array, kind: int, lam: float, eps: float, threshold: float) -> None:
+    real = v.dtype.type
+    zero, half, limit = real(0), real(0.5), real(threshold)
+    if kind != prox.LOGSUM:
+        for i in range(v.size):
+            new[i] = zero if abs(v[i]) <= limit else v[i] - np.copysign(limit, v[i])
+        return
+    shift, lam4, cancelling = real(eps), real(4 * lam), 0
+    for i in range(v.size):
+        size = abs(v[i])
+        square = (size + shift) * (size + shift) - lam4
+        root = half * (size - shift + np.sqrt(zero if square < zero else square))
+        new[i] = zero if size <= limit else np.copysign(root, v[i])
+        cancelling += (size > limit) & (size < shift)
+    if cancelling:  # These few need the form with a division.
+        for i in range(v.size):
+            if limit < abs(v[i]) < shift:
+                root64 = prox.logsum_root(np.float64(abs(v[i])), lam, eps)
+                new[i] = math.copysign(max(root64, 0.0), v[i])
+
+
+@helper
+def _chunk_forward(
+    x: Array, gradient: Array, past: Array, v: Array, tau: float, inertia: float, threshold: float
+) -> bool:
+    """Fill `v` with the points to take the prox of. Say whether x is, or will be, non-zero."""
+    real = x.dtype.type
+    step, push, limit, live = real(tau), real(inertia), real(threshold), False
+    if past.size:
+        for i in range(x.size):
+            forward = x[i] - step * gradient[i]
+            v[i] = forward + push * (forward - past[i])
+            past[i] = forward
+            live |= (not abs(v[i]) <= limit) | (x[i] != 0)
+    else:
+        for i in range(x.size):
+            v[i] = x[i] - step * gradient[i]
+            live |= (not abs(v[i]) <= limit) | (x[i] != 0)
+    return live
+
+
+@helper
+def _chunk_commit(
+    x: Array, gradient: Array, delta: Array, v: Array, new: Array
+) -> tuple[float, float, float]:
+    slope = move = pull = 0.0
+    for i in range(x.size):
+        delta[i] = new[i] - x[i]
+        x[i] = new[i]
+    for i in range(x.size):
+        change = np.float64(delta[i])
+        slope += change * gradient[i]
+        move += change * change
+        pull += change * (v[i] - new[i])
+    return slope, move, pull
+
+
+@helper
+def _plain_value(x: Array, segments: Array, s: int, params: Array) -> float:
+    start, stop, kind = segments[s, START], segments[s, STOP], segments[s, KIND]
+    total = 0.0
+    for i in range(start, stop):
+        a, b = _parameters(segments, s, params, i - start)
+        entry = np.float64(x[i])
+        total += (a * entry) ** 2 if kind == prox.GROUP else prox.value(kind, entry, a, b)
+    return math.sqrt(total) if kind == prox.GROUP else total
+
+
+@helper
+def _group_norm(v: Array, segments: Array, s: int, params: Array, tau: float) -> float:
+    """t = ‖a·p‖ for the prox p of tau·‖a·p‖ at `v`. It has p = v·t/(t + tau·a²).
+
+    t solves ‖a·v/(t + tau·a²)‖ = 1. The reciprocal of that norm is concave, so Newton's method
+    climbs to the root from 0; for equal weights it is linear, and one step is exact.
+    """
+    t = 0.0
+    for _ in range(100):
+        squares = slope = 0.0
+        for i in range(segments[s, STOP] - segments[s, START]):
+            a = _parameters(segments, s, params, i)[0]
+            if a > 0:
+                term = (a * v[segments[s, START] + i] / (t + tau * a * a)) ** 2
+                squares, slope = squares + term, slope + term / (t + tau * a * a)
+        if not squares > 1 + 4e-16:
+            break
+        t += (math.sqrt(squares) - 1) * squares / slope
+        if segments[s, A_STRIDE] == 0:
+            break
+    return t
+
+
+@helper
+def plain_step(
+    x: Array, gradient: Array, past: Array, delta: Array, segments: Array, s: int, params: Array,
+    tau: float, inertia: float,
+) -> tuple[float, float, float, float]:  # fmt: skip
+    """Step one segment of any kind. Return its value, ⟨∇f, Δ⟩, ‖Δ‖² and ⟨v - x⁺, Δ⟩."""
+    start, stop, kind = segments[s, START], segments[s, STOP], segments[s, KIND]
+    slope = move = pull = 0.0
+    for i in range(start, stop):
+        v = forward = x[i] - tau * gradient[i]
+        if past.size:
+            v += inertia * (forward - past[i])
+            past[i] = forward
+        delta[i] = v
+    norm = _group_norm(delta, segments, s, params, tau) if kind == prox.GROUP else 0.0
+    for i in range(start, stop):
+        a, b = _parameters(segments, s, params, i - start)
+        v, old = np.float64(delta[i]), x[i]
+        if kind == prox.GROUP:
+            x[i] = v * (norm / (norm + tau * a * a)) if a > 0 else v
+        else:
+            x[i] = prox.prox(kind, v, tau, a, b)
+        delta[i] = x[i] - old
+        change = np.float64(delta[i])
+        slope += change * gradient[i]
+        move += change * change
+        pull += change * (v - x[i])
+    return _plain_value(x, segments, s, params), slope, move, pull
+
+
+@kernel
+def step(
+    x: Array, gradient: Array, past: Array, delta: Array, segments: Array, params: Array,
+    taus: Array, inertias: Array, values: Array, chosen: Array, sums: Array,
+) -> None:  # fmt: skip
+    """x ← prox(w + inertia·(w - past)) with w = x - τ·gradient; past ← w; delta ← the change in x.
+
+    `taus` and `inertias` have an entry per block, and `values` has each segment's penalty before
+    the step. An empty `past` means no inertia. `sums` gets a row for each of `chosen`.
+    """
+    scratch = np.empty((2, _CHUNK), x.dtype)
+    for row in range(chosen.size):
+        s = chosen[row]
+        tau, inertia = taus[segments[s, BLOCK]], inertias[segments[s, BLOCK]]
+        threshold = _vector_threshold(segments, s, params, tau)
+        if threshold < 0:
+            value, slope, move, pull = plain_step(
+                x, gradient, past, delta, segments, s, params, tau, inertia
+            )
+        else:
+            value = slope = move = pull = 0.0
+            kind, (a, b) = segments[s, KIND], _parameters(segments, s, params, 0)
+            for lo in range(segments[s, START], segments[s, STOP], _CHUNK):
+                hi = min(lo + _CHUNK, segments[s, STOP])
+                v, new = scratch[0, : hi - lo], scratch[1, : hi - lo]
+                here, slopes, moves = x[lo:hi], gradient[lo:hi], delta[lo:hi]
+                if not _chunk_forward(here, slopes, past[lo:hi], v, tau, inertia, threshold):
+                    for i in range(moves.size):
+                        moves[i] = 0
+                    continue
+                _chunk_prox(v, new, kind, tau * a, b, threshold)
+                part = _chunk_commit(here, slopes, moves, v, new)
+                slope, move, pull = slope + part[0], move + part[1], pull + part[2]
+                value += _chunk_value(new, kind, a, b)
+        # Near a solution, the difference of two values is all rounding error. The subgradient
+        # (v - x⁺)/τ that the prox leaves behind then gives the change far more accurately.
+        change = value - values[s]
+        if abs(change - pull / tau) <= 1e-14 * value:
+            change = pull / tau
+        sums[row, VALUE], sums[row, CHANGE] = value, change
+        sums[row, SLOPE], sums[row, MOVE] = slope, move / tau
+
+
+@kernel
+def evaluate(x: Array, segments: Array, params: Array, chosen: Array, values: Array) -> None:
+    """values[k] ← the penalty on segment chosen[k]."""
+    for row in range(chosen.size):
+        s = chosen[row]
+        if _vector_threshold(segments, s, params, 0.0) < 0:
+            values[row] = _plain_value(x, segments, s, params)
+            continue
+        a, b = _parameters(segments, s, params, 0)
+        values[row] = 0
+        for lo in range(segments[s, START], segments[s, STOP], _CHUNK):
+            hi = min(lo + _CHUNK, segments[s, STOP])
+            values[row] += _chunk_value(x[lo:hi], segments[s, KIND], a, b)
+
+
+@helper
+def _group_residual(x: Array, gradient: Array, segments: Array, s: int, params: Array) -> float:
+    norm, total = _plain_value(x, segments, s, params), 0.0
+    # At zero, the prox of the gradient is what the nearest subgradient leaves of it.
+    left = _group_norm(gradient, segments, s, params, 1.0) if norm == 0 else 0.0
+    for i in range(segments[s, START], segments[s, STOP]):
+        a = _parameters(segments, s, params, i - segments[s, START])[0]
+        if norm > 0:
+            total += (gradient[i] + a * a * x[i] / norm) ** 2
+        else:
+            total += (gradient[i] * (left / (left + a * a) if a > 0 else 1.0)) ** 2
+    return total
+
+
+@helper
+def _vector_residual(
+    x: Array, gradient: Array, kind: int, a: float, b: float, limit: float
+) -> float:
+    """`prox.residual`, squared and summed. Zero is at rest where |gradient| ≤ `limit`."""
+    total, logarithmic = 0.0, kind == prox.LOGSUM
+    for i in range(x.size):
+        entry, slope = np.float64(x[i]), np.float64(gradient[i])
+        moving = slope + math.copysign(a / (b + abs(entry)) if logarithmic else a, entry)
+        resting = 0.0 if abs(slope) <= limit else slope if logarithmic else abs(slope) - a
+        total += (resting if entry == 0 else moving) ** 2
+    return total
+
+
+@kernel
+def certify(
+    x: Array, gradient: Array, segments: Array, params: Array, taus: Array, chosen: Array,
+    squares: Array,
+) -> None:  # fmt: skip
+    """squares[k] ← ‖gradient + a subgradient of the penalty‖² on segment chosen[k]."""
+    for row in range(chosen.size):
+        s = chosen[row]
+        start, stop, kind = segments[s, START], segments[s, STOP], segments[s, KIND]
+        tau, (a, b) = taus[segments[s, BLOCK]], _parameters(segments, s, params, 0)
+        threshold = _vector_threshold(segments, s, params, tau)
+        if kind == prox.GROUP:
+            total = _group_residual(x, gradient, segments, s, params)
+        elif threshold >= 0:
+            limit = threshold / tau
+            total = _vector_residual(x[start:stop], gradient[start:stop], kind, a, b, limit)
+        else:
+            total = 0.0
+            for i in range(start, stop):
+                a, b = _parameters(segments, s, params, i - start)
+                entry, slope = np.float64(x[i]), np.float64(gradient[i])
+                total += prox.residual(kind, entry, slope, tau, a, b) ** 2
+        squares[row] = total
+
+
+@kernel
+def square(x: Array, segments: Array, chosen: Array, squares: Array) -> None:
+    """squares[k] ← ‖x‖² on segment chosen[k]."""
+    for row in range(chosen.size):
+        part, total = x[segments[chosen[row], START] : segments[chosen[row], STOP]], 0.0
+        for i in range(part.size):
+            total += np.float64(part[i]) * part[i]
+        squares[row] = total

@@ -1,0 +1,347 @@
+"""The forward-backward step with its inertia and safeguards, for any smooth term.
+
+Inertia extrapolates the forward point w = x - τ∇f(x), not x. For a quadratic f that is FISTA's
+step. The gradient is then only ever needed at the iterates themselves, so the objective and the
+certificate come with every step at no further product. docs/method.md has the argument.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastflex._checks import Array
+from fastflex._kernels import prox, step
+from fastflex._kernels.runtime import spread
+from fastflex._norms import dot
+from fastflex._sets import Sets
+from fastflex._steps import Backtracking, Constants, Given, Steps
+from fastflex._table import (
+    COORDINATE_WORK,
+    PenaltyTable,
+    foreign_prox,
+    foreign_value,
+    index_ranges,
+)
+from fastflex._workspace import DivergenceError, Options, State, Workspace
+
+# An inertial move stands if the objective falls by this share of ‖Δ‖²/τ.
+SUFFICIENT = 1e-4
+# Running totals are computed afresh after this many steps, or sooner if f has fallen far.
+_SYNC_STEPS = 1000
+
+
+class Active:
+    """A set of blocks, with the segments that it consists of: compiled ones, then foreign ones."""
+
+    def __init__(self, blocks: Array, table: PenaltyTable) -> None:
+        self.blocks, self.table = blocks, table
+        foreign = table.kinds[blocks] == prox.FOREIGN
+        self.foreign = blocks[foreign]
+        self.compiled = table.segments_of(blocks[~foreign])
+        self.segments = np.concatenate([self.compiled, table.first[self.foreign]])
+        self.size = int((table.edges[blocks + 1] - table.edges[blocks]).sum())
+        self.sums = np.empty((len(self.segments), 4))
+
+    @cached_property
+    def coordinates(self) -> slice | Array:
+        edges = self.table.edges
+        start, stop = int(edges[self.blocks[0]]), int(edges[self.blocks[-1] + 1])
+        if stop - start == self.size:
+            return slice(start, stop)
+        return index_ranges(edges[self.blocks], edges[self.blocks + 1])
+
+
+class Rung(NamedTuple):
+    """A set that the automatic schedule may choose. It holds the rungs from `lowest` up to it."""
+
+    blocks: Array
+    gain: float
+    work: float
+    lowest: int = 0
+
+
+class ProximalWorkspace(Workspace):
+    """Steps a `PenaltyTable`'s blocks. A subclass keeps f and its gradient up to date."""
+
+    #: The attributes that a checkpoint holds.
+    saved: tuple[str, ...] = (
+        "point", "past", "subgradient", "values", "gains", "taus", "ages", "smooth", "total",
+        "synced", "unsynced", "checks", "magnitude",
+    )  # fmt: skip
+
+    def __init__(
+        self, table: PenaltyTable, x: Array, constants: Constants | None, options: Options
+    ) -> None:
+        self.table, self.point, self.constants = table, x, constants
+        self.threads, self.accelerate = options.threads, options.accelerate
+        self.everything = np.arange(len(table.kinds))
+        self.eps = float(np.finfo(x.dtype).eps)
+        self.covered, self.convex = not table.foreign, bool(table.convex.all())
+        self.steps: Steps = (
+            self._default_steps()
+            if options.step is None
+            else Given(options.step, table.convex, constants, self.threads)
+        )
+        self.gradient, self.delta = np.empty_like(x), np.empty_like(x)
+        self.past = np.zeros(x.size if self.accelerate else 0, x.dtype)
+        self.subgradient = np.zeros(x.size if table.foreign else 0, x.dtype)
+        self.values = table.values(x, self.threads)  # The penalty, segment by segment.
+        self.gains = np.zeros(len(self.values))  # The first-order decrease at its last step.
+        self.taus = np.zeros(len(self.everything))  # Each block's last step; 0 before the first.
+        self.ages = np.zeros(len(self.everything))  # Its steps since inertia last started.
+        self.inertias = np.zeros(len(self.everything))
+        self.smooth = self.synced = self.total = math.inf
+        self.unsynced, self.checks, self.magnitude = 0, 0, 0.0
+        self._actives: dict[bytes, Active] = {}
+
+    def begin(self, default_gradient: Callable[[], Array] | None) -> None:
+        """Finish setting up. `default_gradient` is None if x is the problem's default start."""
+        self._synchronise()
+        if not math.isfinite(self.smooth):
+            raise ValueError(f"the smooth term is {self.smooth} at the start; choose another x0")
+        self.total = self.smooth + float(self.values.sum())
+        self._default_gradient = default_gradient
+        if default_gradient is None:
+            self._refresh(self.active(self.everything))
+            self.reference = math.sqrt(self._squares(self.gradient).sum())
+
+    @cached_property
+    def reference(self) -> float:
+        """‖∇f‖ at the problem's default start, or 0 if f is not defined there."""
+        assert self._default_gradient is not None
+        with np.errstate(all="ignore"):
+            gradient = self._default_gradient()
+        return math.sqrt(squares) if math.isfinite(squares := dot(gradient, gradient)) else 0.0
+
+    @abstractmethod
+    def _default_steps(self) -> Steps:
+        """The steps for `step=None`."""
+
+    @abstractmethod
+    def _recompute(self) -> float:
+        """Compute afresh, from x, whatever is kept as a running total. Return f."""
+
+    @abstractmethod
+    def _refresh(self, active: Active) -> None:
+        """Make `gradient` valid on these blocks."""
+
+    @abstractmethod
+    def _moved(self, active: Active, slope: float) -> tuple[float, float]:
+        """Take note that these blocks moved by `delta`, with ⟨∇f, Δ⟩ = `slope`.
+
+        Return the new f, and its curvature f(x + Δ) - f(x) - slope, free of cancellation.
+        """
+
+    def _remember(self, active: Active) -> None:
+        """Prepare for `_undo`."""
+
+    @abstractmethod
+    def _undo(self, active: Active) -> None:
+        """Take back the last move."""
+
+    @abstractmethod
+    def _gradient_parts(self) -> Iterator[tuple[Array, Array]]:
+        """Yield segments, cheapest first, and an array that holds the gradient on them.
+
+        Together they are all the segments. Later iterates must not depend on this being called.
+        """
+
+    def rungs(self) -> list[Rung]:
+        """The sets among which the automatic schedule chooses."""
+        return [Rung(self.everything, 0.0, 1.0)]
+
+    @property
+    def x(self) -> Array:
+        return self.point
+
+    @property
+    def objective(self) -> float:
+        return self.total
+
+    def active(self, blocks: Array) -> Active:
+        key = blocks.tobytes()
+        if key not in self._actives:
+            if len(self._actives) * len(key) > 1 << 20:
+                self._actives.clear()
+            self._actives[key] = Active(blocks, self.table)
+        return self._actives[key]
+
+    def check_steps(self, sets: Sets) -> None:
+        self.steps.check(sets)
+
+    def step(self, blocks: Array) -> None:
+        active, steps = self.active(blocks), self.steps
+        self._refresh(active)
+        while True:
+            taus = steps.of(blocks)
+            # Forward points of different steps cannot be compared.
+            ages = self.ages[blocks] * (self.taus[blocks] == taus)
+            inertial = bool(ages.any())
+            if inertial or steps.searching:
+                self._remember(active)
+            self.taus[blocks], self.inertias[blocks] = taus, ages / (ages + 3)
+            _, change, slope, move = self._try(active, self.point, self.past, self.delta)
+            smooth, curvature = self._moved(active, slope)
+            if isinstance(steps, Backtracking) and not curvature <= 0.495 * move:
+                if not np.max(taus) > 1e-100:
+                    raise DivergenceError(
+                        "backtracking finds no step that lowers the smooth term; check that its "
+                        "gradient is finite and matches its value"
+                    )
+                steps.rescale(blocks, max(0.4 * move / curvature, 0.1) if curvature > 0 else 0.1)
+            elif not inertial or slope + curvature + change <= -SUFFICIENT * move:
+                break
+            self.ages[blocks] = 0
+            self._undo(active)
+        if isinstance(steps, Backtracking):
+            steps.rescale(blocks, 2.0 if not inertial and curvature < 0.15 * move else 1.0)
+        self.ages[blocks] = ages + self.accelerate
+        self._require_stable(smooth, curvature, move)
+        self._commit(active, smooth)
+
+    def push(self, tau: float, inertia: float) -> float:
+        """Step all blocks with this step and inertia, unguarded. Return how far x moved."""
+        active = self.active(self.everything)
+        self._refresh(active)
+        self.taus[:], self.inertias[:] = tau, inertia
+        _, _, slope, move = self._try(active, self.point, self.past, self.delta)
+        self._commit(active, self._moved(active, slope)[0])
+        return math.sqrt(move * tau)
+
+    def _try(self, active: Active, x: Array, past: Array, delta: Array) -> list[float]:
+        """Step these blocks of `x`. Return the totals of `active.sums`."""
+        table, chosen, sums = self.table, active.compiled, active.sums
+        buffers = (x, self.gradient, past, delta, table.segments, table.params)
+        arguments = (*buffers, self.taus, self.inertias, self.values)
+        work = active.size * COORDINATE_WORK
+        spread(
+            lambda a, b: step.step(*arguments, chosen[a:b], sums[a:b]),
+            len(chosen), self.threads, work,
+        )  # fmt: skip
+        for row, block in enumerate(active.foreign.tolist(), len(chosen)):
+            sums[row] = self._try_foreign(block, x, past, delta)
+        return sums.sum(axis=0).tolist()
+
+    def _try_foreign(self, block: int, x: Array, past: Array, delta: Array) -> tuple[float, ...]:
+        here, penalty = self.table.block(block), self.table.foreign[block]
+        tau, gradient = float(self.taus[block]), self.gradient[here]
+        v = forward = x[here] - tau * gradient
+        if past.size:
+            v = forward + float(self.inertias[block]) * (forward - past[here])
+            past[here] = forward
+        new = foreign_prox(penalty, v, tau).astype(x.dtype)
+        if x is self.point:
+            self.subgradient[here] = (v - new) / tau
+        delta[here], x[here] = new - x[here], new
+        value = foreign_value(penalty, new, projected=True)
+        change = value - float(self.values[self.table.first[block]])
+        return value, change, dot(gradient, delta[here]), dot(delta[here], delta[here]) / tau
+
+    def _require_stable(self, smooth: float, curvature: float, move: float) -> None:
+        """Any step below 2/β has curvature < move. Beyond rounding, more than that means growth."""
+        excess = curvature - move
+        if math.isfinite(smooth + move) and excess <= 1e-4 * abs(self.smooth):
+            return
+        if not math.isfinite(smooth + move):
+            raise DivergenceError("the run diverged: the objective is no longer finite")
+        if excess > 100 * self.eps * self._magnitudes(1).sum():
+            raise DivergenceError(
+                f"the run diverges: the smooth term curves {curvature / move:.3g} times more than "
+                "the step allows. Check its Lipschitz constant, its gradient or the operator's "
+                "adjoint, or pass a shorter step"
+            )
+
+    def _commit(self, active: Active, smooth: float) -> None:
+        sums = active.sums
+        self.values[active.segments] = sums[:, step.VALUE]
+        self.gains[active.segments] = -sums[:, step.SLOPE] - sums[:, step.CHANGE]
+        self._settle(smooth, 1)
+
+    def _settle(self, smooth: float, steps: int) -> None:
+        """Record the objective after some steps."""
+        self.smooth, self.unsynced = smooth, self.unsynced + steps
+        if self.unsynced >= _SYNC_STEPS or abs(smooth) < 20 * self.eps**0.5 * abs(self.synced):
+            self._synchronise()
+        total = self.smooth + float(self.values.sum())
+        if not 0 < total - self.total <= 64 * self.eps * abs(total):  # That is only rounding.
+            self.total = total
+
+    def _synchronise(self) -> None:
+        self.smooth = self.synced = self._recompute()
+        self.unsynced = 0
+
+    def squared_step_lengths(self, scaled: bool) -> Array:
+        """‖Δ‖² of the plain step that each block would take alone, times its constant if `scaled`."""
+        active, last = self.active(self.everything), self.taus
+        self._refresh(active)
+        taus = self.taus = np.array(self.steps.singles(len(last)))
+        self._try(active, self.point.copy(), self.past[:0], self.delta)
+        self.taus = last
+        blocks = self.table.segments[active.segments, step.BLOCK]
+        squares = np.bincount(blocks, active.sums[:, step.MOVE]) * taus
+        if not scaled:
+            return squares
+        return squares / taus if self.constants is None else squares * self._block_constants
+
+    @cached_property
+    def _block_constants(self) -> Array:
+        assert self.constants is not None
+        return self.constants.singles(self.threads)
+
+    def _squares(self, array: Array) -> Array:
+        every = np.arange(len(self.values))
+        return self.table.run(step.square, (array, self.table.segments), every, self.threads)
+
+    def _magnitudes(self, power: int) -> Array:
+        """‖x‖²/τ^power on each segment that has been stepped."""
+        taus = self.taus[self.table.segments[:, step.BLOCK]]
+        return self._squares(self.point)[taus > 0] / taus[taus > 0] ** power
+
+    def _certificate(self, enough: float) -> float:
+        """The norm of a subgradient or, once that is seen to exceed `enough`, of a part of it."""
+        if not self.taus.all():
+            return math.inf
+        table, total = self.table, 0.0
+        for chosen, gradient in self._gradient_parts():
+            if table.foreign:
+                foreign = table.segments[chosen, step.KIND] == prox.FOREIGN
+                for start, stop in table.segments[chosen[foreign], step.START : step.STOP + 1]:
+                    part = gradient[start:stop] + self.subgradient[start:stop]
+                    total += dot(part, part)
+                chosen = chosen[~foreign]
+            arguments = (self.point, gradient, table.segments, table.params, self.taus)
+            total += float(table.run(step.certify, arguments, chosen, self.threads).sum())
+            if math.sqrt(total) > enough:
+                break
+        return math.sqrt(total)
+
+    def stationarity(self) -> float:
+        return self._certificate(math.inf)
+
+    def converged(self, tol: float) -> bool:
+        self.checks += 1
+        if self.checks in (1, 4, 16) or self.checks % 32 == 0:
+            self.magnitude = math.sqrt(self._magnitudes(2).sum())
+        # x cannot move by less than its last digit, so a residual of ε‖x/τ‖ is as good as none.
+        enough = max(tol * self.reference, self.eps * (self.magnitude + 2 * self.reference))
+        return self._certificate(enough) <= enough
+
+    def state(self) -> State:
+        state = {name: getattr(self, name) for name in self.saved}
+        if isinstance(self.steps, Backtracking):
+            state["scales"] = self.steps.scales
+        return state
+
+    def restore(self, state: State) -> None:
+        for name in self.saved:
+            current: Any = getattr(self, name)
+            if isinstance(current, np.ndarray):
+                current[...] = state[name]  # Planned products point into these buffers.
+            else:
+                setattr(self, name, type(current)(state[name]))
+        if isinstance(self.steps, Backtracking):
+            self.steps.scales[:] = state["scales"]

@@ -1,0 +1,166 @@
+"""Step lengths: from Lipschitz constants, from the user, or by backtracking."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastflex._checks import Array, frozen_copy
+from fastflex._sets import Sets
+
+SAFETY = 0.99
+
+
+class Constants(ABC):
+    """Upper bounds on β_S, the Lipschitz constant of ∇f along a set S of blocks.
+
+    They are computed when first asked for, and kept with the problem.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.known: dict[bytes, float] = {}
+
+    @abstractmethod
+    def _compute(self, blocks: Array, threads: int) -> float:
+        """β_S, at most half a percent over."""
+
+    def tight(self, blocks: Array, threads: int) -> float:
+        key = blocks.tobytes()
+        if key not in self.known:
+            self.known[key] = self._compute(blocks, threads)
+        return self.known[key]
+
+    def bound(self, blocks: Array, threads: int) -> float:
+        """A bound for default steps, which may be looser if that saves time."""
+        return self.tight(blocks, threads)
+
+    def singles(self, threads: int) -> Array:
+        """`bound` for each block on its own."""
+        return np.array([self.bound(np.array([block]), threads) for block in range(self.count)])
+
+
+class Steps(ABC):
+    """Gives the step of each block in a set."""
+
+    #: Whether steps are tried, and taken back if they prove too long.
+    searching = False
+
+    @abstractmethod
+    def of(self, blocks: Array) -> Any:
+        """One step for all these blocks, or an array with one each."""
+
+    def singles(self, count: int) -> Array:
+        """Each block's step when it goes alone."""
+        return np.hstack([self.of(np.array([block])) for block in range(count)])
+
+    def check(self, sets: Sets) -> None:  # noqa: B027
+        """Refuse steps that are too long for one of these sets."""
+
+
+def safe_step(constant: Any) -> Any:
+    """The default step. Where f is flat any step is safe, and a finite one is needed."""
+    largest = np.max(constant)
+    return SAFETY / np.where(constant > 0, constant, largest if largest > 0 else 1.0)
+
+
+class Computed(Steps):
+    """0.99/β for the active set or, if `uniform`, for all blocks together."""
+
+    def __init__(self, constants: Constants, threads: int, uniform: bool = False) -> None:
+        self.constants, self.threads = constants, threads
+        self.together = np.arange(constants.count) if uniform else None
+
+    def of(self, blocks: Array) -> Any:
+        if self.together is None and len(blocks) == 1 and self.constants.count > 100:
+            return self._singles[blocks]
+        active = blocks if self.together is None else self.together
+        return SAFETY / (self.constants.bound(active, self.threads) or 1.0)
+
+    @cached_property
+    def _singles(self) -> Array:
+        return safe_step(self.constants.singles(self.threads))
+
+    def singles(self, count: int) -> Array:
+        return self._singles if self.together is None else super().singles(count)
+
+
+class Given(Steps):
+    """The user's steps. With no `constants` they are taken on trust."""
+
+    def __init__(self, step: Any, convex: Array, constants: Constants | None, threads: int) -> None:
+        steps = frozen_copy("step", step, np.float64)
+        if steps.ndim and steps.shape != convex.shape:
+            raise ValueError(
+                f"step must be one number, or one for each of the {len(convex)} blocks, "
+                f"not an array of shape {steps.shape}"
+            )
+        if steps.min() <= 0:
+            raise ValueError(f"step must be positive, not {steps.min():g}")
+        self.steps = steps * np.ones(len(convex))
+        self.reach = np.where(convex, 2.0, 1.0)
+        self.constants, self.threads = constants, threads
+        self.safe: set[bytes] = set()
+
+    def of(self, blocks: Array) -> Any:
+        if self.constants is not None and blocks.tobytes() not in self.safe:
+            self._check_set(blocks, self.constants)
+        return self.steps[blocks]
+
+    def singles(self, count: int) -> Array:
+        return self._singles
+
+    @cached_property
+    def _singles(self) -> Array:
+        if self.constants is not None:
+            doubtful = self.steps * self.constants.singles(self.threads) >= self.reach * (1 - 1e-9)
+            for block in np.flatnonzero(doubtful):
+                self._check_set(np.array([block]), self.constants)
+        return self.steps
+
+    def check(self, sets: Sets) -> None:
+        if sets.single:
+            self.singles(len(self.steps))
+        else:
+            for blocks in sets:
+                self.of(blocks)
+
+    def _check_set(self, blocks: Array, constants: Constants) -> None:
+        worst = blocks[np.argmax(self.steps[blocks] / self.reach[blocks])]
+        step, reach = self.steps[worst], self.reach[worst]
+        estimates: tuple[Callable[[Array, int], float], ...] = (constants.bound, constants.tight)
+        for estimate in estimates:
+            if step * (beta := estimate(blocks, self.threads)) < reach * (1 - 1e-9):
+                if len(self.safe) < 4096:
+                    self.safe.add(blocks.tobytes())
+                return
+        company = "on its own" if len(blocks) == 1 else f"in a set of {len(blocks)} blocks"
+        raise ValueError(
+            f"step {step:.6g} is too long for block {worst} {company}: it must be below the bound "
+            f"{reach:g}/β = {reach / beta:.6g}, where β = {beta:.6g} is the Lipschitz constant. "
+            "Pass step=None for a safe one"
+        )
+
+
+class Backtracking(Steps):
+    """`base` times a scale that shrinks until a step obeys the descent lemma, and may grow again.
+
+    Each block remembers the scale of the last set that it was in, and a set starts from the least.
+    """
+
+    searching = True
+
+    def __init__(self, base: Array) -> None:
+        self.base, self.scales = base, np.ones(len(base))
+
+    def _slots(self, blocks: Array) -> Any:
+        return blocks
+
+    def of(self, blocks: Array) -> Any:
+        return self.scales[self._slots(blocks)].min() * self.base[blocks]
+
+    def rescale(self, blocks: Array, factor: float) -> None:
+        slots = self._slots(blocks)
+        self.scales[slots] = min(factor * self.scales[slots].min(), 1e30)

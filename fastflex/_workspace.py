@@ -1,0 +1,98 @@
+"""What the solver asks of a problem, and of the workspace that holds one run's buffers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fastflex._checks import Array
+from fastflex._sets import Sets
+
+# Arrays and plain numbers by name: what a checkpoint can hold.
+State = dict[str, Any]
+
+
+class DivergenceError(ArithmeticError):
+    """A run diverged: its steps are too long for the smooth term, or its values not finite."""
+
+    __module__ = "fastflex"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `solve` that a workspace acts on. `x0` and `step` are not yet checked."""
+
+    x0: Any = None
+    step: Any = None
+    accelerate: bool = False
+    threads: int = 1
+    automatic: bool = False  # No schedule was named, so the workspace may choose the sets.
+
+
+class Workspace(ABC):
+    """The iterate of one run, its buffers, and the knowledge of which of them are still valid."""
+
+    #: Whether the convergence theorem covers these steps, if the schedule is regular.
+    covered: bool = False
+    #: Whether the whole objective is known to be convex.
+    convex: bool = False
+
+    @property
+    @abstractmethod
+    def x(self) -> Array:
+        """The iterate, flat. It may be the buffer itself."""
+
+    @property
+    @abstractmethod
+    def objective(self) -> float:
+        """The objective at `x`."""
+
+    @abstractmethod
+    def step(self, blocks: Array) -> None:
+        """Update these blocks, given in ascending order, from the same point."""
+
+    def advance(self, sets: Sets, opens_cycle: bool) -> None:
+        """Step each set in turn."""
+        for blocks in sets:
+            self.step(blocks)
+
+    def check_steps(self, sets: Sets) -> None:  # noqa: B027
+        """Refuse the user's step if it is too long for any of these sets."""
+
+    def stationarity(self) -> float:
+        """The norm of a subgradient at `x`, or infinity. It does not change later iterates."""
+        return float("inf")
+
+    def converged(self, tol: float) -> bool:
+        """Whether `stationarity` meets `tol`. It does not change later iterates."""
+        return False
+
+    def state(self) -> State:
+        """All that later steps depend on, for a checkpoint."""
+        raise TypeError("this kind of problem cannot be checkpointed")
+
+    def restore(self, state: State) -> None:
+        """Go on from a `state` of the same problem and options."""
+        raise TypeError("this kind of problem cannot be checkpointed")
+
+
+class BlockProblem(ABC):
+    """A problem that `solve` accepts."""
+
+    @property
+    @abstractmethod
+    def blocks(self) -> Sequence[slice | Array]:
+        """Where each block lies in `x`: a slice or an index array."""
+
+    @property
+    def hierarchy(self) -> list[list[int]]:
+        """The block numbers of each level, coarsest first."""
+        return [[block] for block in range(len(self.blocks))]
+
+    @abstractmethod
+    def _workspace(self, options: Options) -> Workspace:
+        """Check `options`, and set up a run."""
+
+    def _identity(self) -> Iterable[Any]:
+        """Arrays, numbers and strings that tell this problem from others, for a checkpoint."""
+        raise TypeError("this kind of problem cannot be checkpointed")

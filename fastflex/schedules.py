@@ -1,0 +1,38 @@
+"""Schedules: which blocks each iteration updates.
+
+Any object is a schedule if its ``cycles(problem)`` yields cycles, each a list of sets of block
+numbers:
+
+>>> class Backwards:
+...     def cycles(self, problem):
+...         while True:
+...             yield [{block} for block in reversed(range(len(problem.blocks)))]
+"""
+
+from fastflex._schedules import (
+    AlternatingFlex,
+    Cyclic,
+    Flex,
+    Full,
+    GaussSouthwell,
+    Pattern,
+    Random,
+    Reshuffled,
+    StochasticFlex,
+    StochasticVCycle,
+    VCycle,
+)
+
+__all__ = [
+    "AlternatingFlex",
+    "Cyclic",
+    "Flex",
+    "Full",
+    "GaussSouthwell",
+    "Pattern",
+    "Random",
+    "Reshuffled",
+    "StochasticFlex",
+    "StochasticVCycle",
+    "VCycle",
+]
