@@ -1,0 +1,139 @@
+"""The restoration of one channel, as a problem in two blocks for `solve`.
+
+    min over x, u of  ‖Au - z‖²/(2σ²) + ‖Wu - x‖²/(2s²) + Σ w log(1 + |x|/eps)
+
+The step in the coefficients x is a prox, and the step in the scene u is a filter. The coupling s
+tightens from round to round. The step in u needs only Wᵀx, so x itself is never stored.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastflex._checks import Array
+from fastflex._imaging.restore.domain import Domain
+from fastflex._imaging.restore.estimation import Estimate
+from fastflex._imaging.restore.frame import shrink
+from fastflex._imaging.restore.observation import Observation
+from fastflex._imaging.restore.settings import Settings
+from fastflex._imaging.restore.spectrum import squared_frequency
+from fastflex._kernels.fourier import poisson_step
+from fastflex._workspace import BlockProblem, Options, Workspace
+
+COEFFICIENTS, SCENE = 0, 1
+
+
+@dataclass(frozen=True, eq=False)
+class Restoration(BlockProblem):
+    """One channel, and all that is known of it. `x` is the scene over `domain`, in working units."""
+
+    channel: Array
+    ignored: Array | None
+    psf: Array
+    domain: Domain
+    estimate: Estimate
+    settings: Settings
+
+    @property
+    def blocks(self) -> Sequence[slice]:
+        return slice(0, 0), slice(0, math.prod(self.domain.shape))
+
+    def _workspace(self, options: Options) -> Workspace:
+        counts = self.settings.noise_model == "poisson"
+        return (_CountRounds if counts else _Rounds)(self, options.threads)
+
+
+class _Rounds(Workspace):
+    """The rounds for Gaussian noise, from the Wiener estimate."""
+
+    def __init__(self, problem: Restoration, threads: int) -> None:
+        self.problem, self.threads, self.round = problem, threads, 0
+        estimate, shape = problem.estimate, problem.domain.shape
+        self.recipe = problem.settings.recipe
+        self.noise = estimate.deviation(problem.settings.strength)
+        frame = estimate.normalise(problem.channel, problem.ignored)
+        self.observation = Observation(frame, problem.ignored, problem.psf, problem.domain, threads)
+        del frame
+        spectrum = np.zeros_like(self.observation.data)
+        self.observation.fit(spectrum, 1 / estimate.spectrum.on(shape), self.noise**2, self.noise)
+        self._adopt(spectrum)
+        self.stiffness = np.maximum(squared_frequency(shape), 0.01) ** self.recipe.tilt
+        self.synthesis: Array | None = None
+        self.multiplier = np.zeros(shape, np.float32) if self.recipe.memory else None
+
+    @property
+    def x(self) -> Array:
+        return self.scene.reshape(-1)
+
+    @property
+    def objective(self) -> float:
+        """The terms that the step in the scene minimises. The penalty would need x, and a log."""
+        return self.observation.misfit / 2
+
+    def step(self, blocks: Array) -> None:
+        (block,) = blocks
+        coupling = self.problem.estimate.regularisation.couplings[self.round]
+        if block == COEFFICIENTS:
+            self._shrink(coupling)
+        else:
+            self._fit(coupling)
+            self.round += 1
+
+    def _shrink(self, coupling: float) -> None:
+        """Step the coefficients, and leave in `scene` the point that the next fit is tied to."""
+        estimate, point = self.problem.estimate, self.scene
+        if self.multiplier is not None:
+            point += self.multiplier
+        lams = [coupling**2 * np.array(level) for level in estimate.regularisation.weights]
+        synthesis = shrink(point, lams, estimate.regularisation.eps, self.threads)
+        zero = -estimate.offset / estimate.scale
+        self.problem.domain.impose(synthesis, zero)
+        if self.problem.settings.nonnegative:
+            np.maximum(synthesis, zero, out=synthesis)
+        if self.multiplier is not None:
+            np.subtract(point, synthesis, out=self.multiplier)
+            self.multiplier *= self.recipe.memory
+        np.subtract(synthesis, synthesis if self.synthesis is None else self.synthesis, out=point)
+        point *= self.recipe.inertia
+        point += synthesis
+        if self.multiplier is not None:
+            point -= self.multiplier
+        self.synthesis = synthesis
+
+    def _fit(self, coupling: float) -> None:
+        spectrum = self.observation.forward(self.scene)
+        del self.scene  # The fit is the peak of memory.
+        self.observation.fit(spectrum, self.stiffness, (self.noise / coupling) ** 2, self.noise)
+        self._adopt(spectrum)
+
+    def _adopt(self, spectrum: Array) -> None:
+        """Take the scene that has this spectrum, which may be overwritten."""
+        self.scene: Array = self.observation.backward(spectrum)
+
+
+class _CountRounds(_Rounds):
+    """The rounds for counts. ADMM splits off y = Au, and the scene is fitted to y as to data."""
+
+    def __init__(self, problem: Restoration, threads: int) -> None:
+        # Read noise of variance b is treated as b more counts in every pixel.
+        self.background = (problem.settings.noise or 0.0) ** 2
+        self.counts = np.full(problem.domain.shape, np.nan, np.float32)
+        inside = self.counts[problem.domain.inside]
+        inside[...] = problem.channel
+        np.maximum(inside + self.background, 0, out=inside)
+        if problem.ignored is not None:
+            inside[problem.ignored] = np.nan
+        self.count_multiplier = np.zeros_like(self.counts)
+        super().__init__(problem, threads)
+
+    def _adopt(self, spectrum: Array) -> None:
+        super()._adopt(spectrum)
+        observation, estimate = self.observation, self.problem.estimate
+        spectrum *= observation.transfer
+        blurred = observation.backward(spectrum)
+        tau = (self.noise * estimate.scale) ** 2 / self.problem.settings.strength
+        units = estimate.offset + self.background, estimate.scale, tau
+        observation.by_rows(poisson_step, blurred, self.counts, self.count_multiplier, *units)
+        observation.data = observation.forward(blurred)
