@@ -48,7 +48,7 @@ class Domain:
         return tuple(slice(size) for size in self.frame)
 
     def margins(self, array: Array) -> list[Array]:
-        """Views of the margin of each axis that has one, with that axis first. They share corners."""
+        """A view of each margin, with its axis first. They share their corners."""
         views = (np.moveaxis(array, axis, 0)[size:] for axis, size in enumerate(self.frame))
         return [view for view in views if len(view)]
 

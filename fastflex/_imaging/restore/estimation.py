@@ -6,72 +6,66 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastflex._checks import Array
-from fastflex._imaging.restore.periodogram import fit_spectrum
-from fastflex._imaging.restore.pixels import fill_smoothly
-from fastflex._imaging.restore.recipe import Regularisation, regularise
+from fastflex._checks import Array, thread_count
+from fastflex._imaging.restore import likelihood
+from fastflex._imaging.restore.domain import Domain
+from fastflex._imaging.restore.observation import Observation
+from fastflex._imaging.restore.periodogram import periodogram, tile_shape, tiles
+from fastflex._imaging.restore.pixels import fill_smoothly, fine_noise, sparsity
+from fastflex._imaging.restore.recipe import Regularisation, Statistics, regularise
 from fastflex._imaging.restore.settings import Settings
 from fastflex._imaging.restore.spectrum import Spectrum
 
 # Noise is taken to be at least this share of the contrast, which float32 can still resolve.
 LEAST_NOISE = 2e-5
+# With a larger share of the pixels ignored, a smooth guess at them would pass for noise.
+_FEW_IGNORED = 1e-3
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """One channel's estimates. The work is done on (image - offset) / scale.
+    """One channel's estimates. The work is done on (image - offset) / scale."""
 
-    `noise` and `misfit` are standard deviations in the image's units: of the sensor, and of what
-    the PSF's own error adds. `spectrum` and `regularisation` are in working units.
-    """
-
-    noise: float
-    misfit: float
     offset: float
     scale: float
-    spectrum: Spectrum
+    statistics: Statistics
     regularisation: Regularisation
 
-    def normalise(self, channel: Array, ignored: Array | None) -> Array:
-        """A float32 copy of the channel in working units, with ignored pixels guessed."""
-        return _normalised(channel, ignored, self.offset, self.scale)
+    @property
+    def noise(self) -> float:
+        """The standard deviation of the noise, in the image's units."""
+        return self.statistics.noise * self.scale
 
-    def deviation(self, strength: float) -> float:
-        """The noise that the data term allows for, in working units."""
-        return _deviation(math.hypot(self.noise, self.misfit) / self.scale, strength)
+    @property
+    def misfit(self) -> float:
+        """The standard deviation of what the PSF's own error adds, in the image's units."""
+        return self.statistics.misfit * self.scale
 
 
 def estimate_channel(
-    tiles: Sequence[Array], ignored: Sequence[Array | None], psf: Array, settings: Settings
+    samples: Sequence[tuple[Array, Array | None]], psf: Array, settings: Settings
 ) -> Estimate:
-    """The estimate for a channel, from all of it or from sample tiles."""
-    pairs = list(zip(tiles, ignored, strict=True))
-    offset, scale = _location([tile if bad is None else tile[~bad] for tile, bad in pairs])
-    samples = [_normalised(tile, bad, offset, scale) for tile, bad in pairs]
-    spectrum, noise, misfit = fit_spectrum(samples, psf)
+    """The estimate for a channel, from all of it or from samples, each with its ignored pixels."""
+    offset, scale = _location(samples)
+    arrays = [values for values, _ in samples]
+    parts, holes = [], []
+    for index, place in tiles(arrays, tile_shape(arrays, psf)):
+        values, ignored = samples[index]
+        holes.append(np.zeros(values[place].shape, bool) if ignored is None else ignored[place])
+        parts.append(normalise(values[place], holes[-1], offset, scale))
+    spectrum, noise, misfit = _measure(parts, holes, psf, thread_count(settings.threads))
     if settings.noise_model == "poisson":
-        noise, misfit = math.sqrt(max(offset, 0) + (settings.noise or 0) ** 2) / scale, 0.0
+        variance = max(offset, 0) + (settings.noise or 0) ** 2
+        noise, misfit = max(math.sqrt(variance) / scale, LEAST_NOISE), 0.0
     elif settings.noise is not None:
-        noise, misfit = settings.noise / scale, 0.0
-    deviation = _deviation(math.hypot(noise, misfit), settings.strength)
-    regularisation = regularise(spectrum, deviation, psf, settings.recipe)
-    return Estimate(noise * scale, misfit * scale, offset, scale, spectrum, regularisation)
+        noise, misfit = max(settings.noise / scale, LEAST_NOISE), 0.0
+    statistics = Statistics(spectrum, noise, misfit, sparsity(parts, noise))
+    regularisation = regularise(statistics, psf, settings.strength, settings.recipe)
+    return Estimate(offset, scale, statistics, regularisation)
 
 
-def _deviation(noise: float, strength: float) -> float:
-    return max(noise * math.sqrt(strength), LEAST_NOISE)
-
-
-def _location(parts: Sequence[Array]) -> tuple[float, float]:
-    """The mean and standard deviation of the values."""
-    values = np.concatenate([part.ravel() for part in parts], dtype=np.float64)
-    if values.size == 0:
-        raise ValueError("every pixel of the image is masked or NaN; some must be left to restore")
-    offset = float(values.mean())
-    return offset, float(values.std()) or abs(offset) or 1.0
-
-
-def _normalised(channel: Array, ignored: Array | None, offset: float, scale: float) -> Array:
+def normalise(channel: Array, ignored: Array | None, offset: float, scale: float) -> Array:
+    """A float32 copy of the channel in working units, with a smooth guess at ignored pixels."""
     values = np.subtract(channel, offset, dtype=np.float64, order="C")
     if ignored is not None:
         values[ignored] = 0
@@ -79,3 +73,49 @@ def _normalised(channel: Array, ignored: Array | None, offset: float, scale: flo
     if ignored is not None:
         fill_smoothly(values, ignored)
     return values
+
+
+def _location(samples: Sequence[tuple[Array, Array | None]]) -> tuple[float, float]:
+    """The mean and standard deviation of the pixels that count."""
+    parts = [values.ravel() if ignored is None else values[~ignored] for values, ignored in samples]
+    values = np.concatenate(parts, dtype=np.float64)
+    if values.size == 0:
+        raise ValueError("every pixel of the image is masked or NaN; some must be left to restore")
+    low, high = float(values.min()), float(values.max())
+    if low == high:
+        return low, abs(low) or 1.0
+    # Squares of the raw values could overflow or vanish.
+    values -= low
+    values /= high - low
+    return low + (high - low) * float(values.mean()), (high - low) * float(values.std())
+
+
+def _measure(
+    parts: list[Array], holes: list[Array], psf: Array, threads: int
+) -> tuple[Spectrum, float, float]:
+    """The scene's spectrum, the noise and the misfit, from tiles and their ignored pixels."""
+    if parts[0].size < 4:
+        return Spectrum(0.0, 0.0, 0.0), LEAST_NOISE, 0.0
+    bound = max(fine_noise(parts, holes), LEAST_NOISE)
+    missing = float(np.mean([hole.mean() for hole in holes]))
+    for refills_left in reversed(range(3 if missing > _FEW_IGNORED else 1)):
+        gram = periodogram(parts, psf)
+        spectrum, noise = likelihood.fit_spectrum(gram, min(bound, 1.0), 0.0)
+        noise = max(min(noise / math.sqrt(max(1 - missing, 0.01)), bound), LEAST_NOISE)
+        if refills_left:
+            for part, hole in zip(parts, holes, strict=True):
+                _refill(part, hole, psf, spectrum, noise, threads)
+    error = likelihood.psf_error(gram, spectrum, noise) * (1 - missing) ** 8
+    spectrum, _ = likelihood.fit_spectrum(gram, noise, error)
+    return spectrum, noise, likelihood.misfit(gram, spectrum, noise, error)
+
+
+def _refill(
+    part: Array, hole: Array, psf: Array, spectrum: Spectrum, noise: float, threads: int
+) -> None:
+    """Replace the ignored pixels of a tile by their Wiener estimates."""
+    if hole.any() and not hole.all():
+        domain = Domain.around(part.shape, psf, "unknown")
+        observation = Observation(part, hole, psf, domain, threads)
+        observation.wiener(spectrum, noise)
+        np.copyto(part, observation.backward(observation.data)[domain.inside], where=hole)

@@ -16,7 +16,7 @@ import scipy.fft
 
 from fastflex._checks import Array
 from fastflex._imaging.restore.domain import Domain
-from fastflex._imaging.restore.spectrum import transfer_function
+from fastflex._imaging.restore.spectrum import Spectrum, transfer_function
 from fastflex._kernels import fourier
 from fastflex._kernels.runtime import spread
 from fastflex._kernels.toeplitz import LANES, solve_toeplitz
@@ -65,6 +65,12 @@ class Observation:
             self._fill(residual, gain, _TOLERANCE * noise**2 * self.unobserved)
         self.misfit = self._parseval(fourier.correct, prior, self.transfer, residual, gain)
         self.misfit /= noise**2
+
+    def wiener(self, scene: Spectrum, noise: float) -> Array:
+        """The spectrum of the Wiener estimate of u."""
+        spectrum = np.zeros_like(self.data)
+        self.fit(spectrum, 1 / scene.on(self.domain.shape), noise**2, noise)
+        return spectrum
 
     def by_rows(self, kernel: Callable[..., None], *arguments: Any) -> None:
         """Run a kernel of `fourier` on all rows of its arrays."""

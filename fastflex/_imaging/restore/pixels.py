@@ -1,8 +1,17 @@
 """Which pixels cannot be trusted, and a first guess at their values."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from fastflex._checks import Array, require_finite
+
+_DB2 = (-0.48296291314453, 0.83651630373781, -0.22414386804201, -0.12940952255126)
+# What float32 leaves of a flat stretch in working units.
+_ROUNDING = 1e-6
+# Local contrast is measured in cells of this side.
+_CELL = 6
 
 
 def ignored_pixels(channel: Array, mask: Array | None) -> Array | None:
@@ -30,3 +39,38 @@ def fill_smoothly(values: Array, ignored: Array) -> None:
         neighbours = np.clip(places // 2 + 2 * (places % 2) - 1, 0, coarse.shape[axis] - 1)
         coarse = 0.75 * coarse.take(places // 2, axis) + 0.25 * coarse.take(neighbours, axis)
     np.copyto(values, coarse, where=ignored)
+
+
+def fine_noise(parts: Sequence[Array], holes: Sequence[Array]) -> float:
+    """A bound on the noise from the median of the finest diagonal db2 band, or infinity.
+
+    Stretches that are exactly flat are left out: they are clipped or padded, not free of noise.
+    """
+    sizes = []
+    for part, hole in zip(parts, holes, strict=True):
+        band = np.where(hole, np.nan, part)
+        for axis in np.flatnonzero(np.greater_equal(part.shape, len(_DB2))):
+            lines = np.moveaxis(band, axis, 0)
+            end = len(lines) - len(_DB2) + 1
+            filtered = sum(tap * lines[at : end + at : 2] for at, tap in enumerate(_DB2))
+            band = np.moveaxis(filtered, 0, axis)
+        sizes.append(np.abs(band[~np.isnan(band)]))
+    every = np.concatenate(sizes)
+    varying = every[every > _ROUNDING]
+    if every.size < 8 and any(hole.any() for hole in holes):
+        return math.inf
+    return float(np.median(varying)) / 0.6745 if varying.size > 0.1 * every.size else 0.0
+
+
+def sparsity(parts: Sequence[Array], noise: float) -> float:
+    """The root mean square of local contrast over its mean: 1 for a texture, more for stars."""
+    contrasts = []
+    for part in parts:
+        mean, square = part.astype(np.float64), np.square(part, dtype=np.float64)
+        for axis, size in enumerate(part.shape):
+            starts = np.arange(0, size, _CELL)
+            lengths = np.diff(starts, append=size).reshape(-1, *[1] * (part.ndim - axis - 1))
+            mean, square = (np.add.reduceat(a, starts, axis) / lengths for a in (mean, square))
+        contrasts.append(np.maximum(square - mean**2 - noise**2 / 2, noise**2 / 4).ravel())
+    variances = np.concatenate(contrasts)
+    return float(np.sqrt(variances.mean()) / np.sqrt(variances).mean())

@@ -14,7 +14,7 @@ import numpy as np
 
 from fastflex._checks import Array
 from fastflex._imaging.restore.domain import Domain
-from fastflex._imaging.restore.estimation import Estimate
+from fastflex._imaging.restore.estimation import Estimate, normalise
 from fastflex._imaging.restore.frame import shrink
 from fastflex._imaging.restore.observation import Observation
 from fastflex._imaging.restore.settings import Settings
@@ -27,7 +27,7 @@ COEFFICIENTS, SCENE = 0, 1
 
 @dataclass(frozen=True, eq=False)
 class Restoration(BlockProblem):
-    """One channel, and all that is known of it. `x` is the scene over `domain`, in working units."""
+    """One channel and what is known of it. `x` is the scene over `domain`, in working units."""
 
     channel: Array
     ignored: Array | None
@@ -52,13 +52,11 @@ class _Rounds(Workspace):
         self.problem, self.threads, self.round = problem, threads, 0
         estimate, shape = problem.estimate, problem.domain.shape
         self.recipe = problem.settings.recipe
-        self.noise = estimate.deviation(problem.settings.strength)
-        frame = estimate.normalise(problem.channel, problem.ignored)
+        self.noise = estimate.regularisation.deviation
+        frame = normalise(problem.channel, problem.ignored, estimate.offset, estimate.scale)
         self.observation = Observation(frame, problem.ignored, problem.psf, problem.domain, threads)
         del frame
-        spectrum = np.zeros_like(self.observation.data)
-        self.observation.fit(spectrum, 1 / estimate.spectrum.on(shape), self.noise**2, self.noise)
-        self._adopt(spectrum)
+        self._adopt(self.observation.wiener(estimate.statistics.spectrum, self.noise))
         self.stiffness = np.maximum(squared_frequency(shape), 0.01) ** self.recipe.tilt
         self.synthesis: Array | None = None
         self.multiplier = np.zeros(shape, np.float32) if self.recipe.memory else None

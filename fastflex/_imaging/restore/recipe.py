@@ -1,4 +1,4 @@
-"""The constants that turn a picture's noise and spectrum into weights and couplings.
+"""The constants that turn a picture's statistics into weights and couplings.
 
 They are fitted by `bench/restoration_fit.py`. All are pure numbers, so units do not matter.
 """
@@ -20,67 +20,87 @@ _GRID = {1: 512, 2: 96, 3: 32}
 class Recipe:
     """Each tuple c gives the power law exp(c₀)·f₁^c₁·f₂^c₂…, in the features named beside it.
 
-    r is the error of the Wiener estimate, and q the noise over r. S and E are the root mean
-    squares of the scene and of that error in a band, for a filter of unit norm.
+    r is the error of the Wiener estimate, q the noise over r, and p the sparsity. S and E are the
+    root mean squares of the scene and of that error in a band, for a filter of unit norm.
     """
 
     rounds: int
-    first: tuple[float, float]  # the first coupling over r: q
-    last: tuple[float, float]  # the last coupling over r: q
-    eps: tuple[float, float, float]  # eps over r: q, S/r
-    weight: tuple[float, float, float, float, float]  # q, E/S, E/r, e on the coarse level
+    first: tuple[float, ...]  # The first coupling over r: q, p.
+    last: tuple[float, ...]  # The last coupling over r: q, p.
+    eps: tuple[float, ...]  # eps over r: q, p, S/r, e on the coarse level.
+    weight: tuple[float, ...]  # The weight: q, p, E/S, E/r, e on the coarse level.
     tilt: float  # The coupling is tighter at high frequencies, by this power of ω².
     inertia: float
     memory: float  # The share of the constraint's multiplier that the next round keeps.
+    misfit: float  # How much of the PSF's misfit is allowed for.
 
 
 GAUSSIAN = Recipe(
     rounds=10,
-    first=(2.7, -0.1),
-    last=(-0.69, 0.55),
-    eps=(-0.7, 0.6, 0.53),
-    weight=(0.0, 0.02, -0.52, -0.27, -0.42),
+    first=(2.7, -0.1, 0.0),
+    last=(-0.69, 0.55, 0.0),
+    eps=(-0.7, 0.6, 0.0, 0.53, 0.0),
+    weight=(0.0, 0.02, 0.0, -0.52, -0.27, -0.42),
     tilt=0.3,
     inertia=0.46,
     memory=0.0,
+    misfit=0.7,
 )
 
 COUNTS = Recipe(
     rounds=40,
-    first=(2.0, -0.1),
-    last=(0.0, 0.55),
-    eps=(-0.7, 0.6, 0.53),
-    weight=(-1.0, 0.02, -0.52, -0.27, -0.42),
+    first=(2.0, -0.1, 0.0),
+    last=(0.0, 0.55, 0.0),
+    eps=(-0.7, 0.6, 0.0, 0.53, 0.0),
+    weight=(-1.0, 0.02, 0.0, -0.52, -0.27, -0.42),
     tilt=0.3,
     inertia=0.0,
     memory=0.9,
+    misfit=0.0,
 )
 
 
 @dataclass(frozen=True)
-class Regularisation:
-    """The log-sum penalty of each band, level by level, and the coupling of each round."""
+class Statistics:
+    """What is measured in a picture, in working units."""
 
+    spectrum: Spectrum
+    noise: float
+    misfit: float
+    sparsity: float
+
+
+@dataclass(frozen=True)
+class Regularisation:
+    """The data term's σ, each band's penalty level by level, and each round's coupling."""
+
+    deviation: float
     weights: tuple[tuple[float, ...], ...]
     eps: tuple[tuple[float, ...], ...]
     couplings: tuple[float, ...]
 
 
-def regularise(spectrum: Spectrum, noise: float, psf: Array, recipe: Recipe) -> Regularisation:
-    """The regularisation for a scene of this spectrum, seen through `psf` with this noise."""
+def regularise(found: Statistics, psf: Array, strength: float, recipe: Recipe) -> Regularisation:
+    """The regularisation of a picture that has these statistics."""
+    noise = math.hypot(found.noise, recipe.misfit * found.misfit) * math.sqrt(strength)
     grid = (_GRID[psf.ndim],) * psf.ndim
-    scene = spectrum.on(grid).astype(np.float64)
+    scene = found.spectrum.on(grid).astype(np.float64)
     errors = scene * noise**2 / (power(transfer_function(psf, grid)) * scene + noise**2)
     error = math.sqrt(errors.mean())
-    q = noise / error
+    shared = noise / error, found.sparsity
     weights, eps = [], []
     means = (band_means(values, grid) for values in (np.ones_like(scene), scene, errors))
     for level, (norm, in_scene, in_errors) in enumerate(zip(*means, strict=True)):
         s, e = np.sqrt(in_scene / norm) / error, np.sqrt(in_errors / norm) / error
-        weights.append(tuple((norm * _law(recipe.weight, q, e / s, e, math.e**level)).tolist()))
-        eps.append(tuple((np.sqrt(norm) * error * _law(recipe.eps, q, s)).tolist()))
-    couplings = error * np.geomspace(_law(recipe.first, q), _law(recipe.last, q), recipe.rounds)
-    return Regularisation(tuple(weights), tuple(eps), tuple(couplings.tolist()))
+        weights.append(norm * _law(recipe.weight, *shared, e / s, e, math.e**level))
+        eps.append(np.sqrt(norm) * error * _law(recipe.eps, *shared, s, math.e**level))
+    ends = _law(recipe.first, *shared), _law(recipe.last, *shared)
+    return Regularisation(
+        deviation=noise,
+        weights=tuple(tuple(level.tolist()) for level in weights),
+        eps=tuple(tuple(level.tolist()) for level in eps),
+        couplings=tuple((error * np.geomspace(*ends, recipe.rounds)).tolist()),
+    )
 
 
 def _law(constants: tuple[float, ...], *features: float | Array) -> Array:

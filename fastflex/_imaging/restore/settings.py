@@ -100,7 +100,7 @@ def check_settings(
 
 
 def check_mask(mask: Any, shape: tuple[int, ...], settings: Settings) -> Any:
-    """`mask` as None, or broadcast to the image's shape; non-zero means ignored. Dask's stay lazy."""
+    """None, or `mask` in the image's shape, non-zero where ignored. A lazy one stays lazy."""
     if mask is None or mask is np.ma.nomask:
         return None
     if not is_dask(mask):

@@ -125,7 +125,7 @@ def estimate(
     for index, psf in enumerate(settings.psfs):
         pairs = zip(tiles, masks or [None] * len(tiles), strict=True)
         parts = [_channel(tile, mask, settings, index) for tile, mask in pairs]
-        found = estimate_channel([p[0] for p in parts], [p[1] for p in parts], psf, settings)
+        found = estimate_channel(parts, psf, settings)
         _log.info(
             "deblur%s: noise %.4g, PSF misfit %.4g, mean wavelet weight %.3g, %d rounds",
             "" if settings.channel_axis is None else f", channel {index}",
