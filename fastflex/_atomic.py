@@ -1,17 +1,31 @@
 """Files that appear whole or not at all."""
 
 import os
+import re
 import shutil
+import socket
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import psutil
+
+
+def _machine() -> str:
+    """A tag that processes share if they can see each other's ids."""
+    name = socket.gethostname()
+    with suppress(OSError):
+        name += os.readlink("/proc/self/ns/pid")
+    return f"{zlib.crc32(name.encode()):08x}"
 
 
 def draft_path(path: Path) -> Path:
     """A hidden name beside `path` that no other writer uses."""
     # The name is cut so that the draft's stays within the usual limit of 255 bytes.
-    return path.with_name(f".{path.name[:48]}.{uuid.uuid4().hex[:12]}.partial")
+    owner = f"{_machine()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
+    return path.with_name(f".{path.name[:48]}.{owner}.partial")
 
 
 def remove(path: Path) -> None:
@@ -21,6 +35,22 @@ def remove(path: Path) -> None:
     else:
         with suppress(OSError):
             path.unlink()
+
+
+def _running(pid: int) -> bool:
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.Error as error:
+        return not isinstance(error, psutil.NoSuchProcess)
+
+
+def sweep(folder: Path) -> None:
+    """Delete the drafts that killed processes of this machine left in `folder`."""
+    pattern = re.compile(rf"\..*\.{_machine()}-(\d+)-[0-9a-f]{{8}}\.partial", re.DOTALL)
+    with suppress(OSError):
+        for name in os.listdir(folder):
+            if (draft := pattern.fullmatch(name)) and not _running(int(draft[1])):
+                remove(folder / name)
 
 
 def _flush(draft: Path) -> None:
@@ -40,7 +70,7 @@ def _rename(draft: Path, path: Path, replace: bool) -> None:
             if os.path.lexists(path):
                 raise FileExistsError(f"{path} exists") from None
             draft.rename(path)  # a folder, or a file system without hard links
-    elif draft.is_dir() and path.is_dir():
+    elif draft.is_dir() and path.exists():
         old = path.rename(draft_path(path))
         try:
             draft.rename(path)
