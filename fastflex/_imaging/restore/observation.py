@@ -22,7 +22,7 @@ from fastflex._kernels.runtime import spread
 from fastflex._kernels.toeplitz import LANES, solve_toeplitz
 
 # The conjugate gradients stop when a step gains less than this much χ² per unobserved pixel.
-_TOLERANCE = 0.01
+_TOLERANCE = 0.1
 _MOST_STEPS = 12
 # Added to the preconditioner's diagonal, as a share of it, to outweigh float32's rounding.
 _RIDGE = 4e-6

@@ -1,0 +1,249 @@
+"""Simulated observations: one set to fit `deblur`'s constants on, and another to score it.
+
+The pictures are those that scikit-image and PyWavelets ship, and some drawn here. No picture or
+specimen of a fitting set is in a scoring set.
+"""
+
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+import pywt.data
+import scipy.ndimage
+import scipy.signal
+import skimage.data
+
+
+@dataclass
+class Case:
+    name: str
+    truth: np.ndarray
+    observed: np.ndarray
+    psf: np.ndarray
+    options: dict = field(default_factory=dict)
+
+    def gain(self, restored):
+        """The gain in PSNR over the observation, in dB."""
+        return decibels(self.observed - self.truth, restored - self.truth)
+
+
+def decibels(signal, error):
+    return float(10 * np.log10(np.sum(np.square(signal)) / np.sum(np.square(error))))
+
+
+def unit(psf):
+    return psf / psf.sum()
+
+
+def gaussian(*sigmas):
+    taps = [scipy.signal.windows.gaussian(2 * int(3 * s + 1) + 1, s) for s in sigmas]
+    return unit(np.prod(np.broadcast_arrays(*np.ix_(*taps)), axis=0))
+
+
+def radii(reach):
+    return np.hypot(*np.mgrid[-reach : reach + 1, -reach : reach + 1])
+
+
+def disk(radius):
+    return unit(np.clip(radius + 0.5 - radii(int(radius + 1)), 0, 1))
+
+
+def moffat(width, beta, reach):
+    return unit((1 + (radii(reach) / width) ** 2) ** -beta)
+
+
+def shake(size, seed):
+    """A smooth random path of uneven speed."""
+    steps = np.random.default_rng(seed).standard_normal((2, 2000))
+    path = scipy.ndimage.gaussian_filter1d(steps, 130).cumsum(axis=1)
+    path -= path.mean(axis=1, keepdims=True)
+    path *= (size / 2 - 2) / np.abs(path).max()
+    dwell, *_ = np.histogram2d(*path, bins=size, range=[(-size / 2, size / 2)] * 2)
+    return unit(scipy.ndimage.gaussian_filter(dwell, 0.5))
+
+
+def widefield(shape, aperture, defocus):
+    """A scalar wide-field PSF: its pupil's radius in cycles a pixel, and its phase a plane."""
+    frequencies = np.fft.fftfreq(128)
+    pupil = np.hypot(*np.meshgrid(frequencies, frequencies)) / aperture
+    depths = np.arange(shape[0])[:, None, None] - shape[0] // 2
+    fields = np.fft.ifft2((pupil <= 1) * np.exp(1j * defocus * depths * pupil**2))
+    rows, columns = (np.arange(size) - size // 2 for size in shape[1:])
+    return unit(np.abs(fields[:, rows[:, None], columns]) ** 2)
+
+
+def grey(picture, shrink=1):
+    picture = np.asarray(picture, float)
+    picture = picture[..., :3].mean(axis=-1) if picture.ndim == 3 else picture
+    rows, columns = (size // shrink for size in picture.shape)
+    cropped = picture[: rows * shrink, : columns * shrink]
+    return cropped.reshape(rows, shrink, columns, shrink).mean(axis=(1, 3))
+
+
+def points(shape, count, seed, width=0.6):
+    rng, field = np.random.default_rng(seed), np.zeros(shape)
+    places = tuple(rng.integers(0, size, count) for size in shape)
+    field[places] = 0.4 + rng.pareto(1.2, count).clip(0, 30)
+    return scipy.ndimage.gaussian_filter(field, width)
+
+
+def clouds(shape, width, seed):
+    noise = np.random.default_rng(seed).standard_normal(shape)
+    smooth = scipy.ndimage.gaussian_filter(noise, width, mode="wrap")
+    return smooth / smooth.std()
+
+
+def filaments(shape, count, seed):
+    rng, field = np.random.default_rng(seed), np.zeros(shape)
+    for _ in range(count):
+        turns = scipy.ndimage.gaussian_filter1d(rng.standard_normal((len(shape), 400)), 80)
+        path = 0.2 * (turns / np.linalg.norm(turns, axis=0)).cumsum(axis=1)
+        places = (path.T + rng.uniform(0, shape)).astype(int) % shape
+        field[tuple(places.T)] = rng.uniform(0.4, 1)
+    return field
+
+
+def balls(shape, count, seed, wall=None):
+    """Balls of varied size and brightness, hollow if they have a `wall`."""
+    rng, field = np.random.default_rng(seed), np.zeros(shape)
+    for _ in range(count):
+        centre, radius = rng.uniform(0.15, 0.85, len(shape)) * shape, rng.uniform(2.5, 7)
+        depth = radius - np.linalg.norm(np.moveaxis(np.indices(shape), 0, -1) - centre, axis=-1)
+        inside = np.clip(depth + 0.5, 0, 1) - (np.clip(depth + 0.5 - wall, 0, 1) if wall else 0)
+        field = np.maximum(field, rng.uniform(0.3, 1) * inside)
+    return field
+
+
+def framed(scene, psf, side):
+    """The middle of a scene, and of its blur: a picture with real borders."""
+    blurred = scipy.signal.fftconvolve(scene, psf, mode="same")
+    sizes = [min(side, n - m) for n, m in zip(scene.shape, psf.shape, strict=True)]
+    middle = tuple(
+        slice((n - size) // 2, (n + size) // 2) for n, size in zip(scene.shape, sizes, strict=True)
+    )
+    return scene[middle], blurred[middle]
+
+
+def wrapped(scene, psf):
+    """Periodic convolution, with the PSF's centre at size // 2."""
+    pads = [(m - 1 - m // 2, m // 2) for m in psf.shape]
+    return scipy.signal.fftconvolve(np.pad(scene, pads, mode="wrap"), psf, mode="valid")
+
+
+def noisy(name, scene, psf, noise, side, rng):
+    truth, blurred = framed(scene, psf, side)
+    return Case(name, truth, blurred + noise * rng.standard_normal(truth.shape), psf)
+
+
+def counted(name, specimen, psf, peak, background, rng, side=None):
+    """Photon counts, with real borders if a `side` is given and periodic otherwise."""
+    scene = specimen * (peak / specimen.max()) + background
+    truth, blurred = framed(scene, psf, side) if side else (scene, wrapped(scene, psf))
+    options = {"noise_model": "poisson", "boundary": "unknown" if side else "periodic"}
+    return Case(name, truth, rng.poisson(blurred.clip(0)).astype(float), psf, options)
+
+
+def fitting_pictures():
+    data = skimage.data
+    return {
+        "astronaut": grey(data.astronaut(), 2),
+        "coffee": grey(data.coffee())[50:, 200:],
+        "cat": grey(data.chelsea()),
+        "brick": grey(data.brick()),
+        "grass": grey(data.grass(), 2),
+        "page": grey(data.page()),
+        "moon": grey(data.moon()),
+        "cell": grey(data.cell())[250:, 300:],
+        "deep field": grey(data.hubble_deep_field()),
+        "retina": grey(data.retina(), 2)[200:, 50:],
+        "stars": 10 + 150 * points((256, 256), 150, seed=1),
+        "ascent": grey(pywt.data.ascent(), 2),
+        "rocket": grey(data.rocket(), 2),
+        "motorcycle": grey(data.stereo_motorcycle()[0], 2),
+        "portrait": grey(data.astronaut())[:260, 100:360],
+        "dim cup": grey(data.coffee(), 2) / 8,
+        "logo": grey(data.logo(), 2),
+    }
+
+
+def gaussian_fitting_cases():
+    """Pictures of 128² with real borders, some with a wrong PSF, and a few volumes."""
+    rng = np.random.default_rng(1)
+    psfs = itertools.cycle([
+        shake(19, 1), gaussian(1, 1), shake(27, 2), moffat(1, 1, 7), disk(3.5), shake(21, 3),
+        gaussian(2, 2), unit(np.ones((7, 7))), shake(15, 4), moffat(3, 2.5, 10), unit(np.eye(11)),
+    ])  # fmt: skip
+    noises = itertools.cycle([0.5, 2.5, 1, 7, 1.5])
+    for index, (name, scene) in enumerate(fitting_pictures().items()):
+        for _ in range(3):
+            yield noisy(name, scene, next(psfs), next(noises), 128, rng)
+        if index % 2 == 0:
+            psf = shake(15 + index // 4 * 2, 10 + index)
+            case = noisy(f"{name}, wrong PSF", scene, psf, 0.5, 192, rng)
+            case.psf = unit(psf * np.exp(0.5 * clouds(psf.shape, 0.3, index)))
+            yield case
+    for name, specimen in fitting_specimens((36, 48, 48)).items():
+        yield noisy(
+            name, 200 * specimen / specimen.max(), gaussian(1.5, 1, 1), next(noises), 32, rng
+        )
+
+
+def fitting_specimens(shape):
+    return {
+        "balls": balls(shape, 8, seed=1),
+        "filaments": filaments(shape, 5, seed=2),
+        "points": points(shape, 40, seed=3, width=0.5),
+        "tissue": np.maximum(clouds(shape, 2, seed=4), 0) ** 2,
+    }
+
+
+def count_fitting_cases():
+    rng = np.random.default_rng(2)
+    shape = (24, 40, 40)
+    psfs = itertools.cycle(
+        [widefield(shape, 0.22, 1.0), gaussian(2.5, 1.2, 1.2), widefield(shape, 0.3, 1.6)]
+    )
+    levels = itertools.cycle([(3000, 4), (100, 1), (600, 20), (20000, 50), (300, 0)])
+    for name, specimen in fitting_specimens(shape).items():
+        for _ in range(3):
+            yield counted(name, specimen, next(psfs), *next(levels), rng)
+    psfs = itertools.cycle([gaussian(1.5, 1.5), shake(15, 5), moffat(2.5, 2.5, 8)])
+    peaks = itertools.cycle([30, 3000, 200, 1000])
+    for name, scene in list(fitting_pictures().items())[::2]:
+        yield counted(name, scene - scene.min(), next(psfs), next(peaks), 1, rng, side=96)
+
+
+def varied_cases():
+    """For scoring: smooth, textured, text, sparse and dim pictures, with real borders."""
+    rng, data = np.random.default_rng(3), skimage.data
+    pictures = {
+        "camera": grey(data.camera()),
+        "aerial": grey(pywt.data.aero()),
+        "coins": grey(data.coins()),
+        "gravel": grey(data.gravel()),
+        "tissue": grey(data.immunohistochemistry()),
+        "handwriting": grey(data.text()),
+        "phantom": 255 * grey(data.shepp_logan_phantom()),
+        "clouds": 128 + 30 * clouds((320, 320), 6, seed=5),
+        "points": 5 + 200 * points((320, 320), 80, seed=6, width=0.8),
+        "dim camera": grey(data.camera(), 2) / 10,
+    }
+    psfs = [shake(25, 31), gaussian(1.6, 1.6), disk(4), unit(np.ones((1, 15)))]
+    for row, (name, scene) in enumerate(pictures.items()):
+        for column, psf in enumerate(psfs):
+            noise = [0.5, 2, 5][(row + column) % 3]
+            yield noisy(f"{name}, PSF {column}, noise {noise}", scene, psf, noise, 256, rng)
+
+
+def count_cases(psf):
+    """For scoring: other specimens in 3-D, each dim and bright, under the given PSF."""
+    rng, shape = np.random.default_rng(4), (32, 64, 64)
+    specimens = {
+        "shells": balls(shape, 10, seed=7, wall=1.5),
+        "soft fibres": scipy.ndimage.gaussian_filter(filaments(shape, 14, seed=8), 0.8),
+        "spots": points(shape, 60, seed=9, width=1.0),
+        "nuclei": (clouds(shape, 4, seed=10) > 1) * np.exp(0.3 * clouds(shape, 1, seed=11)),
+        "haze": np.exp(0.7 * clouds(shape, 3, seed=12)),
+    }
+    for (name, specimen), peak in itertools.product(specimens.items(), [50, 500, 10000]):
+        yield counted(f"{name}, peak {peak}", specimen, psf, peak, 2, rng)
