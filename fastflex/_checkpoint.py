@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from fastflex._atomic import whole_or_nothing
-from fastflex._workspace import BlockProblem, Options, State
+from fastflex._checks import Array
+from fastflex._workspace import BlockProblem, Options, Sample, State
 
 FORMAT, VERSION = "fastflex checkpoint", 1
 INTERVAL = 60.0  # Seconds between writes.
@@ -29,6 +30,17 @@ def _digest(parts: Iterable[Any]) -> str:
     return digest.hexdigest()
 
 
+def _summary(sample: Sample) -> Array:
+    """A norm and some random projections, which are compared within rounding."""
+    values, rng = (
+        np.nan_to_num(np.ravel(sample.values).astype(np.float64)),
+        np.random.default_rng(0),
+    )
+    return np.array(
+        [np.linalg.norm(values), *(values @ rng.standard_normal(values.size) for _ in range(3))]
+    )
+
+
 class Checkpoint:
     """The file in which one run is saved."""
 
@@ -41,8 +53,10 @@ class Checkpoint:
         if self.path.is_dir() or not os.access(self.path.parent, os.W_OK | os.X_OK):
             raise ValueError(f"checkpoint must be a file in a writable folder; {path} is not")
         steps = None if options.step is None else np.asarray(options.step, np.float64)
+        parts = list(problem._identity())
+        self.samples = np.array([_summary(part) for part in parts if isinstance(part, Sample)])
         self.subject = {
-            "problem": _digest(problem._identity()),
+            "problem": _digest(part for part in parts if not isinstance(part, Sample)),
             "schedule": schedule,
             "step": _digest([steps]),
             "value of accelerate": str(options.accelerate),
@@ -53,7 +67,8 @@ class Checkpoint:
         return time.monotonic() - self.written >= INTERVAL
 
     def save(self, state: dict[str, State]) -> None:
-        sections = {"header": {"format": FORMAT, "version": VERSION, **self.subject}, **state}
+        header = {"format": FORMAT, "version": VERSION, "samples": self.samples, **self.subject}
+        sections: dict[str, State] = {"header": header, **state}
         entries: dict[str, Any] = {
             f"{section}/{name}": value
             for section, values in sections.items()
@@ -72,10 +87,15 @@ class Checkpoint:
         if header.get("format") != FORMAT:
             raise self._refusal("is not a fastflex checkpoint")
         if header.get("version") != str(VERSION):
-            raise self._refusal(f"has format version {header.get('version')}, from a later fastflex")
-        for name, ours in self.subject.items():
-            if header.get(name) != ours:
+            raise self._refusal(
+                f"has format version {header.get('version')}, from a later fastflex"
+            )
+        for name, subject in self.subject.items():
+            if header.get(name) != subject:
                 raise self._refusal(f"belongs to a run with another {name}")
+        for ours, theirs in zip(self.samples, state["header"].get("samples", ()), strict=False):
+            if np.abs(ours - theirs).max() > 1e-5 * ours[0]:
+                raise self._refusal("belongs to a run with another problem")
         try:
             restore(state)
         except (KeyError, ValueError, TypeError) as error:

@@ -40,7 +40,7 @@ class Penalty(Compiled):
     def _table(self, x: Any) -> tuple[PenaltyTable, Array]:
         given = real_array("x", x)
         flat = np.array(given, working_dtype(given.dtype), order="C").ravel()
-        return PenaltyTable.of([(self, 1)], np.array([0, flat.size]), flat.dtype), flat
+        return PenaltyTable.of([(self._plain(), 1)], np.array([0, flat.size]), flat.dtype), flat
 
     def __call__(self, x: Any) -> float:
         """The penalty's value at `x`."""

@@ -51,9 +51,9 @@ class Listed(Plan):
         self.drawn = self.ours and not schedule._regular
         self.regular = not self.drawn
         seed = getattr(schedule, "seed", None) if self.ours else None
-        self.start(secrets.randbits(63) if seed is None else seed)
         if isinstance(schedule, StochasticFlex | StochasticVCycle):
             workspace.check_steps(Sets.of([np.arange(len(problem.blocks))]))
+        self.start(secrets.randbits(63) if seed is None else seed)
 
     def start(self, seed: int) -> None:
         self.seed, self.finished = seed, 0
@@ -168,7 +168,9 @@ def check_schedule(schedule: Any) -> None:
     """Refuse what is not a schedule."""
     if isinstance(schedule, type):
         raise TypeError(f"schedule must be an instance: write {schedule.__name__}(), with brackets")
-    if not (schedule is None or isinstance(schedule, GaussSouthwell) or hasattr(schedule, "cycles")):
+    if not (
+        schedule is None or isinstance(schedule, GaussSouthwell) or hasattr(schedule, "cycles")
+    ):
         raise TypeError(
             "schedule must be None, one of fastflex.schedules, or an object with a "
             f"cycles(problem) method, not {schedule!r}"

@@ -13,12 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastflex._buffers import aligned
 from fastflex._checks import Array
+from fastflex._constants import Constants
 from fastflex._kernels import prox, step
 from fastflex._kernels.runtime import spread
 from fastflex._norms import dot
 from fastflex._sets import Sets
-from fastflex._steps import Backtracking, Constants, Given, Steps
+from fastflex._steps import Backtracking, Given, Steps
 from fastflex._table import (
     COORDINATE_WORK,
     PenaltyTable,
@@ -86,8 +88,8 @@ class ProximalWorkspace(Workspace):
             if options.step is None
             else Given(options.step, table.convex, constants, self.threads)
         )
-        self.gradient, self.delta = np.empty_like(x), np.empty_like(x)
-        self.past = np.zeros(x.size if self.accelerate else 0, x.dtype)
+        self.gradient, self.delta = aligned(x.size, x.dtype), aligned(x.size, x.dtype)
+        self.past = aligned(x.size if self.accelerate else 0, x.dtype, zero=True)
         self.subgradient = np.zeros(x.size if table.foreign else 0, x.dtype)
         self.values = table.values(x, self.threads)  # The penalty, segment by segment.
         self.gains = np.zeros(len(self.values))  # The first-order decrease at its last step.
@@ -107,7 +109,7 @@ class ProximalWorkspace(Workspace):
         self._default_gradient = default_gradient
         if default_gradient is None:
             self._refresh(self.active(self.everything))
-            self.reference = math.sqrt(self._squares(self.gradient).sum())
+            self.reference = math.sqrt(self.table.squares(self.gradient, self.threads).sum())
 
     @cached_property
     def reference(self) -> float:
@@ -186,7 +188,7 @@ class ProximalWorkspace(Workspace):
             self.taus[blocks], self.inertias[blocks] = taus, ages / (ages + 3)
             _, change, slope, move = self._try(active, self.point, self.past, self.delta)
             smooth, curvature = self._moved(active, slope)
-            if isinstance(steps, Backtracking) and not curvature <= 0.495 * move:
+            if isinstance(steps, Backtracking) and not curvature <= 0.499 * move:
                 if not np.max(taus) > 1e-100:
                     raise DivergenceError(
                         "backtracking finds no step that lowers the smooth term; check that its "
@@ -259,13 +261,16 @@ class ProximalWorkspace(Workspace):
         sums = active.sums
         self.values[active.segments] = sums[:, step.VALUE]
         self.gains[active.segments] = -sums[:, step.SLOPE] - sums[:, step.CHANGE]
-        self._settle(smooth, 1)
+        self._settle(smooth)
 
-    def _settle(self, smooth: float, steps: int) -> None:
-        """Record the objective after some steps."""
-        self.smooth, self.unsynced = smooth, self.unsynced + steps
+    def _settle(self, smooth: float) -> None:
+        """Record f after a move."""
+        self.smooth, self.unsynced = smooth, self.unsynced + 1
         if self.unsynced >= _SYNC_STEPS or abs(smooth) < 20 * self.eps**0.5 * abs(self.synced):
             self._synchronise()
+        self._total_up()
+
+    def _total_up(self) -> None:
         total = self.smooth + float(self.values.sum())
         if not 0 < total - self.total <= 64 * self.eps * abs(total):  # That is only rounding.
             self.total = total
@@ -292,14 +297,10 @@ class ProximalWorkspace(Workspace):
         assert self.constants is not None
         return self.constants.singles(self.threads)
 
-    def _squares(self, array: Array) -> Array:
-        every = np.arange(len(self.values))
-        return self.table.run(step.square, (array, self.table.segments), every, self.threads)
-
     def _magnitudes(self, power: int) -> Array:
         """‖x‖²/τ^power on each segment that has been stepped."""
         taus = self.taus[self.table.segments[:, step.BLOCK]]
-        return self._squares(self.point)[taus > 0] / taus[taus > 0] ** power
+        return self.table.squares(self.point, self.threads)[taus > 0] / taus[taus > 0] ** power
 
     def _certificate(self, enough: float) -> float:
         """The norm of a subgradient or, once that is seen to exceed `enough`, of a part of it."""

@@ -8,38 +8,10 @@ from typing import Any
 import numpy as np
 
 from fastflex._checks import Array, frozen_copy
+from fastflex._constants import Constants
 from fastflex._sets import Sets
 
 SAFETY = 0.99
-
-
-class Constants(ABC):
-    """Upper bounds on β_S, the Lipschitz constant of ∇f along a set S of blocks.
-
-    They are computed when first asked for, and kept with the problem.
-    """
-
-    def __init__(self, count: int) -> None:
-        self.count = count
-        self.known: dict[bytes, float] = {}
-
-    @abstractmethod
-    def _compute(self, blocks: Array, threads: int) -> float:
-        """β_S, at most half a percent over."""
-
-    def tight(self, blocks: Array, threads: int) -> float:
-        key = blocks.tobytes()
-        if key not in self.known:
-            self.known[key] = self._compute(blocks, threads)
-        return self.known[key]
-
-    def bound(self, blocks: Array, threads: int) -> float:
-        """A bound for default steps, which may be looser if that saves time."""
-        return self.tight(blocks, threads)
-
-    def singles(self, threads: int) -> Array:
-        """`bound` for each block on its own."""
-        return np.array([self.bound(np.array([block]), threads) for block in range(self.count)])
 
 
 class Steps(ABC):
@@ -72,12 +44,20 @@ class Computed(Steps):
     def __init__(self, constants: Constants, threads: int, uniform: bool = False) -> None:
         self.constants, self.threads = constants, threads
         self.together = np.arange(constants.count) if uniform else None
+        self.recurring: set[bytes] = set()
+
+    def check(self, sets: Sets) -> None:
+        # The sets of the first cycle are likely to come again, and so worth a tight constant.
+        distinct = set() if sets.single else {blocks.tobytes() for blocks in sets}
+        self.recurring = distinct if len(distinct) <= 256 else set()
 
     def of(self, blocks: Array) -> Any:
         if self.together is None and len(blocks) == 1 and self.constants.count > 100:
             return self._singles[blocks]
         active = blocks if self.together is None else self.together
-        return SAFETY / (self.constants.bound(active, self.threads) or 1.0)
+        recurs = len(active) in (1, self.constants.count) or active.tobytes() in self.recurring
+        estimate = self.constants.bound if recurs else self.constants.quick
+        return SAFETY / (estimate(active, self.threads) or 1.0)
 
     @cached_property
     def _singles(self) -> Array:
@@ -152,15 +132,18 @@ class Backtracking(Steps):
 
     searching = True
 
-    def __init__(self, base: Array) -> None:
-        self.base, self.scales = base, np.ones(len(base))
+    def __init__(self, base: Array, most: float = 1e30) -> None:
+        self.base, self.most, self.scales = base, most, np.ones(len(base))
 
     def _slots(self, blocks: Array) -> Any:
         return blocks
+
+    def singles(self, count: int) -> Array:
+        return self.scales * self.base
 
     def of(self, blocks: Array) -> Any:
         return self.scales[self._slots(blocks)].min() * self.base[blocks]
 
     def rescale(self, blocks: Array, factor: float) -> None:
         slots = self._slots(blocks)
-        self.scales[slots] = min(factor * self.scales[slots].min(), 1e30)
+        self.scales[slots] = min(factor * self.scales[slots].min(), self.most)

@@ -9,6 +9,7 @@ import numpy as np
 from fastflex._checks import Array
 from fastflex._kernels import prox, step
 from fastflex._kernels.runtime import spread
+from fastflex._workspace import Sample
 
 # A block is cut into segments of this many coordinates, which threads share.
 SEGMENT = 16384
@@ -22,10 +23,10 @@ class Compiled:
     _kind: ClassVar[int]
     _convex: ClassVar[bool] = False
 
-
-def _is_compiled(penalty: Any) -> bool:
-    # A user's subclass may have redefined the value or the prox.
-    return isinstance(penalty, Compiled) and "_kind" in vars(type(penalty))
+    def _plain(self) -> "Compiled":
+        """This penalty without what a user's subclass has redefined."""
+        ours = next(kind for kind in type(self).__mro__ if "_kind" in vars(kind))
+        return self if type(self) is ours else ours(*(vars(self)[f.name] for f in fields(ours)))
 
 
 def check_penalty(name: str, penalty: Any) -> None:
@@ -93,17 +94,17 @@ class PenaltyTable:
         params, used, block = [np.zeros(1)], 1, 0
         for penalty, length in groups:
             here, block = slice(block, block + length), block + length
-            if not _is_compiled(penalty):
+            if not isinstance(penalty, Compiled) or penalty._plain() is not penalty:
                 foreign.update(dict.fromkeys(range(here.start, here.stop), penalty))
                 continue
             kinds[here], convex[here] = penalty._kind, penalty._convex
-            for place, field in enumerate(fields(penalty)):
-                values = np.asarray(getattr(penalty, field.name))
+            for place, (name, given) in enumerate(vars(penalty).items()):
+                values = np.asarray(given)
                 offsets[here, 2 * place] = used
                 if values.ndim:
                     if values.size != (size := edges[block] - edges[here.start]):
                         raise ValueError(
-                            f"{field.name} of {type(penalty).__name__} has {values.size} entries, "
+                            f"{name} of {type(penalty).__name__} has {values.size} entries, "
                             f"but the penalty is given for {size} coordinates; give one number, "
                             "or one for each"
                         )
@@ -155,6 +156,11 @@ class PenaltyTable:
     def identity(self) -> Iterator[Any]:
         yield from (self.segments, self.params)
         yield from (type(penalty).__qualname__ for penalty in self.foreign.values())
+        if self.foreign:  # These can only be known by what they do.
+            probe = np.random.default_rng(0).standard_normal(self.edges[-1])
+            proxes = [foreign_prox(p, probe[self.block(b)], 1.0) for b, p in self.foreign.items()]
+            yield Sample(np.concatenate(proxes))
+            yield Sample(self.values(probe, 1).clip(max=1e30))
 
     def block(self, block: int) -> slice:
         return slice(int(self.edges[block]), int(self.edges[block + 1]))
@@ -180,6 +186,10 @@ class PenaltyTable:
         for block, penalty in self.foreign.items():
             values[self.first[block]] = foreign_value(penalty, x[self.block(block)])
         return values
+
+    def squares(self, x: Array, threads: int) -> Array:
+        """‖x‖² on each segment."""
+        return self.run(step.square, (x, self.segments), np.arange(len(self.segments)), threads)
 
     def prox(self, x: Array, tau: float) -> None:
         """Replace `x` by its prox. All the penalties must be compiled."""

@@ -29,6 +29,13 @@ class Options:
     automatic: bool = False  # No schedule was named, so the workspace may choose the sets.
 
 
+@dataclass(frozen=True)
+class Sample:
+    """A computed part of a problem's identity, which may round differently on another machine."""
+
+    values: Array
+
+
 class Workspace(ABC):
     """The iterate of one run, its buffers, and the knowledge of which of them are still valid."""
 
@@ -94,5 +101,5 @@ class BlockProblem(ABC):
         """Check `options`, and set up a run."""
 
     def _identity(self) -> Iterable[Any]:
-        """Arrays, numbers and strings that tell this problem from others, for a checkpoint."""
+        """Arrays, numbers, strings and `Sample`s that tell this problem from others."""
         raise TypeError("this kind of problem cannot be checkpointed")

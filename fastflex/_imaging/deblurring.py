@@ -1,0 +1,206 @@
+"""The paper's problem, and its coarse models."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastflex._checks import Array, frozen_copy, integer, real_array, working_dtype
+from fastflex._composite import Composite
+from fastflex._imaging.constants import WaveletConstants
+from fastflex._imaging.convolution import Banded, checked_psf, convolution
+from fastflex._imaging.gram import Gram, gram_for
+from fastflex._imaging.pyramid import Pyramid, checked_shape
+from fastflex._imaging.separable import Scratch
+from fastflex._imaging.workspace import WaveletWorkspace
+from fastflex._limits import allowed_threads, require_memory
+from fastflex._norms import dot
+from fastflex._table import PenaltyTable, check_penalty
+from fastflex._workspace import Options, Sample
+
+
+class ScaleProblem(Composite):
+    """A quadratic with Hessian G, plus penalties, over the coefficients of one scale."""
+
+    _gram: Gram
+    _scale: int
+    _constants: WaveletConstants
+
+    def _assemble(self, gram: Gram, scale: int, table: PenaltyTable, dtype: np.dtype) -> None:
+        constants = WaveletConstants(gram, len(table.kinds))
+        self._set(_gram=gram, _scale=scale, _table=table, _dtype=dtype, _constants=constants)
+
+    @property
+    def hierarchy(self) -> list[list[int]]:
+        """The approximation, and then each level's details, coarse first."""
+        return [list(level) for level in self._gram.pyramid.hierarchy[: self._scale + 1]]
+
+    @abstractmethod
+    def _evaluate(
+        self, x: Array, out: Array, spare: Array, scratch: Scratch, threads: int
+    ) -> float:
+        """Return f(x), and put ∇f(x) in `out`. `spare` is a buffer like x."""
+
+    def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        gradient, spare = np.empty_like(x), np.empty_like(x)
+        return self._evaluate(x, gradient, spare, Scratch(), allowed_threads()), gradient
+
+    def _workspace(self, options: Options) -> WaveletWorkspace:
+        pyramid = self._gram.pyramid
+        images = 4.5 + (pyramid.levels > 1) + (len(pyramid.shape) == 3)
+        images += 0 if isinstance(self._gram.blur, Banded) else 8
+        needed = images * pyramid.sizes[self._scale] * self._dtype.itemsize
+        require_memory(needed, "this solve", "use float32, or a smaller image")
+        workspace = WaveletWorkspace(self, self._first_iterate(options), options)
+        workspace.begin(self._default_gradient(options))
+        return workspace
+
+    def coarse_model(self, x: Any, levels: int = 1) -> "CoarseModel":
+        """The problem over the first `levels` entries of the hierarchy, with the rest held at `x`.
+
+        This is the multilevel method's coarse problem, coherence term included. Its unknown is a
+        prefix of `x`, which is also its start, and its objective equals this problem's.
+        """
+        if integer("levels", levels, 1) > self._scale + 1:
+            raise ValueError(
+                f"levels must be at most {self._scale + 1}, the hierarchy's length, not {levels}"
+            )
+        return CoarseModel(self, self._checked(x), levels - 1)
+
+
+class CoarseModel(ScaleProblem):
+    """f(a + v) = f(a) + ⟨∇f(a), v⟩ + ½⟨v, Gv⟩, for v in one scale. This is exact."""
+
+    _centre: Array
+    _slope: Array
+    _offset: float
+
+    def __init__(self, fine: ScaleProblem, x: Array, scale: int) -> None:
+        pyramid = fine._gram.pyramid
+        size, table = pyramid.sizes[scale], fine._table.head(pyramid.hierarchy[scale][-1] + 1)
+        self._assemble(fine._gram, scale, table, fine._dtype)
+        value, gradient = fine._value_and_gradient(x)
+        held = float(fine._table.values(x, allowed_threads())[len(table.segments) :].sum())
+        if not math.isfinite(held):
+            raise ValueError(
+                "x breaks a constraint on the levels that the coarse model holds fixed"
+            )
+        self._set(_centre=x[:size].copy(), _slope=gradient[:size].copy(), _offset=value + held)
+
+    def _start(self, threads: int) -> Array:
+        return self._centre.copy()
+
+    def _evaluate(
+        self, x: Array, out: Array, spare: Array, scratch: Scratch, threads: int
+    ) -> float:
+        np.subtract(x, self._centre, out=spare)
+        out[:] = self._slope
+        blocks = range(len(self._table.kinds))
+        curvature = 0.5 * self._gram.plan(blocks, self._scale, spare, out, scratch)(threads)
+        return self._offset + dot(self._slope, spare) + curvature
+
+    def _identity(self) -> Iterator[Any]:
+        yield from (self._centre, Sample(self._slope), *self._gram.identity())
+        yield from self._table.identity()
+
+
+class WaveletDeblurring(ScaleProblem):
+    """½‖A Wᵀx - observed‖² + penalties, for a blur A and an orthogonal wavelet transform W.
+
+    The coefficients x are ordered as by ``pywt.ravel_coeffs(pywt.wavedecn(u, wavelet,
+    "periodization", levels))``. Each sub-band is a block, and block 0 is the approximation. Where
+    an axis does not divide by 2^levels, x describes an image that is extended at that axis's end,
+    and the blur acts on its crop. The default start is ``coefficients(observed)``.
+
+    Parameters
+    ----------
+    observed
+        The blurred image, with one to three axes. float32 stays float32.
+    psf
+        The point spread function, used as given. Its centre is index ``size // 2`` on each axis.
+    approx
+        The penalty on the approximation.
+    detail
+        One penalty for all details, or one for each level, coarse first.
+    wavelet
+        An orthogonal wavelet of PyWavelets.
+    levels
+        The number of decompositions.
+    boundary
+        "periodic", "reflect" or "zero".
+
+    Examples
+    --------
+    >>> import fastflex as ff
+    >>> problem = ff.WaveletDeblurring(
+    ...     np.ones((8, 8)), np.full((3, 3), 1 / 9), approx=ff.Zero(), detail=ff.LogSum(1e-4, 1e-3)
+    ... )
+    >>> problem.image(ff.solve(problem).x).round(6).min()
+    np.float64(1.0)
+    """
+
+    __module__ = "fastflex"
+
+    _observed: Array
+
+    def __init__(
+        self, observed: Any, psf: Any, *, approx: Any, detail: Any, wavelet: Any = "haar",
+        levels: int = 1, boundary: str = "periodic",
+    ) -> None:  # fmt: skip
+        given = real_array("observed", observed)
+        pyramid = Pyramid(checked_shape("observed", given.shape), wavelet, levels)
+        checked = checked_psf(psf, given.shape, boundary)
+        check_penalty("approx", approx)
+        bands = len(pyramid.keys) - 1
+        if not isinstance(detail, Sequence) or isinstance(detail, str):
+            groups = [(detail, bands * levels)]
+        elif len(groups := [(penalty, bands) for penalty in detail]) != levels:
+            raise ValueError(
+                f"detail has {len(groups)} penalties, but levels is {levels}; give one penalty, "
+                "or one for each level"
+            )
+        for penalty, _ in groups:
+            check_penalty("detail", penalty)
+        dtype = working_dtype(given.dtype)
+        table = PenaltyTable.of([(approx, 1), *groups], pyramid.edges, dtype)
+        require_memory(given.size * dtype.itemsize, "this problem", "use a smaller image")
+        self._set(_observed=frozen_copy("observed", given))
+        blur = convolution(
+            checked, boundary, given.shape, given=psf, extended=pyramid.extended,
+            levels=pyramid.levels, filter_length=pyramid.filters.shape[1],
+        )  # fmt: skip
+        self._assemble(gram_for(blur, pyramid), pyramid.levels, table, dtype)
+
+    def image(self, x: Any) -> Array:
+        """The image that the coefficients `x` describe, in the shape of `observed`."""
+        return self._gram.pyramid.image(self._checked(x), allowed_threads())
+
+    def coefficients(self, image: Any) -> Array:
+        """The coefficients of `image`, which is extended by repeating its edge where need be."""
+        checked = frozen_copy("image", image)
+        if checked.shape != self._observed.shape:
+            raise ValueError(
+                f"image has shape {checked.shape}, but observed {self._observed.shape}"
+            )
+        return self._gram.pyramid.coefficients(checked, "edge", allowed_threads())
+
+    def _start(self, threads: int) -> Array:
+        return self._gram.pyramid.coefficients(self._observed, "edge", threads)
+
+    def _evaluate(
+        self, x: Array, out: Array, spare: Array, scratch: Scratch, threads: int
+    ) -> float:
+        pyramid, blur = self._gram.pyramid, self._gram.blur
+        image, residual = spare.reshape(pyramid.extended), out.reshape(pyramid.extended)
+        pyramid.synthesis(pyramid.levels, x, image, scratch)(threads)
+        blur.plan(image, residual, scratch)(threads)
+        residual[pyramid.crop] -= self._observed
+        value = 0.5 * float(self._table.squares(out, threads).sum())
+        blur.plan(residual, image, scratch, adjoint=True)(threads)
+        pyramid.analysis(pyramid.levels, image, out, scratch)(threads)
+        return value
+
+    def _identity(self) -> Iterator[Any]:
+        yield from (self._observed, *self._gram.identity(), *self._table.identity())

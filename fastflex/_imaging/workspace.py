@@ -1,0 +1,122 @@
+"""The workspace of wavelet deblurring, in which a coarse step touches nothing of full size.
+
+The gradient is kept by increments, ∇f += G·Δ. That needs no Aᵀz, skips the details that rest at
+zero, and gives the change in f without cancellation, in float32 too. A step updates the gradient
+of its own scale only. Each finer level notes where the coarser ones stood when it was last valid,
+and catches up with one product when it is next needed.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastflex._buffers import aligned
+from fastflex._checks import Array
+from fastflex._imaging.separable import Scratch, Task
+from fastflex._proximal import Active, ProximalWorkspace, Rung
+from fastflex._steps import Computed, Steps
+from fastflex._table import COORDINATE_WORK
+from fastflex._workspace import Options, State
+
+if TYPE_CHECKING:
+    from fastflex._imaging.deblurring import ScaleProblem
+
+
+class WaveletWorkspace(ProximalWorkspace):
+    saved = (*ProximalWorkspace.saved, "gradient", "stale")
+
+    def __init__(self, problem: "ScaleProblem", x: Array, options: Options) -> None:
+        self.problem, self.gram, self.top = problem, problem._gram, problem._scale
+        self.pyramid, self.scratch = self.gram.pyramid, Scratch()
+        super().__init__(problem._table, x, problem._constants, options)
+        self.levels = range(1, self.top + 1)
+        self.stale = np.zeros(self.top + 1, bool)
+        self.anchors = {k: aligned(self.pyramid.sizes[k - 1], x.dtype) for k in self.levels}
+        self.prefixes = [
+            np.arange(level[-1] + 1) for level in self.pyramid.hierarchy[: self.top + 1]
+        ]
+        self.tasks: dict[object, Task] = {}
+        self.works = [
+            self.gram.work(k) + 2 * COORDINATE_WORK * self.pyramid.sizes[k]
+            for k in range(self.top + 1)
+        ]
+
+    def _default_steps(self) -> Steps:
+        # The details' own constants allow huge steps, with which a non-convex penalty locks the
+        # noise into a bad critical point.
+        return Computed(self.problem._constants, self.threads, uniform=not self.convex)
+
+    def _scale(self, active: Active) -> int:
+        return self.pyramid.place(int(active.blocks[-1]))[0]
+
+    def _recompute(self) -> float:
+        self.stale[:] = False
+        return self.problem._evaluate(
+            self.point, self.gradient, self.delta, self.scratch, self.threads
+        )
+
+    def _catch_up(self, level: int, out: Array) -> None:
+        """Add to a level's details in `out` what the coarser levels' moves did to its gradient."""
+        coarser = self.pyramid.sizes[level - 1]
+        np.subtract(self.point[:coarser], self.anchors[level], out=self.delta[:coarser])
+        if (key := (level, out is self.gradient)) not in self.tasks:
+            blocks = self.prefixes[level - 1].tolist()
+            self.tasks[key] = self.gram.plan(blocks, level, self.delta, out, self.scratch, True)
+        self.tasks[key](self.threads)
+
+    def _refresh(self, active: Active) -> None:
+        scale = self._scale(active)
+        for level in self.levels:
+            if level <= scale and self.stale[level]:
+                self._catch_up(level, self.gradient)
+            elif level > scale and not self.stale[level]:
+                self.anchors[level][:] = self.point[: self.pyramid.sizes[level - 1]]
+            self.stale[level] = level > scale
+
+    def _product(self, active: Active) -> float:
+        if (key := active.blocks.tobytes()) not in self.tasks:
+            blocks, scale = active.blocks.tolist(), self._scale(active)
+            self.tasks[key] = self.gram.plan(blocks, scale, self.delta, self.gradient, self.scratch)
+        return self.tasks[key](self.threads)
+
+    def _moved(self, active: Active, slope: float) -> tuple[float, float]:
+        curvature = 0.5 * self._product(active)
+        return self.smooth + slope + curvature, curvature
+
+    def _undo(self, active: Active) -> None:
+        # A copy of x would cost an image. This leaves rounding errors, but zeros are exact.
+        for here in map(self.table.block, active.blocks):
+            np.negative(self.delta[here], out=self.delta[here])
+            self.point[here] += self.delta[here]
+        self._product(active)
+
+    def _gradient_parts(self) -> Iterator[tuple[Array, Array]]:
+        first, sizes = self.table.first, self.pyramid.sizes
+        yield np.arange(1), self.gradient
+        yield np.arange(1, first[1]), self.gradient
+        for level in self.levels:
+            blocks, gradient = self.pyramid.hierarchy[level], self.gradient
+            if self.stale[level]:  # Catch up in a copy, since it changes how later sums round.
+                here, gradient = slice(sizes[level - 1], sizes[level]), self.delta
+                gradient[here] = self.gradient[here]
+                self._catch_up(level, gradient)
+            yield np.arange(first[blocks[0]], first[blocks[-1] + 1]), gradient
+
+    def rungs(self) -> list[Rung]:
+        if self.works[0] > 0.5 * self.works[-1]:  # Coarse steps are no bargain.
+            return super().rungs()
+        gains = self.gains.cumsum()
+        return [
+            Rung(blocks, gains[self.table.first[len(blocks)] - 1], work)
+            for blocks, work in zip(self.prefixes, self.works, strict=True)
+        ]
+
+    def state(self) -> State:
+        anchors = {f"anchor{k}": self.anchors[k] for k in self.levels if self.stale[k]}
+        return {**super().state(), **anchors}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        for level in np.flatnonzero(self.stale).tolist():
+            self.anchors[level][:] = state[f"anchor{level}"]

@@ -1,0 +1,104 @@
+"""Products with chosen columns of a matrix, and a whole sweep of block steps.
+
+Column j is `data[starts[j]:stops[j]]`. For a sparse matrix `rows` says which row each entry is in;
+for a dense one it is empty. Vectors with an entry per row are float64, whatever the matrix is.
+"""
+
+import math
+
+import numpy as np
+
+from fastflex._checks import Array
+from fastflex._kernels.runtime import exact_helper, helper, kernel
+from fastflex._kernels.step import BLOCK, START, STOP, plain_step
+
+
+@helper
+def _dot(data: Array, rows: Array, start: int, stop: int, u: Array) -> float:
+    column, places, total = data[start:stop], rows[start:stop], 0.0
+    if rows.size:
+        for i in range(column.size):
+            total += column[i] * u[places[i]]
+    else:
+        for i in range(column.size):
+            total += column[i] * u[i]
+    return total
+
+
+@helper
+def _add(data: Array, rows: Array, start: int, stop: int, factor: float, out: Array) -> None:
+    column, places = data[start:stop], rows[start:stop]
+    if rows.size:
+        for i in range(column.size):
+            out[places[i]] += factor * column[i]
+    else:
+        for i in range(column.size):
+            out[i] += factor * column[i]
+
+
+@kernel
+def correlate(
+    data: Array, rows: Array, starts: Array, stops: Array, chosen: Array, u: Array, out: Array
+) -> None:
+    """out[j] ← ⟨column j, u⟩, for j in `chosen`."""
+    for j in chosen:
+        out[j] = _dot(data, rows, starts[j], stops[j], u)
+
+
+@kernel
+def combine(
+    data: Array, rows: Array, starts: Array, stops: Array, chosen: Array, x: Array, out: Array
+) -> None:
+    """out += Σ x[j]·column j, for j in `chosen`. A zero in x costs nothing."""
+    for j in chosen:
+        if x[j] != 0:
+            _add(data, rows, starts[j], stops[j], np.float64(x[j]), out)
+
+
+@kernel
+def grams(
+    data: Array, rows: Array, starts: Array, stops: Array, firsts: Array, height: int, out: Array
+) -> None:
+    """out[k] ← the lower triangle of the Gram matrix of the columns from firsts[k] on."""
+    spread = np.zeros(height)
+    for k in range(firsts.size):
+        for a in range(out.shape[1]):
+            j = firsts[k] + a
+            _add(data, rows, starts[j], stops[j], 1.0, spread)
+            for b in range(a + 1):
+                out[k, a, b] = _dot(data, rows, starts[j - a + b], stops[j - a + b], spread)
+            _add(data, rows, starts[j], stops[j], -1.0, spread)
+
+
+@kernel
+def sweep(
+    data: Array, rows: Array, starts: Array, stops: Array, labels: Array, margin: Array,
+    x: Array, gradient: Array, delta: Array, segments: Array, params: Array, taus: Array,
+    values: Array, order: Array,
+) -> None:  # fmt: skip
+    """Step the segments in `order` one after another, keeping `margin` up to date.
+
+    The loss is logistic, or least squares if there are no `labels`.
+    """
+    u = np.empty_like(margin) if labels.size else margin  # The loss's derivative.
+    for i in range(labels.size):
+        u[i] = _logistic_slope(labels[i], margin[i])
+    for s in order:
+        for j in range(segments[s, START], segments[s, STOP]):
+            gradient[j] = _dot(data, rows, starts[j], stops[j], u)
+        tau = taus[segments[s, BLOCK]]
+        values[s], _, move, _ = plain_step(x, gradient, x[:0], delta, segments, s, params, tau, 0.0)
+        if move == 0:
+            continue
+        for j in range(segments[s, START], segments[s, STOP]):
+            if delta[j] != 0:
+                _add(data, rows, starts[j], stops[j], np.float64(delta[j]), margin)
+                for i in rows[starts[j] : stops[j] if labels.size else 0]:
+                    u[i] = _logistic_slope(labels[i], margin[i])
+        for i in range(0 if rows.size else labels.size):
+            u[i] = _logistic_slope(labels[i], margin[i])
+
+
+@exact_helper
+def _logistic_slope(label: float, margin: float) -> float:
+    return -label / (1 + math.exp(label * margin))

@@ -1,0 +1,23 @@
+from collections.abc import Mapping
+from typing import Any
+
+from fastflex._checks import Array
+
+_Stacks = Mapping[tuple[int, ...], Array]
+
+def instruction_sets() -> list[str]: ...
+
+class Product:
+    sums: Array
+    items: int
+    def __init__(
+        self,
+        sources: _Stacks,
+        targets: _Stacks,
+        against: _Stacks,
+        down: Any,
+        across: Any,
+        add: bool,
+        path: int = 0,
+    ) -> None: ...
+    def run(self, start: int, stop: int) -> None: ...
