@@ -1,46 +1,55 @@
 """Many small Hermitian Toeplitz systems, by Levinson's recursion.
 
-A system is a column of its arrays. `LANES` of them are copied to float64 scratch, where an entry
-is `LANES` real parts and then `LANES` imaginary parts, so every inner loop runs across systems.
+A system is a column of its arrays. `LANES` of them are copied to float64 scratch, where a row is
+one entry of each: `LANES` real parts, then `LANES` imaginary parts. All arithmetic is on such rows.
 """
 
+from typing import Any
+
+import numba
 import numpy as np
-from numba import uint64
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from fastflex._checks import Array
-from fastflex._kernels.runtime import helper, kernel
+from fastflex._kernels.runtime import kernel
 
-LANES = 32
-_ENTRY = 2 * LANES
+LANES = 16
+
+# The scratch holds two rows, then four vectors of one row for each entry.
+_FACTOR, _ERROR, _VECTORS = range(3)
 
 
-@helper
-def _extend(
-    lags: Array, vector: Array, forward: Array, order: int, side: Array, error: Array, out: Array
-) -> None:
-    """out = vector + factor·(forward reversed and conjugated), so that row `order` meets `side`.
+@intrinsic
+def _multiply_add(_: Any, work: Any, out: Any, base: Any, x: Any, y: Any, sign: Any) -> Any:
+    """work[out] = work[base] + work[x]·work[y], where `sign` multiplies y's imaginary part.
 
-    `side` is left holding the factor. `out` is neither `vector` nor `forward`.
+    The vectors are spelled out because LLVM leaves such a loop scalar, at five times the cost.
     """
-    lanes = len(error) // 2  # With a constant, LLVM unrolls these loops and does not vectorise.
-    for j in range(order):
-        t, v = (order - j) * _ENTRY, j * _ENTRY
-        for s in range(lanes):
-            a, b = lags[uint64(t + s)], lags[uint64(t + s + LANES)]
-            c, d = vector[uint64(v + s)], vector[uint64(v + s + LANES)]
-            side[s] -= a * c - b * d
-            side[uint64(s + LANES)] -= a * d + b * c
-    for s in range(lanes):
-        side[s] /= error[s]
-        side[uint64(s + LANES)] /= error[s]
-    for j in range(order + 1):
-        f, v = (order - j) * _ENTRY, j * _ENTRY
-        for s in range(lanes):
-            a, b = side[s], side[uint64(s + LANES)]
-            c, d = forward[uint64(f + s)], forward[uint64(f + s + LANES)]
-            real, imag = vector[uint64(v + s)], vector[uint64(v + s + LANES)]
-            out[uint64(v + s)] = real + a * c + b * d
-            out[uint64(v + s + LANES)] = imag + b * c - a * d
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        vector, index = ir.VectorType(ir.DoubleType(), LANES), context.get_value_type(numba.intp)
+        places = []
+        for row in arguments[1:5]:
+            if context.enable_boundscheck:
+                cgutils.do_boundscheck(context, builder, row, builder.extract_value(array.shape, 0))
+            real = builder.gep(
+                builder.bitcast(array.data, vector.as_pointer()), [builder.add(row, row)]
+            )
+            places.append((real, builder.gep(real, [index(1)])))
+        (real, imag), (a, b), (c, d) = ([builder.load(p, align=8) for p in ps] for ps in places[1:])
+        signs = builder.insert_element(vector(None), arguments[5], ir.IntType(32)(0))
+        d = builder.fmul(
+            d, builder.shuffle_vector(signs, signs, ir.VectorType(ir.IntType(32), LANES)(None))
+        )
+        real = builder.fadd(real, builder.fsub(builder.fmul(a, c), builder.fmul(b, d)))
+        imag = builder.fadd(imag, builder.fadd(builder.fmul(a, d), builder.fmul(b, c)))
+        builder.store(real, places[0][0], align=8)
+        builder.store(imag, places[0][1], align=8)
+
+    return numba.void(work, *[numba.intp] * 4, numba.float64), generate
 
 
 @kernel
@@ -50,30 +59,38 @@ def solve_toeplitz(columns: Array, ridge: float, sides: Array, start: int, stop:
     `columns` holds the first column of each T, which must be positive definite.
     """
     size, systems = columns.shape
-    length = size * _ENTRY
-    lags, forward, x, spare = np.empty(length), np.empty(length), np.empty(length), np.empty(length)
-    factor, error = np.empty(_ENTRY), np.empty(_ENTRY)
+    work = np.empty((_VECTORS + 4 * size, 2, LANES))
+    lags, x, forward, shorter = _VECTORS, _VECTORS + size, _VECTORS + 2 * size, _VECTORS + 3 * size
     for first in range(start * LANES, stop * LANES, LANES):
         for j in range(size):
             for s in range(LANES):
                 lag = columns[j, min(first + s, systems - 1)]
-                lags[j * _ENTRY + s], lags[j * _ENTRY + s + LANES] = lag.real, lag.imag
-        for at in range(length):
-            forward[at] = x[at] = spare[at] = 0.0
-        for s in range(LANES):
-            forward[s], error[s] = 1.0, lags[s] + ridge
-        # T·forward = (error, 0, …, 0) at each order, so its reversal reaches the last row alone.
-        for order in range(size):
-            for s in range(_ENTRY):
-                factor[s] = 0.0
-            _extend(lags, forward, forward, order, factor, error, spare)
-            forward, spare = spare, forward
+                work[lags + j, 0, s], work[lags + j, 1, s] = lag.real, lag.imag
+        for j in range(x, len(work)):
             for s in range(LANES):
-                error[s] *= 1 - factor[s] * factor[s] - factor[s + LANES] * factor[s + LANES]
-                side = sides[order, min(first + s, systems - 1)]
-                factor[s], factor[s + LANES] = side.real, side.imag
-            _extend(lags, x, forward, order, factor, error, spare)
-            x, spare = spare, x
+                work[j, 0, s] = work[j, 1, s] = 0.0
+        for s in range(LANES):
+            work[forward, 0, s], work[_ERROR, 0, s] = 1.0, work[lags, 0, s] + ridge
+        # T·forward = (error, 0, …, 0), so forward reversed and conjugated reaches the last row
+        # alone. Each order adds a multiple of that to forward and then to x, to meet one more row.
+        for turn in range(2 * size):
+            order, solving = turn // 2, turn % 2
+            source, target = (x, x) if solving else (forward, shorter)
+            for s in range(LANES):
+                side = solving * sides[order, min(first + s, systems - 1)]
+                work[_FACTOR, 0, s], work[_FACTOR, 1, s] = -side.real, -side.imag
+            for j in range(order):
+                _multiply_add(work, _FACTOR, _FACTOR, lags + order - j, source + j, 1.0)
+            for s in range(LANES):
+                inverse = -1 / work[_ERROR, 0, s]
+                real, imag = work[_FACTOR, 0, s] * inverse, work[_FACTOR, 1, s] * inverse
+                work[_FACTOR, 0, s], work[_FACTOR, 1, s] = real, imag
+                if not solving:
+                    work[_ERROR, 0, s] *= 1 - real * real - imag * imag
+            for j in range(order + 1):
+                _multiply_add(work, target + j, source + j, _FACTOR, forward + order - j, -1.0)
+            if not solving:
+                forward, shorter = shorter, forward
         for j in range(size):
             for s in range(min(LANES, systems - first)):
-                sides[j, first + s] = complex(x[j * _ENTRY + s], x[j * _ENTRY + s + LANES])
+                sides[j, first + s] = complex(work[x + j, 0, s], work[x + j, 1, s])

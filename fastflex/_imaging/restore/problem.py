@@ -59,7 +59,6 @@ class _Rounds(Workspace):
         self._adopt(self.observation.wiener(estimate.statistics.spectrum, self.noise))
         self.stiffness = np.maximum(squared_frequency(shape), 0.01) ** self.recipe.tilt
         self.synthesis: Array | None = None
-        self.multiplier = np.zeros(shape, np.float32) if self.recipe.memory else None
 
     @property
     def x(self) -> Array:
@@ -82,22 +81,15 @@ class _Rounds(Workspace):
     def _shrink(self, coupling: float) -> None:
         """Step the coefficients, and leave in `scene` the point that the next fit is tied to."""
         estimate, point = self.problem.estimate, self.scene
-        if self.multiplier is not None:
-            point += self.multiplier
         lams = [coupling**2 * np.array(level) for level in estimate.regularisation.weights]
         synthesis = shrink(point, lams, estimate.regularisation.eps, self.threads)
         zero = -estimate.offset / estimate.scale
         self.problem.domain.impose(synthesis, zero)
         if self.problem.settings.nonnegative:
             np.maximum(synthesis, zero, out=synthesis)
-        if self.multiplier is not None:
-            np.subtract(point, synthesis, out=self.multiplier)
-            self.multiplier *= self.recipe.memory
         np.subtract(synthesis, synthesis if self.synthesis is None else self.synthesis, out=point)
         point *= self.recipe.inertia
         point += synthesis
-        if self.multiplier is not None:
-            point -= self.multiplier
         self.synthesis = synthesis
 
     def _fit(self, coupling: float) -> None:

@@ -31,7 +31,6 @@ class Recipe:
     weight: tuple[float, ...]  # The weight: q, p, E/S, E/r, e on the coarse level.
     tilt: float  # The coupling is tighter at high frequencies, by this power of ω².
     inertia: float
-    memory: float  # The share of the constraint's multiplier that the next round keeps.
     misfit: float  # How much of the PSF's misfit is allowed for.
 
 
@@ -43,7 +42,6 @@ GAUSSIAN = Recipe(
     weight=(0.01, 0.02, 0.01, -0.52, -0.27, -0.42),
     tilt=0.3,
     inertia=0.46,
-    memory=0.0,
     misfit=0.7,
 )
 
@@ -55,7 +53,6 @@ COUNTS = Recipe(
     weight=(-0.7, 0.02, 0.01, -0.52, -0.27, -0.42),
     tilt=0.15,
     inertia=0.7,
-    memory=0.0,
     misfit=0.0,
 )
 
