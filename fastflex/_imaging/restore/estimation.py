@@ -15,6 +15,7 @@ from fastflex._imaging.restore.pixels import fill_smoothly, fine_noise, sparsity
 from fastflex._imaging.restore.recipe import Regularisation, Statistics, regularise
 from fastflex._imaging.restore.settings import Settings
 from fastflex._imaging.restore.spectrum import Spectrum
+from fastflex._imaging.restore.spikes import least_height, with_spikes
 
 # Noise is taken to be at least this share of the contrast, which float32 can still resolve.
 LEAST_NOISE = 2e-5
@@ -28,6 +29,8 @@ class Estimate:
 
     offset: float
     scale: float
+    #: How far a hot or dead pixel stands out at least, in the image's units.
+    spike_height: float
     statistics: Statistics
     regularisation: Regularisation
 
@@ -46,22 +49,21 @@ def estimate_channel(
     samples: Sequence[tuple[Array, Array | None]], psf: Array, settings: Settings
 ) -> Estimate:
     """The estimate for a channel, from all of it or from samples, each with its ignored pixels."""
+    height = least_height(samples)
+    samples = [(v, with_spikes(v, ignored, psf, height, settings.counts)) for v, ignored in samples]
     offset, scale = _location(samples)
-    arrays = [values for values, _ in samples]
-    parts, holes = [], []
-    for index, place in tiles(arrays, tile_shape(arrays, psf)):
-        values, ignored = samples[index]
-        holes.append(np.zeros(values[place].shape, bool) if ignored is None else ignored[place])
-        parts.append(normalise(values[place], holes[-1], offset, scale))
+    chosen = _fullest_tiles(samples, psf)
+    parts = [normalise(values, hole, offset, scale) for values, hole in chosen]
+    holes = [hole for _, hole in chosen]
     spectrum, noise, misfit = _measure(parts, holes, psf, thread_count(settings.threads))
-    if settings.noise_model == "poisson":
+    if settings.counts:
         variance = max(offset, 0) + (settings.noise or 0) ** 2
         noise, misfit = max(math.sqrt(variance) / scale, LEAST_NOISE), 0.0
     elif settings.noise is not None:
         noise, misfit = max(settings.noise / scale, LEAST_NOISE), 0.0
     statistics = Statistics(spectrum, noise, misfit, sparsity(parts, noise))
     regularisation = regularise(statistics, psf, settings.strength, settings.recipe)
-    return Estimate(offset, scale, statistics, regularisation)
+    return Estimate(offset, scale, height, statistics, regularisation)
 
 
 def normalise(channel: Array, ignored: Array | None, offset: float, scale: float) -> Array:
@@ -88,6 +90,19 @@ def _location(samples: Sequence[tuple[Array, Array | None]]) -> tuple[float, flo
     values -= low
     values /= high - low
     return low + (high - low) * float(values.mean()), (high - low) * float(values.std())
+
+
+def _fullest_tiles(
+    samples: Sequence[tuple[Array, Array | None]], psf: Array
+) -> list[tuple[Array, Array]]:
+    """Tiles with their ignored pixels, but for those that have far fewer others than the best."""
+    arrays, found = [values for values, _ in samples], []
+    for index, place in tiles(arrays, tile_shape(arrays, psf)):
+        values, ignored = samples[index]
+        hole = np.zeros(values[place].shape, bool) if ignored is None else ignored[place]
+        found.append((values[place], hole))
+    shares = [1 - hole.mean() for _, hole in found]
+    return [tile for tile, share in zip(found, shares, strict=True) if share >= max(shares) / 2]
 
 
 def _measure(

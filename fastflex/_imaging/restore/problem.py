@@ -41,8 +41,7 @@ class Restoration(BlockProblem):
         return slice(0, 0), slice(0, math.prod(self.domain.shape))
 
     def _workspace(self, options: Options) -> Workspace:
-        counts = self.settings.noise_model == "poisson"
-        return (_CountRounds if counts else _Rounds)(self, options.threads)
+        return (_CountRounds if self.settings.counts else _Rounds)(self, options.threads)
 
 
 class _Rounds(Workspace):

@@ -33,6 +33,11 @@ class Settings:
     threads: int | None
     recipe: Recipe
 
+    @property
+    def counts(self) -> bool:
+        """Whether the image holds photon counts."""
+        return self.noise_model == "poisson"
+
     def channel(self, array: Array, index: int) -> Array:
         """A view of one channel of an image or mask, over the `axes` alone."""
         return array[

@@ -14,6 +14,7 @@ from fastflex._imaging.restore.estimation import Estimate, estimate_channel
 from fastflex._imaging.restore.pixels import ignored_pixels
 from fastflex._imaging.restore.problem import COEFFICIENTS, SCENE, Restoration
 from fastflex._imaging.restore.settings import Settings, check_mask, check_settings, flag, is_dask
+from fastflex._imaging.restore.spikes import with_spikes
 from fastflex._limits import require_memory
 from fastflex._schedules import Pattern
 from fastflex._solver import solve
@@ -160,6 +161,7 @@ def restore(
     with _ticker(progress, sum(rounds)) as tick:
         for index, (psf, found) in enumerate(zip(settings.psfs, estimates, strict=True)):
             channel, ignored = _channel(image, mask, settings, index)
+            ignored = with_spikes(channel, ignored, psf, found.spike_height, settings.counts)
             domain = Domain.around(channel.shape, psf, settings.boundary, spatial_cut)
             scene = solve(
                 Restoration(channel, ignored, psf, domain, found, settings),
@@ -184,7 +186,7 @@ def memory_needed(shape: tuple[int, ...], settings: Settings) -> int:
     """The most bytes that restoring an image of this shape takes, with the result."""
     frame = tuple(shape[axis] for axis in settings.axes)
     size = max(math.prod(Domain.around(frame, psf, "unknown").shape) for psf in settings.psfs)
-    copies = 14 if settings.noise_model == "poisson" else 12
+    copies = 14 if settings.counts else 12
     return 4 * copies * size + math.prod(shape) * settings.dtype.itemsize
 
 
@@ -198,7 +200,16 @@ def _channel(
 ) -> tuple[Array, Array | None]:
     """One channel, and the pixels of it that are to be ignored."""
     channel = settings.channel(image, index)
-    return channel, ignored_pixels(channel, None if mask is None else settings.channel(mask, index))
+    ignored = ignored_pixels(channel, None if mask is None else settings.channel(mask, index))
+    if settings.counts and not settings.noise:
+        lowest = channel.min(initial=0, where=True if ignored is None else ~ignored)
+        # A simulated blur leaves rounding errors where there was no light.
+        if lowest < -0.5:
+            raise ValueError(
+                f"noise_model='poisson' needs counts, but image holds {lowest:g}; add back what "
+                "was subtracted, or give the read noise as noise"
+            )
+    return channel, ignored
 
 
 @contextmanager
