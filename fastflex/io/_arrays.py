@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from fastflex.io._image import Image, guess_axes
+from fastflex.io._sink import Sink
 from fastflex.io._source import Refused, Source
 
 _KEPT = ("spacing", "units", "alpha", "fastflex")
@@ -54,10 +55,10 @@ def read_npy(source: Source) -> Image:
 
 
 def write_npy(path: Path, image: Image, name: str) -> None:
-    with path.open("wb") as file:
-        np.save(file, image.data)
+    with Sink(path) as file:
+        npy.write_array(file, image.data)
         if notes := _notes(image):
-            np.save(file, np.bytes_(notes))
+            npy.write_array(file, np.array(notes.encode()))
 
 
 def read_npz(source: Source) -> Image:

@@ -20,14 +20,15 @@ def picture_depth(
     the values do.
     """
     white = _WHITE.get(origin)
-    if white is None:
-        peak = np.max(data, where=np.isfinite(data), initial=0)
-        levels = [1] * (np.dtype(origin).kind == "f") + [255]
-        white = next((level for level in levels if peak <= level * _OVERSHOOT), 65535)
-        if white > 1 and len(depths) == 1 and (white < _WHITE[depths[0]] or peak > 65535):
-            white = _WHITE[depths[0]]
-        notes.append(f"{origin} values have no white level, so 0 to {white} became black to white")
-    depth = depths[0] if white == 255 or origin == "bool" else depths[-1]
+    if white is not None:
+        depth = depths[0] if white <= 255 else depths[-1]
+        if white not in (1, _WHITE[depth]):
+            notes.append(f"0 to {white} was scaled to {depth}'s 0 to {_WHITE[depth]}")
+        return depth, _WHITE[depth] / white
+    peak = np.max(data, where=np.isfinite(data), initial=0)
+    depth = depths[0] if peak <= 255 * _OVERSHOOT else depths[-1]
+    white = 1 if np.dtype(origin).kind == "f" and peak <= _OVERSHOOT else _WHITE[depth]
+    notes.append(f"{origin} has no white level, so 0 to {white} was taken as black to white")
     return depth, _WHITE[depth] / white
 
 

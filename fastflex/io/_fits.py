@@ -11,6 +11,7 @@ import numpy as np
 from fastflex import __version__
 from fastflex._extras import optional
 from fastflex.io._image import METRES, Image, record_from, record_text, voxel_size
+from fastflex.io._sink import Sink
 from fastflex.io._source import MAX_FILE_SAMPLES, Refused, Source, check_claim
 
 fits = optional("astropy.io.fits", "FITS")
@@ -54,8 +55,18 @@ def _check_complete(hdus: Any, source: Source) -> None:
             raise Refused("the file is truncated or damaged within the header of an extension")
 
 
+def _opened(file: Any) -> Any:
+    # Astropy seeks to the end of the first image, which fails on a wild claim without saying why.
+    if file.peek(6).startswith(b"SIMPLE"):
+        header = fits.Header.fromfile(file)
+        if all(shape := [header[f"NAXIS{n}"] for n in range(header["NAXIS"], 0, -1)]) and shape:
+            check_claim(shape, MAX_FILE_SAMPLES)
+        file.seek(0)
+    return fits.open(file, memmap=False)
+
+
 def read_fits(source: Source) -> Image:
-    with source.path.open("rb") as file, fits.open(file, memmap=False) as hdus:
+    with source.path.open("rb") as file, _opened(file) as hdus:
         images = []
         for hdu in hdus:
             if hdu.is_image and hdu.shape and all(hdu.shape) and hdu.name not in _WCS_EXTENSIONS:
@@ -111,7 +122,7 @@ def write_fits(path: Path, image: Image, name: str) -> None:
     else:
         hdus = [first, fits.ImageHDU(data, header)]
     hdus += image.metadata.get("fits_wcs_tables", [])
-    with path.open("wb") as file:
+    with Sink(path) as file:
         # Astropy would put the draft's name and the time in the gzip header.
         target: Any = io.BytesIO() if name.endswith(".gz") else file
         fits.HDUList(hdus).writeto(target, output_verify="silentfix+ignore")

@@ -94,7 +94,7 @@ def upright(image: Image, orientation: int) -> Image:
         for key in metadata.keys() & {"spacing", "units"}:
             metadata[key] = {{"X": "Y", "Y": "X"}.get(a, a): v for a, v in metadata[key].items()}
     flips = [y] * (orientation in (3, 4, 7, 8)) + [x] * (orientation in (2, 3, 6, 7))
-    return Image(np.flip(data, flips), image.axes, metadata)
+    return Image(np.flip(data, tuple(flips)), image.axes, metadata)
 
 
 def record_text(metadata: dict[str, Any]) -> str:

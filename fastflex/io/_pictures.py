@@ -21,6 +21,7 @@ from fastflex.io._image import (
     upright,
     voxel_size,
 )
+from fastflex.io._sink import Sink
 from fastflex.io._source import Refused, Source
 
 _INCH = 0.0254
@@ -169,8 +170,7 @@ def write_jpeg(path: Path, image: Image, name: str) -> None:
         options["dpi"] = [value * _INCH for value in density]
     if record := record_text(metadata):
         options["comment"] = f"fastflex {record}"
-    # Given a file, Pillow's encoder writes to its descriptor and does not notice a short write.
-    encoded = io.BytesIO()
     picture = PIL.Image.fromarray(_plane(image, "JPEG"))
-    picture.save(encoded, "JPEG", quality=95, subsampling=0, **options)
-    path.write_bytes(encoded.getbuffer())
+    file: Any
+    with Sink(path) as file:
+        picture.save(file, "JPEG", quality=95, subsampling=0, **options)

@@ -45,8 +45,9 @@ class Source:
         """The position of the wanted image among those in the file, whose names may be empty."""
         if not names:
             raise Refused("the file holds no image")
-        listed = [f"{i} ({name})" if name else str(i) for i, name in enumerate(names)]
-        choices = ", ".join(listed if len(listed) <= 6 else [*listed[:4], "…", listed[-1]])
+        listed = ", ".join(f"{i} ({name})" for i, name in enumerate(names))
+        telling = all(names) and len(set(names)) == len(names) and len(listed) < 80
+        choices = listed if telling else f"0 to {len(names) - 1}" if names[1:] else "only 0"
         if self.index is not None:
             if isinstance(self.index, str) and self.index in names:
                 return list(names).index(self.index)

@@ -13,6 +13,7 @@ from fastflex.io._image import Image
 from fastflex.io._source import Refused, Source
 
 _MAX_BYTES = 2**28
+_NO_TABLE = "the file is not an image in a known format, nor a table of numbers"
 # UTF-32's marks come first, because one of them starts with one of UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -31,6 +32,8 @@ _NUMBERS = {
     )
     for mark, group in (".,", ",.")
 }
+# A spreadsheet's errors, such as #N/A and #DIV/0!, are cells and not remarks.
+_REMARK = re.compile(r"(^|\s)#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]).*|^\s*(%|//).*")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -57,7 +60,8 @@ def _decode(raw: bytes) -> str:
 
 def _value(cell: str, mark: str) -> float | None:
     if not _NUMBERS[mark].fullmatch(cell):
-        return None
+        # Among decimal commas, a point that cannot separate thousands is decimal too.
+        return _value(cell, ".") if mark == "," and "," not in cell else None
     digits = re.sub("[,'’ ]" if mark == "." else "[.'’ ]", "", cell)
     return float(digits.replace(",", ".").lower().replace("d", "e"))
 
@@ -94,7 +98,8 @@ def _without_labels(rows: list[_Row]) -> list[_Row]:
 
 def _best_reading(lines: list[tuple[int, str]]) -> list[_Row]:
     def score(rows: list[_Row]) -> tuple[int, int]:
-        return sum(r.numeric for r in rows), sum(len(r.values) for r in rows if r.numeric)
+        numbers = sum(len(row.values) - row.values.count(None) for row in rows)
+        return sum(row.numeric for row in rows), numbers
 
     return max((_without_labels(_rows(lines, *dialect)) for dialect in _DIALECTS), key=score)
 
@@ -112,20 +117,29 @@ def _check_thousands(rows: list[_Row], points_are_decimal: bool) -> None:
             )
 
 
+def _slip(row: _Row) -> Refused:
+    column = row.values.index(None)
+    what = f"{row.cells[column][:40]!r} is not a number" if row.cells[column] else "no value"
+    return Refused(
+        f"line {row.line}, column {column + 1}: {what}; mend it, or put # before a remark"
+    )
+
+
 def _body(rows: list[_Row], source: Source) -> list[_Row]:
     """The rows of numbers, without titles and footers. A row with a slip in it is no title."""
     numeric = [row for row in rows if row.numeric]
     if not numeric:
-        raise Refused("the file is not an image in a known format, nor a table of numbers")
+        for row in rows:
+            if 2 * row.values.count(None) < len(row.values):
+                raise _slip(row)
+        raise Refused(_NO_TABLE)
     widths = [len(row.cells) for row in numeric]
     width = max(set(widths), key=lambda n: (widths.count(n), n))
     for row in rows:
         inside = numeric[0].line < row.line < numeric[-1].line
         numbers = len(row.values) - row.values.count(None)
         if not row.numeric and (inside or (2 * numbers > width and len(row.cells) >= width)):
-            cell = row.cells[row.values.index(None)]
-            what = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
-            raise Refused(f"line {row.line}: {what}; start a line of remarks with #")
+            raise _slip(row)
         if row.numeric and len(row.cells) != width:
             raise Refused(f"line {row.line} has {len(row.cells)} numbers, and others have {width}")
     counting = [[str(n + first) for n in range(width)] for first in (0, 1)]
@@ -141,12 +155,9 @@ def read_text(source: Source) -> Image:
     with source.path.open("rb") as file:
         binary = re.search("[\0-\x08\x0e-\x19]", _decode(file.read(4096)))
     if binary or source.path.stat().st_size > _MAX_BYTES:
-        raise Refused("the file is not an image in a known format, nor a table of numbers")
+        raise Refused(_NO_TABLE)
     text = unicodedata.normalize("NFKC", _decode(source.path.read_bytes())).translate(_CLEANING)
-    lines = [
-        (number, re.sub(r"\s#.*|^\s*(#|%|//).*", "", line))
-        for number, line in enumerate(text.splitlines(), 1)
-    ]
+    lines = [(number, _REMARK.sub("", line)) for number, line in enumerate(text.splitlines(), 1)]
     rows = _body(_best_reading(lines), source)
     _check_thousands(rows, points_are_decimal=";" not in lines[rows[0].line - 1][1])
     data = np.array([row.values for row in rows], np.float64)

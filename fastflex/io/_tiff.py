@@ -12,6 +12,7 @@ from fastflex import __version__
 from fastflex._checks import Array
 from fastflex.io import _tiff_metadata
 from fastflex.io._image import Image, has_alpha, record_from, record_text, upright
+from fastflex.io._sink import Sink
 from fastflex.io._source import MAX_FILE_SAMPLES, Refused, Source, check_claim
 
 # Offsets in a classic TIFF have 32 bits; the rest is room for tags.
@@ -125,9 +126,13 @@ def write_tiff(path: Path, image: Image, name: str) -> None:
     big = image.data.nbytes > _CLASSIC_BYTES or name.endswith((".btf", ".tf8", ".tf2"))
     # ImageJ knows no BigTIFF. It reads a large stack that has only its first page listed.
     imagej = dialect == "imagej"
-    with tifffile.TiffWriter(
-        path, bigtiff=big and not imagej, imagej=imagej, ome=dialect == "ome"
-    ) as tiff:
+    file: Any
+    flavour: dict[str, Any] = {
+        "bigtiff": big and not imagej,
+        "imagej": imagej,
+        "ome": dialect == "ome",
+    }
+    with Sink(path) as file, tifffile.TiffWriter(file, **flavour) as tiff:
         tiff.write(
             image.data,
             software=f"fastflex {__version__} {record_text(image.metadata)}".strip(),

@@ -132,7 +132,7 @@ def _to_imagej(image: Image) -> dict[str, Any]:
 
 def _to_ome(image: Image) -> dict[str, Any]:
     metadata, sizes = image.metadata, dict(zip(image.axes, image.data.shape, strict=True))
-    fields = dict(metadata.get("ome", {}), axes=image.axes.replace("I", "Q"))
+    fields: dict[str, Any] = dict(metadata.get("ome", {}), axes=image.axes.replace("I", "Q"))
     if len(fields.get("Channel", [])) != sizes.get("C", 1):
         fields.pop("Channel", None)
     # Planes are listed in the order of the pages.

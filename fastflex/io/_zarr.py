@@ -60,7 +60,7 @@ def read_zarr(source: Source) -> Image:
     if isinstance(node, zarr.Array):
         names = getattr(node.metadata, "dimension_names", None)
         names = names or attributes.get("_ARRAY_DIMENSIONS") or attributes.get("axes")
-        sizes = attributes.get("voxel_size")
+        sizes = attributes.get("voxel_size", {})
         own = isinstance(sizes, dict) and all(isinstance(pair, list) for pair in sizes.values())
         image = Image(node, _axes(names, node.shape), voxel_size(sizes) if own else {})
     else:

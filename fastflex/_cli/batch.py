@@ -1,0 +1,171 @@
+"""A run of ``fastflex deblur``: check the call, share out the jobs, and report on each."""
+
+import argparse
+import logging
+import math
+import os
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Generator, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from fastflex._atomic import sweep
+from fastflex._cli.console import UsageError, complain, explain, progress_bar, say
+from fastflex._cli.engines import Cluster, Engine, local_engine
+from fastflex._cli.job import DEBLUR_OPTIONS, Job, NeedsAll, check_dtype, load_mask, run_job
+from fastflex._cli.planning import Task, plan
+from fastflex._cli.preview import is_preview
+from fastflex._cli.psf import load_psf
+from fastflex._cli.record import describe_file, describe_psf
+from fastflex._cli.report import Outcome, Report, announce
+from fastflex._imaging.restore import check_settings
+from fastflex._limits import allowed_memory, allowed_threads
+from fastflex.io import _formats
+
+_SETTINGS = (*DEBLUR_OPTIONS, "dtype", "index", "axes", "channel_axis", "chunk")
+
+
+@contextmanager
+def _quiet_libraries() -> Iterator[None]:
+    """What they say of a damaged file does not name it, and the file's own line will."""
+    loggers = [logging.getLogger(name) for name in ("tifffile", "imagecodecs")]
+    silence = logging.NullHandler()
+    for logger in loggers:
+        logger.addHandler(silence)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        for logger in loggers:
+            logger.removeHandler(silence)
+
+
+def _check_writing(arguments: argparse.Namespace, tasks: list[Task]) -> None:
+    kinds = {_formats.by_name(task.output) for task in tasks}
+    if len(kinds) == 1 and (kind := kinds.pop()):
+        check_dtype(kind, arguments.dtype)
+    if preview := arguments.preview:
+        if _formats.by_name(preview) is not _formats.PNG or preview.is_dir():
+            raise ValueError(f"--preview must name a .png file, not {preview}")
+        if preview.exists() and not (arguments.overwrite or is_preview(preview)):
+            raise ValueError(f"{preview} exists and is not a preview; --overwrite replaces it")
+
+
+def _jobs(arguments: argparse.Namespace, tasks: list[Task]) -> tuple[list[Job], list[str]]:
+    """The jobs, and warnings about the PSF. What would fail for every input fails here."""
+    settings = {key: getattr(arguments, key) for key in _SETTINGS}
+    try:
+        _check_writing(arguments, tasks)
+        psf, notes = load_psf(
+            arguments.psf,
+            arguments.psf_index,
+            subtract=arguments.subtract_psf_background,
+            centre=arguments.centre_psf,
+        )
+        check_settings((1,), "f4", [1], **{key: settings[key] for key in DEBLUR_OPTIONS})
+        if arguments.mask:
+            load_mask(arguments.mask)
+    except (ValueError, OSError, MemoryError) as error:
+        raise UsageError(explain(error)) from None
+    shared: dict[str, Any] = {
+        "psf": describe_psf(arguments.psf, psf),
+        "mask": describe_file(arguments.mask) if arguments.mask else None,
+        "settings": settings,
+    }
+    # A cluster's workers have another working folder.
+    folder = Path.cwd() if arguments.scheduler else Path()
+    threads = arguments.threads or (1 if arguments.scheduler else allowed_threads())
+    common = folder, psf, arguments.mask, shared, arguments.overwrite, threads
+    return [Job(task, *common) for task in tasks], notes
+
+
+def _size(job: Job) -> int:
+    return os.path.getsize(job.input) if os.path.isfile(job.input) else 0
+
+
+def _outcomes(
+    jobs: list[Job], cluster: Cluster | None, progress: bool
+) -> Generator[Outcome, None, None]:
+    """Run the jobs side by side, and then one at a time those that need everything."""
+    cores, large = jobs[0].threads, jobs
+
+    def hire(memory: int, count: int) -> AbstractContextManager[Engine]:
+        if cluster:
+            return nullcontext(cluster)
+        return local_engine(cores, min(count, allowed_memory() // memory))
+
+    if cluster or min(len(jobs), cores) > 1:
+        # Large files go first, so that the cores finish together. One that outweighs the rest
+        # would still be left to finish on a single core.
+        small = sorted(jobs, key=lambda job: -_size(job).bit_length())
+        alone = not cluster and _size(small[0]) > 2 * sum(map(_size, small[1:]))
+        large = [small.pop(0)] if alone else []
+        with hire(1, len(small)) as engine:
+            memory = math.inf if cluster else allowed_memory() / engine.workers
+            beside = (replace(job, threads=engine.threads, memory=memory) for job in small)
+            for job, result in engine.run(run_job, beside):
+                if isinstance(result, NeedsAll):
+                    large.append(replace(job, threads=cores))
+                elif isinstance(result, BaseException):
+                    yield Outcome(str(job.task.input), str(job.task.output), error=explain(result))
+                else:
+                    yield result
+    for job in large:
+        yield run_job(
+            replace(job, progress=progress and (len(jobs) == 1 or large is not jobs)), hire
+        )
+
+
+def _run(arguments: argparse.Namespace, tasks: list[Task]) -> int:
+    jobs, notes = _jobs(arguments, tasks)
+    if not jobs:
+        say("this shard has no inputs")
+        return 0
+    for note in notes:
+        complain(f"{arguments.psf}: warning: {note}")
+    progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
+    counts: Counter[str] = Counter()
+    try:
+        report = Report(arguments.report, jobs[0].shared, notes) if arguments.report else None
+    except OSError as error:
+        raise UsageError(f"the report cannot be written: {explain(error)}") from None
+    with (
+        Cluster(arguments.scheduler, jobs[0].threads)
+        if arguments.scheduler
+        else nullcontext() as cluster,
+        closing(_outcomes(jobs, cluster, progress)) as outcomes,
+        progress_bar(len(jobs), "file", progress and len(jobs) > 1) as advance,
+    ):
+        for outcome in outcomes:
+            counts[outcome.status] += 1
+            try:
+                if report:
+                    report.append(outcome)
+            except OSError as error:
+                counts["unreported"] += 1
+                outcome.warnings.append(f"not added to {arguments.report}: {explain(error)}")
+            announce(outcome)
+            advance()
+    if len(jobs) > 1:
+        tally = ", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
+        complain(f"{len(jobs)} inputs: {tally}")
+    return 1 if counts["failed"] or counts["unreported"] else 0
+
+
+def run_batch(arguments: argparse.Namespace) -> int:
+    """Do what the command line asks, and return the exit status."""
+    with _quiet_libraries():
+        tasks = plan(arguments)
+        folders = {Path(os.path.realpath(task.output)).parent for task in tasks}
+        # Before, to free the space that a killed run took; after, for workers that died.
+        for folder in folders:
+            sweep(folder)
+        try:
+            return _run(arguments, tasks)
+        finally:
+            for folder in folders:
+                sweep(folder)

@@ -1,0 +1,58 @@
+"""``fastflex info``: what to put in a bug report, or to check on a compute node."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+from typing import Any
+
+from fastflex import __version__
+from fastflex._cli.console import say
+from fastflex._extras import EXTRAS, install_command
+
+_REQUIRED = ("numpy", "scipy", "numba", "PyWavelets", "tifffile", "imagecodecs", "Pillow")
+
+
+def add_parser(subparsers: Any) -> None:
+    """Add the subcommand."""
+    summary = "show versions, vector instructions, threads and the cache"
+    parser = subparsers.add_parser("info", help=summary, description=f"{summary.capitalize()}.")
+    parser.set_defaults(run=run)
+
+
+def _version(package: str) -> str:
+    from importlib import metadata
+
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed" + (f": {install_command(package)}" if package in EXTRAS else "")
+
+
+def _cache(folder: Path) -> str:
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    access = "writable" if os.access(nearest, os.W_OK) else "read-only"
+    kernels = len(list(folder.glob("*.kernel"))) if os.access(folder, os.R_OK) else 0
+    return f"{folder} ({access}, {kernels} compiled kernels)"
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Print one line for each fact."""
+    from fastflex import _limits
+    from fastflex._kernels.kronecker import instruction_sets
+    from fastflex._kernels.runtime import cache_folders
+
+    best, *others = instruction_sets()
+    limits = [f"{key}={os.environ[key]}" for key in _limits.THREAD_VARIABLES if key in os.environ]
+    facts = [
+        ("fastflex", __version__),
+        ("python", f"{platform.python_version()} on {platform.platform()}"),
+        *((package, _version(package)) for package in (*_REQUIRED, *EXTRAS)),
+        ("vector instructions", best + (f" (also {', '.join(others)})" if others else "")),
+        ("threads", "; ".join([f"{_limits.allowed_threads()} of {os.cpu_count()} cores", *limits])),
+        ("memory", f"{_limits.allowed_memory() / 2**30:.1f} GiB available"),
+        *(("cache", _cache(folder)) for folder in cache_folders()),
+    ]
+    for name, value in facts:
+        say(f"{name:<21}{value}")
+    return 0

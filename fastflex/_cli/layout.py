@@ -1,0 +1,166 @@
+"""How an image falls into planes or volumes that are restored one by one, and their PSFs."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastflex._checks import Array
+from fastflex.io._image import UNNAMED, Image, has_alpha, spacing_in_metres
+
+# A position on each axis of the image, with None on those that are restored together.
+Index = tuple[int | None, ...]
+
+
+def _described(image: Image) -> str:
+    return f"axes {image.axes} and shape {tuple(image.data.shape)}"
+
+
+def named_axes(image: Image, axes: str | None, channel_axis: int | None) -> str:
+    """The file's axes, corrected by ``--axes`` or ``--channel-axis``."""
+    ndim = len(image.axes)
+    if axes is not None and len(axes) != ndim:
+        raise ValueError(f"--axes {axes} does not fit an image read with {_described(image)}")
+    axes = axes or image.axes
+    if channel_axis is not None:
+        if not -ndim <= channel_axis < ndim or ndim < 3:
+            raise ValueError(f"--channel-axis {channel_axis} does not fit {_described(image)}")
+        if axes[channel_axis] not in "CS":
+            letters = list(
+                "YX".rjust(ndim - 1, "Q")
+                if axes[channel_axis] in "YX" or "X" not in axes
+                else np.delete([*axes], channel_axis)
+            )
+            letters.insert(channel_axis % ndim, "C")
+            axes = "".join(letters)
+    if ndim < 2:
+        raise ValueError(f"the file holds a row of {image.data.shape[0]} numbers, not an image")
+    if not axes.count("X") == axes.count("Y") == 1:
+        raise ValueError(
+            f"the file does not say which axes of shape {tuple(image.data.shape)} are rows, "
+            f"columns and channels; name them with --axes, such as {'YXC'.rjust(ndim, 'Z')} or "
+            f"{'ZYX'.rjust(ndim, 'T')}"
+        )
+    return axes
+
+
+def _resolved(image: Image, psf: Image) -> tuple[str, str]:
+    """The axes of the image and of the PSF, once each has explained the other's unnamed axis."""
+    axes, shape = image.axes, image.data.shape
+    unnamed = [i for i, axis in enumerate(axes) if axis in UNNAMED and shape[i] > 1]
+    channels = [size for axis, size in zip(axes, shape, strict=True) if axis in "CSE"]
+    psf_axes = psf.axes
+    if psf_axes == "QYX":
+        per_channel = "Z" not in axes and not unnamed and len(psf.data) in channels
+        psf_axes = "CYX" if per_channel else "ZYX"
+    if "Z" in psf_axes and "Z" not in axes:
+        if len(unnamed) != 1:
+            doubt = "does not say which axis is Z" if unnamed else "has no Z axis"
+            raise ValueError(
+                f"the PSF is a volume of shape {psf.data.shape}, and the image, with "
+                f"{_described(image)}, {doubt}; name its axes with --axes, or give a 2-D PSF"
+            )
+        axes = f"{axes[: unnamed[0]]}Z{axes[unnamed[0] + 1 :]}"
+    return axes, psf_axes
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The axes `spatial` are restored together. `psfs` has one PSF, or one per `channel`."""
+
+    axes: str
+    shape: tuple[int, ...]
+    spatial: tuple[int, ...]
+    psfs: Array
+    channel: int | None
+    alpha: bool
+
+    @classmethod
+    def of(cls, image: Image, psf: Image) -> "Layout":
+        """Match an image with a PSF, or say why they do not fit."""
+        axes, psf_axes = _resolved(image, psf)
+        shape, alpha = tuple(image.data.shape), has_alpha(image)
+        psfs, channel = psf.data[None], None
+        if psf_axes.startswith("C"):
+            counts = [
+                size - (alpha and axis == "S") for axis, size in zip(axes, shape, strict=True)
+            ]
+            fitting = [i for i, a in enumerate(axes) if a in "CSE" and counts[i] == len(psf.data)]
+            if len(fitting) != 1:
+                raise ValueError(
+                    f"the PSF has {len(psf.data)} channels, which do not match an image with "
+                    f"{_described(image)}; name its axes with --axes, or give a PSF of one channel"
+                )
+            psfs, channel, psf_axes = psf.data, fitting[0], psf_axes[1:]
+        spatial = tuple(i for i, axis in enumerate(axes) if axis in psf_axes)
+        psfs = psfs.transpose(0, *(1 + psf_axes.index(axes[i]) for i in spatial))
+        return cls(axes, shape, spatial, psfs, channel, alpha)
+
+    @property
+    def frame(self) -> tuple[int, ...]:
+        """The shape of a plane or volume."""
+        return tuple(self.shape[axis] for axis in self.spatial)
+
+    def indices(self) -> Iterator[Index]:
+        """Every plane or volume."""
+        spans = [[None] if i in self.spatial else range(n) for i, n in enumerate(self.shape)]
+        return itertools.product(*spans)
+
+    def is_alpha(self, index: Index) -> bool:
+        """Whether this plane is opacity, which is copied."""
+        return self.alpha and index[at := self.axes.index("S")] == self.shape[at] - 1
+
+    def psf_number(self, index: Index) -> int:
+        """Which of `psfs` blurred this plane."""
+        return 0 if self.channel is None else index[self.channel] or 0
+
+    def mask_axes(self, mask: Image) -> tuple[int, ...]:
+        """The axes of the image that a mask has. It is shared along the others."""
+        for letters in (self.axes, set(self.axes) - set("CS"), "ZYX", "YX"):
+            kept = tuple(i for i, axis in enumerate(self.axes) if axis in letters)
+            if tuple(self.shape[i] for i in kept) == tuple(mask.data.shape):
+                return kept
+        raise ValueError(
+            f"the mask has shape {tuple(mask.data.shape)}, which is not that of the image, "
+            f"{self.shape}, nor that of one of its planes or volumes"
+        )
+
+
+@dataclass(frozen=True)
+class Plane:
+    """One plane or volume of an array that may be on disk, or that has only the axes `present`."""
+
+    array: Any
+    index: Index
+    present: tuple[int, ...] | None = None
+
+    def _key(self, place: tuple[slice, ...]) -> tuple[int | slice, ...]:
+        parts = iter(place)
+        key = [next(parts) if at is None else at for at in self.index]
+        return tuple(key[axis] for axis in self.present or range(len(key)))
+
+    def __getitem__(self, place: tuple[slice, ...]) -> Array:
+        values = np.asarray(self.array[self._key(place)])
+        if self.present is None:
+            return values
+        spatial = [axis for axis, at in enumerate(self.index) if at is None]
+        absent = [n for n, axis in enumerate(spatial) if axis not in self.present]
+        return np.broadcast_to(np.expand_dims(values, absent), [p.stop - p.start for p in place])
+
+    def __setitem__(self, place: tuple[slice, ...], values: Array) -> None:
+        self.array[self._key(place)] = values
+
+
+def sampling_notes(image: Image, psf: Image) -> list[str]:
+    """A warning if both files state a microscope's voxel size, and they differ."""
+    for axis in psf.axes.replace("Q", "Z"):
+        own, other = (spacing_in_metres(each.metadata, axis) for each in (image, psf))
+        if own and other and max(own, other) < 2e-5 and not math.isclose(own, other, rel_tol=0.05):
+            return [
+                f"the spacing along {axis} is {own * 1e6:.3g} µm, but the PSF's is "
+                f"{other * 1e6:.3g} µm; the PSF is not resampled"
+            ]
+    return []

@@ -1,0 +1,78 @@
+"""A before-and-after picture."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import PIL.Image
+from PIL import ImageDraw, ImageFont, PngImagePlugin
+
+from fastflex._atomic import whole_or_nothing
+from fastflex._checks import Array
+from fastflex.io._image import Image, has_alpha
+
+# Larger images are cropped and not reduced, since a reduction hides blur.
+_LARGEST, _SMALLEST = 1024, 384
+_GAP, _CAPTION = 8, 28
+_MARK = ("Software", "fastflex preview")
+
+
+def is_preview(path: Path) -> bool:
+    """Whether `path` is an earlier preview, which may be replaced without asking."""
+    try:
+        with PngImagePlugin.PngImageFile(path) as picture:
+            return bool(picture.info.get(_MARK[0]) == _MARK[1])
+    except (OSError, SyntaxError, ValueError):
+        return False
+
+
+def _plane(image: Image) -> Array:
+    """The middle of the middle plane, of the first channel and time point."""
+    index: list[int | slice] = []
+    for axis, size in zip(image.axes, image.data.shape, strict=True):
+        if axis in "YX":
+            start = max(0, (size - _LARGEST) // 2)
+            index.append(slice(start, start + _LARGEST))
+        elif axis == "S" and size - has_alpha(image) == 3:
+            index.append(slice(3))
+        else:
+            index.append(size // 2 if axis in "ZQI" else 0)
+    kept = [axis for axis, part in zip(image.axes, index, strict=True) if isinstance(part, slice)]
+    order = np.argsort(["YXS".index(axis) for axis in kept])
+    return np.asarray(image.data[tuple(index)], np.float64).transpose(order)
+
+
+def _shades(before: Array, after: Array, photograph: bool) -> list[Array]:
+    """Both planes on one scale from 0 to 1, which is stretched if most of the image is faint."""
+    if photograph:
+        return [before / 255, after / 255]
+    finite = after[np.isfinite(after)]
+    low, middle, high = np.percentile(finite, [0.5, 50, 99.9]) if finite.size else (0, 0, 1)
+    span = (high - low) or np.ptp(finite) or 1
+    shades = [(plane - low) / span for plane in (before, after)]
+    if middle - low < 0.1 * span:
+        return [np.arcsinh(20 * shade) / np.arcsinh(20) for shade in shades]
+    return shades
+
+
+def save_preview(path: Path, before: Image, after: Image, gain: float) -> None:
+    """Show `before` beside `after`, whose values are `gain` times as large."""
+    planes = [_plane(before), _plane(after)]
+    photograph = before.data.dtype == np.uint8 and planes[0].max() > 127
+    shades = _shades(planes[0], planes[1] / gain, photograph)
+    zoom = math.ceil(_SMALLEST / max(planes[0].shape[:2]))
+    height, width = (zoom * size for size in planes[0].shape[:2])
+    column = max(width, 64)
+    sheet = PIL.Image.new("RGB", (2 * column + 3 * _GAP, height + _CAPTION + _GAP), "white")
+    for n, (caption, shade) in enumerate(zip(("before", "after"), shades, strict=True)):
+        pixels = np.rint(255 * np.clip(np.nan_to_num(shade), 0, 1)).astype(np.uint8)
+        # Astronomers put the first row at the bottom.
+        pixels = pixels[::-1] if "fits_header" in before.metadata else pixels
+        left = _GAP + n * (column + _GAP)
+        sheet.paste(PIL.Image.fromarray(pixels.repeat(zoom, 0).repeat(zoom, 1)), (left, _CAPTION))
+        ImageDraw.Draw(sheet).text((left, 5), caption, "black", ImageFont.load_default(16))
+    mark = PngImagePlugin.PngInfo()
+    mark.add_text(*_MARK)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with whole_or_nothing(path) as draft:
+        sheet.save(draft, "PNG", pnginfo=mark)

@@ -1,0 +1,181 @@
+"""Restoration in overlapping chunks, with one estimate of the noise and weights for them all.
+
+A chunk is restored together with a rim of its neighbours' pixels, and the rim is thrown away. The
+rim is wide enough that the chunks agree where they meet, so nothing is blended.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastflex._checks import Array
+from fastflex._imaging.restore import Estimate, Settings, estimate, overlap, restore
+from fastflex._imaging.restore.periodogram import tile_shape, tiles
+
+Place = tuple[slice, ...]
+
+# A chunk's side by the number of axes, for some hundreds of MB of working memory.
+_SIDE = {1: 1 << 22, 2: 2048, 3: 160}
+# An image of up to this many pixels in a channel is estimated from all of them.
+_SAMPLED_PIXELS = 1 << 22
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """A part `core` of an image of `shape`, and its rim's width before and after each axis."""
+
+    shape: tuple[int, ...]
+    core: Place
+    rim: tuple[tuple[int, int], ...]
+
+    @classmethod
+    def around(cls, core: Place, shape: tuple[int, ...], settings: Settings) -> "Chunk":
+        """The chunk for `core`. Under a periodic boundary, its rim wraps around the image."""
+        rim = []
+        for part, size, width in zip(core, shape, overlap(settings), strict=True):
+            if settings.boundary == "periodic" and part.stop - part.start < size:
+                rim.append((width, width))
+            else:
+                rim.append((min(width, part.start), min(width, size - part.stop)))
+        return cls(shape, core, tuple(rim))
+
+    def read(self, image: Any) -> Array:
+        """The core and rim, from anything that can be sliced."""
+
+        def gather(place: Place) -> Array:
+            if (axis := len(place)) == len(self.shape):
+                return np.asarray(image[place])
+            size, (before, after) = self.shape[axis], self.rim[axis]
+            start, stop = self.core[axis].start - before, self.core[axis].stop + after
+            spans = [(max(start + n, 0), min(stop + n, size)) for n in (size, 0, -size)]
+            parts = [gather((*place, slice(low, high))) for low, high in spans if low < high]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
+
+        return gather(())
+
+    def restore(
+        self,
+        pixels: Array,
+        mask: Array | None,
+        settings: Settings,
+        estimates: tuple[Estimate, ...],
+        progress: bool = False,
+    ) -> Array:
+        """The restored core, from the pixels and mask that `read` gives."""
+        periodic = settings.boundary == "periodic"
+        cut = [
+            (before > 0, after > 0) if periodic else (part.start > before, part.stop + after < size)
+            for part, size, (before, after) in zip(self.core, self.shape, self.rim, strict=True)
+        ]
+        scene = restore(pixels, settings, estimates, mask, cut=cut, progress=progress)
+        inner = [slice(a, n - b) for (a, b), n in zip(self.rim, scene.shape, strict=True)]
+        return np.ascontiguousarray(scene[tuple(inner)])
+
+
+def chunk_shape(shape: tuple[int, ...], settings: Settings, side: int | None) -> tuple[int, ...]:
+    """The shape of the chunks' cores. An axis is left whole where a cut would save nothing."""
+    sides = []
+    for size, width in zip(shape, overlap(settings), strict=True):
+        wanted = side or max(_SIDE[len(settings.axes)], width)
+        sides.append(wanted if width and size > wanted + width else size)
+    return tuple(sides)
+
+
+def cores(shape: tuple[int, ...], sides: tuple[int, ...]) -> Iterator[Place]:
+    """The places that tile an image."""
+    spans = (
+        [slice(start, min(start + side, size)) for start in range(0, size, side)]
+        for size, side in zip(shape, sides, strict=True)
+    )
+    return itertools.product(*spans)
+
+
+def sample_places(shape: tuple[int, ...], settings: Settings) -> list[Place]:
+    """Where to take the estimate's samples: the tiles that `deblur` uses if it has the whole."""
+    frame = [np.broadcast_to(0, [shape[axis] for axis in settings.axes])]
+    whole = tuple(slice(0, size) for size in shape)
+    if math.prod(frame[0].shape) <= _SAMPLED_PIXELS:
+        return [whole]
+    return [
+        tuple(dict(zip(settings.axes, tile, strict=True)).get(a, p) for a, p in enumerate(whole))
+        for _, tile in tiles(frame, tile_shape(frame, settings.psfs[0]))
+    ]
+
+
+def _lazy_chunks(image: Any, settings: Settings) -> tuple[tuple[int, ...], ...]:
+    """The array's own chunks, joined if they would be mostly rim and split if they are huge."""
+    chunks = []
+    usual = chunk_shape(image.shape, settings, None)
+    for size, own, most, width in zip(
+        image.shape, image.chunksize, usual, overlap(settings), strict=True
+    ):
+        side = own * math.ceil(min(2 * width, most) / own) if width and own < 2 * most else most
+        sides = [min(side, size - start) for start in range(0, size, side)]
+        # Dask takes a rim from the next chunk only.
+        chunks.append((*sides[:-2], sum(sides[-2:])) if sides[-1] < width else tuple(sides))
+    return tuple(chunks)
+
+
+def _restore_block(
+    pixels: Array,
+    estimates: tuple[Estimate, ...],
+    mask: Array | None = None,
+    *,
+    layout: tuple[tuple[int, ...], ...],
+    settings: Settings,
+    block_id: tuple[int, ...],
+) -> Array:
+    core = tuple(slice(sum(n[:i]), sum(n[: i + 1])) for n, i in zip(layout, block_id, strict=True))
+    chunk = Chunk.around(core, tuple(map(sum, layout)), settings)
+    return chunk.restore(pixels, mask, settings, estimates)
+
+
+def _with_nan(block: Any, dtype: np.dtype[Any]) -> Array:
+    """A block in which masked pixels, if it is a masked array, are NaN."""
+    return np.ma.filled(block.astype(dtype), np.nan) if np.ma.isMaskedArray(block) else block
+
+
+def deblur_lazily(image: Any, settings: Settings, mask: Any) -> Any:
+    """`deblur` as a Dask array with the chunks of `image`. Nothing is read until it is computed."""
+    import dask
+    import dask.array as da
+    from dask.graph_manipulation import bind, clone
+
+    if any(map(math.isnan, image.shape)):
+        raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first")
+    arrays = [image]
+    if np.ma.isMaskedArray(image._meta):
+        arrays = [image.map_blocks(_with_nan, settings.dtype, meta=np.empty(0, settings.dtype))]
+    if mask is not None:
+        arrays.append(mask if dask.is_dask_collection(mask) else da.from_array(mask, image.chunks))
+
+    # The samples are read apart from the chunks, and the chunks wait for the estimate. Otherwise
+    # Dask would hold in memory all that it had read by the time that the estimate was ready.
+    places = sample_places(image.shape, settings)
+    pixels, *masks = ([copy[place] for place in places] for copy in map(clone, arrays))
+    estimates = dask.delayed(estimate)(pixels, dask.delayed(settings, traverse=False), *masks)
+
+    layout = _lazy_chunks(image, settings)
+    depth = {a: width * (len(layout[a]) > 1) for a, width in enumerate(overlap(settings))}
+    boundary = "periodic" if settings.boundary == "periodic" else "none"
+    first, *rest = (
+        da.overlap.overlap(
+            bind(array, estimates).rechunk(layout), depth, boundary, allow_rechunk=False
+        )
+        for array in arrays
+    )
+    restored = da.map_blocks(
+        functools.partial(_restore_block, layout=layout, settings=settings),
+        first,
+        estimates,
+        *rest,
+        chunks=layout,
+        meta=np.empty((0,) * image.ndim, settings.dtype),
+        name=f"deblur-{estimates.key}",
+    )
+    return restored.rechunk(image.chunks)

@@ -1,0 +1,46 @@
+"""`--scheduler`, with a real scheduler and two workers on loopback."""
+
+import json
+import os
+from pathlib import Path
+
+import pytest
+import zarr
+
+LOOPBACK = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
+
+
+@pytest.fixture
+def workers(start, until, tmp_path):
+    """They run in another folder than the command, as on a cluster."""
+    from distributed import Client
+
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    start(f"dask scheduler {LOOPBACK} --port 0 --scheduler-file s.json")
+    until(lambda: os.path.exists("s.json") and Path("s.json").read_text().endswith("}"))
+    address = json.loads(Path("s.json").read_text())["address"]
+    line = f"dask worker {address} {LOOPBACK} --nthreads 1 --no-nanny --local-directory ."
+    processes = [start(line, cwd=elsewhere) for _ in range(2)]
+    with Client(address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=120)
+    return address, processes
+
+
+def test_a_cluster_gives_the_same_bytes_and_survives_a_lost_worker(
+    deblur, batch, scene, contents, start, until, workers
+):
+    address, processes = workers
+    zarr.create_array("big.zarr", data=scene(2100, 2000), chunks=(500, 500))
+    deblur("big.zarr -o plain/big.zarr --chunk 700")
+    deblur(f"big.zarr -o chunks/big.zarr --chunk 700 --scheduler {address}")
+    assert contents("chunks") == contents("plain")
+
+    batch(30)
+    Path("in/broken.tif").write_text("no image")
+    deblur("in -o local", status=1)
+    run = start("fastflex deblur in --psf gaussian:1 -o out --scheduler s.json")
+    until(lambda: len(list(Path("out").glob("*.tif"))) >= 3)
+    processes[0].kill()
+    assert len(list(Path("out").glob("*.tif"))) < 30
+    assert run.wait(timeout=120) == 1
+    assert contents("out") == contents("local")
