@@ -1,5 +1,6 @@
 """Restoration in chunks is as good as restoration of the whole."""
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -58,6 +59,23 @@ def test_nothing_is_read_until_asked_and_the_chunks_are_kept():
     result = ff.deblur(lazy, PSF)
     assert (reads, result.chunks, result.dtype) == ([], lazy.chunks, np.float32)
     assert result.compute().shape == image.shape
+
+
+def test_any_graph_will_do(tmp_path):
+    image = observed(pywt.data.camera()[:30, :170])
+    lazy = da.from_array(image, (30, 85))
+    da.to_zarr(lazy, tmp_path / "a.zarr")
+    halves = [
+        da.from_delayed(dask.delayed(np.copy)(h), (30, 85), "f4") for h in np.hsplit(image, 2)
+    ]
+    expected = ff.deblur(lazy, PSF).compute()
+    for array in (
+        da.from_zarr(tmp_path / "a.zarr"),
+        da.hstack(halves),
+        (2 * da.stack([lazy.T] * 2)[1].T / 2 + 0 * lazy.mean()).rechunk(7).rechunk(lazy.chunks),
+        (lazy + 0).persist(),
+    ):
+        np.testing.assert_array_equal(ff.deblur(array, PSF).compute(), expected)
 
 
 def test_channels_masks_and_a_chunk_with_no_pixels():

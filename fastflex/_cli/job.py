@@ -147,7 +147,7 @@ def _restore(job: Job, outcome: Outcome, hire: Hire | None, replace: bool) -> No
         side=settings["chunk"],
     )
     needed = pieces.memory() + (0 if streamed else size * np.dtype(dtype).itemsize)
-    divisible = streamed and size > _ONE_WORKER_SAMPLES and pieces.count > 1
+    divisible = streamed and pieces.count > 1 and (settings["chunk"] or size > _ONE_WORKER_SAMPLES)
     if not hire and (divisible or needed + (0 if streamed else image.data.nbytes) > job.memory):
         raise NeedsAll
     if not (hire and streamed):

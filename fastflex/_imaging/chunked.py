@@ -140,11 +140,41 @@ def _with_nan(block: Any, dtype: np.dtype[Any]) -> Array:
     return np.ma.filled(block.astype(dtype), np.nan) if np.ma.isMaskedArray(block) else block
 
 
+def _second(first: Any, second: Any) -> Any:
+    return second
+
+
+def _after(gate: Any, array: Any) -> Any:
+    """A copy of a Dask array whose chunks are not read before the delayed `gate` is computed.
+
+    Without it, idle threads read the whole image into memory while they wait for the estimate.
+    `dask.graph_manipulation.bind` is meant for this, but breaks graphs that hold slices.
+    """
+    import dask.array as da
+    from dask._task_spec import Alias, Task, TaskRef, convert_legacy_graph
+    from dask.core import flatten
+
+    name = f"after-{gate.key}-{array.name}"
+    graph = convert_legacy_graph(dict(array.__dask_graph__()))
+    tasks = [
+        key
+        for key, node in graph.items()
+        if isinstance(node, Task) or graph.keys() & (node.dependencies - {key})
+    ]
+    renamed = {key: (f"{name}-step", n) for n, key in enumerate(tasks)}
+    for key, new in renamed.items():
+        inputs = {old: renamed[old] for old in graph[key].dependencies if old in renamed}
+        node = graph[key].substitute(inputs, key=new)
+        graph[new] = node if inputs else Task(new, _second, TaskRef(gate.key), node)
+    for key in flatten(array.__dask_keys__()):
+        graph[name, *key[1:]] = Alias((name, *key[1:]), renamed.get(key, key))
+    return da.Array({**gate.__dask_graph__(), **graph}, name, array.chunks, meta=array._meta)
+
+
 def deblur_lazily(image: Any, settings: Settings, mask: Any) -> Any:
     """`deblur` as a Dask array with the chunks of `image`. Nothing is read until it is computed."""
     import dask
     import dask.array as da
-    from dask.graph_manipulation import bind, clone
 
     if any(map(math.isnan, image.shape)):
         raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first")
@@ -154,10 +184,8 @@ def deblur_lazily(image: Any, settings: Settings, mask: Any) -> Any:
     if mask is not None:
         arrays.append(mask if dask.is_dask_collection(mask) else da.from_array(mask, image.chunks))
 
-    # The samples are read apart from the chunks, and the chunks wait for the estimate. Otherwise
-    # Dask would hold in memory all that it had read by the time that the estimate was ready.
     places = sample_places(image.shape, settings)
-    pixels, *masks = ([copy[place] for place in places] for copy in map(clone, arrays))
+    pixels, *masks = ([array[place] for place in places] for array in arrays)
     estimates = dask.delayed(estimate)(pixels, dask.delayed(settings, traverse=False), *masks)
 
     layout = _lazy_chunks(image, settings)
@@ -165,7 +193,7 @@ def deblur_lazily(image: Any, settings: Settings, mask: Any) -> Any:
     boundary = "periodic" if settings.boundary == "periodic" else "none"
     first, *rest = (
         da.overlap.overlap(
-            bind(array, estimates).rechunk(layout), depth, boundary, allow_rechunk=False
+            _after(estimates, array).rechunk(layout), depth, boundary, allow_rechunk=False
         )
         for array in arrays
     )

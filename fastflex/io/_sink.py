@@ -15,6 +15,7 @@ class Sink(io.BufferedIOBase):
     mode = "wb"
 
     def __init__(self, path: Path) -> None:
+        self.name = str(path)
         self._file = path.open("wb")
 
     def writable(self) -> bool:

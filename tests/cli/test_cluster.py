@@ -4,17 +4,22 @@ import json
 import os
 from pathlib import Path
 
+import dask.array as da
+import numpy as np
 import pytest
 import zarr
+from distributed import Client
+
+import fastflex as ff
 
 LOOPBACK = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
 
 
 @pytest.fixture
-def workers(start, until, tmp_path):
+def workers(start, until, tmp_path, monkeypatch):
     """They run in another folder than the command, as on a cluster."""
-    from distributed import Client
-
+    # A result on a lost worker is otherwise waited for for half a minute.
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "3s")
     (elsewhere := tmp_path / "elsewhere").mkdir()
     start(f"dask scheduler {LOOPBACK} --port 0 --scheduler-file s.json")
     until(lambda: os.path.exists("s.json") and Path("s.json").read_text().endswith("}"))
@@ -30,10 +35,16 @@ def test_a_cluster_gives_the_same_bytes_and_survives_a_lost_worker(
     deblur, batch, scene, contents, start, until, workers
 ):
     address, processes = workers
-    zarr.create_array("big.zarr", data=scene(2100, 2000), chunks=(500, 500))
-    deblur("big.zarr -o plain/big.zarr --chunk 700")
-    deblur(f"big.zarr -o chunks/big.zarr --chunk 700 --scheduler {address}")
+    zarr.create_array("big.zarr", data=scene(150, 160), chunks=(50, 50))
+    deblur("big.zarr -o plain/big.zarr --chunk 64")
+    deblur(f"big.zarr -o chunks/big.zarr --chunk 64 --scheduler {address}")
     assert contents("chunks") == contents("plain")
+
+    lazy, psf = da.from_array(scene(150, 160), 80) + 1, np.ones((3, 3))
+    expected = ff.deblur(lazy, psf).compute()
+    with Client(address):
+        for array in (lazy, lazy.persist()):
+            np.testing.assert_array_equal(ff.deblur(array, psf).compute(), expected)
 
     batch(30)
     Path("in/broken.tif").write_text("no image")

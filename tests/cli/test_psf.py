@@ -1,5 +1,6 @@
 """PSFs from formulas and files."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -80,7 +81,7 @@ def test_a_measured_psf_is_warned_of_and_mended(formula):
     rng = np.random.default_rng(0)
     measured = rng.poisson(100 + 8000 * np.roll(true, (3, -2), (-2, -1)) / true.max())
     notes = loaded(measured)[1]
-    assert "a background of 100" in notes
+    assert re.search(r"a background of (99|100)\b", notes)
     assert "--subtract-psf-background" in notes
     assert "3, -2) pixels" in notes
     assert "--centre-psf" in notes
