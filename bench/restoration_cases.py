@@ -163,11 +163,13 @@ def fitting_pictures():
         "portrait": grey(data.astronaut())[:260, 100:360],
         "dim cup": grey(data.coffee(), 2) / 8,
         "logo": grey(data.logo(), 2),
+        "mist": 100 + 40 * clouds((200, 200), 3.5, seed=13),
+        "enlarged": scipy.ndimage.zoom(grey(data.astronaut())[60:160, 170:270], 2.5),
     }
 
 
 def gaussian_fitting_cases():
-    """Pictures of 128² with real borders, some with a wrong PSF, and a few volumes."""
+    """Pictures with real borders, some with a wrong PSF, and a few volumes."""
     rng = np.random.default_rng(1)
     psfs = itertools.cycle([
         shake(19, 1), gaussian(1, 1), shake(27, 2), moffat(1, 1, 7), disk(3.5), shake(21, 3),
@@ -176,10 +178,10 @@ def gaussian_fitting_cases():
     noises = itertools.cycle([0.5, 2.5, 1, 7, 1.5])
     for index, (name, scene) in enumerate(fitting_pictures().items()):
         for _ in range(3):
-            yield noisy(name, scene, next(psfs), next(noises), 128, rng)
-        if index % 2 == 0:
+            yield noisy(name, scene, next(psfs), next(noises), 112, rng)
+        if index % 3 == 0:
             psf = shake(15 + index // 4 * 2, 10 + index)
-            case = noisy(f"{name}, wrong PSF", scene, psf, 0.5, 192, rng)
+            case = noisy(f"{name}, wrong PSF", scene, psf, 0.5, 176, rng)
             case.psf = unit(psf * np.exp(0.5 * clouds(psf.shape, 0.3, index)))
             yield case
     for name, specimen in fitting_specimens((36, 48, 48)).items():

@@ -21,7 +21,7 @@ MODELS = {
 }
 # Thresholds make the result rough on a fine scale, so differences are taken over a wide one.
 DELTA = 0.05
-DAMPING = 5e-4
+DAMPING = 1e-3
 
 
 def constants(recipe):
@@ -69,9 +69,7 @@ def improved(trials, recipe, equations):
     """The best recipe along the Gauss-Newton direction, and its mean gain."""
     matrix, gradient = (np.mean(part, axis=0) for part in zip(*equations, strict=True))
     direction = -np.linalg.solve(matrix + DAMPING * np.eye(len(matrix)), gradient)
-    candidates = [
-        with_constants(recipe, constants(recipe) + t * direction) for t in (0, 0.5, 1.5, 4)
-    ]
+    candidates = [with_constants(recipe, constants(recipe) + t * direction) for t in (0, 1, 2.5, 6)]
     gains = [mean_gain(trials, candidate) for candidate in candidates]
     return candidates[np.nanargmax(gains)], np.nanmax(gains)
 

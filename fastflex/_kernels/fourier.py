@@ -22,12 +22,12 @@ def weigh_residual(
     start: int,
     stop: int,
 ) -> None:
-    """gain = 1/(factor·stiffness + |transfer|²), and residual = gain·(data - transfer·prior)."""
+    """gain = D/(D + |transfer|²) for D = factor·stiffness; residual = gain·(data - blurred prior)."""
     scale = np.float32(factor)
     for i in range(start, stop):
         for x in range(data.shape[1]):
-            h = transfer[i, x]
-            k = np.float32(1) / (scale * stiffness[i, x] + h.real * h.real + h.imag * h.imag)
+            h, d = transfer[i, x], scale * stiffness[i, x]
+            k = d / (d + h.real * h.real + h.imag * h.imag)
             gain[i, x] = k
             residual[i, x] = k * (data[i, x] - h * prior[i, x])
 
@@ -72,18 +72,23 @@ def correct(
     prior: Array,
     transfer: Array,
     residual: Array,
+    stiffness: Array,
+    factor: float,
     gain: Array,
     counts: Array,
     sums: Array,
     start: int,
     stop: int,
 ) -> None:
-    """prior += conj(transfer)·residual, and each row's Σ counts·|residual|²/gain."""
+    """prior += conj(transfer)·residual/D, and each row's Σ counts·|residual|²/gain."""
+    scale = np.float32(factor)
     for i in range(start, stop):
         total = 0.0
         for x in range(prior.shape[1]):
             r = residual[i, x]
-            prior[i, x] += transfer[i, x].conjugate() * r
+            prior[i, x] += (
+                transfer[i, x].conjugate() * r * (np.float32(1) / (scale * stiffness[i, x]))
+            )
             total += counts[x] * (r.real * r.real + r.imag * r.imag) / gain[i, x]
         sums[i] = total
 

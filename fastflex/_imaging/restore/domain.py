@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from fastflex._checks import Array
 
@@ -12,6 +13,8 @@ from fastflex._checks import Array
 _SEAM = 6
 # The share of the PSF that may reach across the margin, to the scene beyond the other side.
 _TAIL = 1e-5
+# The side of the box that smooths a first guess, twice.
+_SMOOTHING = 9
 
 # For each axis, whether the picture goes on before and after this part of it.
 Cut = Sequence[tuple[bool, bool]]
@@ -37,7 +40,8 @@ class Domain:
             if boundary == "periodic" and not any(ends):
                 shape.append(size)
             else:
-                shape.append(scipy.fft.next_fast_len(size + 2 * width + _SEAM, real=True))
+                last = len(shape) == len(frame) - 1
+                shape.append(scipy.fft.next_fast_len(size + 2 * width + _SEAM, real=last))
             before, after = ("unknown" if end else boundary for end in ends)
             sides.append((before, after))
         return cls(frame, tuple(shape), tuple(sides))
@@ -52,15 +56,29 @@ class Domain:
         views = (np.moveaxis(array, axis, 0)[size:] for axis, size in enumerate(self.frame))
         return [view for view in views if len(view)]
 
-    def embed(self, frame: Array) -> Array:
-        """The frame in a new array, with margins that pass linearly from one side to the other."""
-        array = np.zeros(self.shape, np.float32)
-        array[self.inside] = frame
-        for axis, size in enumerate(self.frame):
-            lines = np.moveaxis(array, axis, -1)
-            share = np.linspace(0, 1, self.shape[axis] - size + 2, dtype=np.float32)[1:-1]
-            lines[..., size:] = lines[..., size - 1 : size] * (1 - share) + lines[..., :1] * share
-        return array
+    def first_guess(self, frame: Array) -> Array:
+        """A smooth scene: the frame's slope goes on into the margins, and the rest is mirrored.
+
+        The two ends meet in a jump, which no observation sees. Without it a smooth picture would
+        have to bend to become periodic, and would ring.
+        """
+        margins = [whole - size for whole, size in zip(self.shape, self.frame, strict=True)]
+        if not any(margins):
+            return np.zeros(self.shape, np.float32)
+        trend = np.zeros((), np.float32)
+        for axis, (size, margin) in enumerate(zip(self.frame, margins, strict=True)):
+            places = np.arange(size + margin) - (size - 1) / 2
+            places[size + margin - margin // 2 :] -= size + margin
+            others = tuple(other for other in range(frame.ndim) if other != axis)
+            moment = (frame.mean(axis=others, dtype=np.float64) * places[:size]).sum()
+            slope = moment / (places[:size] ** 2).sum() if margin and size > _SMOOTHING else 0
+            trend = np.add.outer(trend, (slope * places).astype(np.float32))
+        rest = frame - trend[self.inside]
+        for _ in range(2):
+            scipy.ndimage.uniform_filter(rest, _SMOOTHING, rest, mode="reflect")
+        rest = np.pad(rest, [(m // 2, m - m // 2) for m in margins], "symmetric")
+        trend += np.roll(rest, [-(m // 2) for m in margins], tuple(range(frame.ndim)))
+        return trend
 
     def impose(self, scene: Array, zero: float) -> None:
         """Project a scene onto those that obey the reflecting and zero boundaries."""

@@ -21,6 +21,8 @@ from fastflex._imaging.restore.spikes import least_height, with_spikes
 LEAST_NOISE = 2e-5
 # With a larger share of the pixels ignored, a smooth guess at them would pass for noise.
 _FEW_IGNORED = 1e-3
+# A true misfit raises the measured noise as well. One far beyond it has leaked through the window.
+_MOST_MISFIT = 4
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,11 @@ def _measure(
                 _refill(part, hole, psf, spectrum, noise, threads)
     error = likelihood.psf_error(gram, spectrum, noise) * (1 - missing) ** 8
     spectrum, _ = likelihood.fit_spectrum(gram, noise, error)
-    return spectrum, noise, likelihood.misfit(gram, spectrum, noise, error)
+    return (
+        spectrum,
+        noise,
+        min(likelihood.misfit(gram, spectrum, noise, error), _MOST_MISFIT * noise),
+    )
 
 
 def _refill(
@@ -132,5 +138,5 @@ def _refill(
     if hole.any() and not hole.all():
         domain = Domain.around(part.shape, psf, "unknown")
         observation = Observation(part, hole, psf, domain, threads)
-        observation.wiener(spectrum, noise)
+        observation.wiener(observation.forward(domain.first_guess(part)), spectrum, noise)
         np.copyto(part, observation.backward(observation.data)[domain.inside], where=hole)

@@ -51,21 +51,26 @@ def shrink(
     for axis, size in zip(_AXES[scene.ndim], scene.shape, strict=True):
         shape[axis] = size
 
-    def from_level(index: int, source: Array) -> Array:
-        if index == len(LEVELS):
-            return source
-        banks, bands = LEVELS[index].layout(scene.ndim)
-        spacing, table = LEVELS[index].spacing, np.empty((bands.prod(), 3), np.float32)
-        tabulate(np.array(lams[index]), np.array(eps[index]), table)
-        out = np.empty_like(source)
-        spread(partial(lowpass, source, banks, spacing, out), shape[0], threads, _WORK * out.size)
-        approx = from_level(index + 1, out)
-        out = np.empty_like(source) if approx is out else out
-        task = partial(shrink_level, source, approx, banks, bands, spacing, table, out)
-        spread(task, shape[0], threads, _WORK * out.size * len(table))
-        return out
+    tables = [np.empty((len(level), 3), np.float32) for level in lams]
+    for table, level_lams, level_eps in zip(tables, lams, eps, strict=True):
+        tabulate(level_lams, np.array(level_eps), table)
+    levels = list(zip(LEVELS, tables, strict=True))
+    return _shrink_levels(scene.reshape(shape), scene.ndim, levels, threads).reshape(scene.shape)
 
-    return from_level(0, scene.reshape(shape)).reshape(scene.shape)
+
+def _shrink_levels(
+    source: Array, ndim: int, levels: list[tuple[Level, Array]], threads: int
+) -> Array:
+    (level, table), *coarser = levels
+    (banks, bands), spacing, work = level.layout(ndim), level.spacing, _WORK * source.size
+    approx = np.empty_like(source)
+    spread(partial(lowpass, source, banks, spacing, approx), len(source), threads, work)
+    if coarser:
+        approx = _shrink_levels(approx, ndim, coarser, threads)
+    out = np.empty_like(source)
+    task = partial(shrink_level, source, approx, banks, bands, spacing, table, out)
+    spread(task, len(source), threads, work * len(table))
+    return out
 
 
 def band_means(values: Array, shape: tuple[int, ...]) -> list[Array]:

@@ -1,9 +1,10 @@
 """The exact step in the scene u, when some pixels of the periodic domain are not observed.
 
-With every pixel observed, ‖Au - z‖² + ⟨u - v, D(u - v)⟩ is least at u = v + AᵀK(z - Av), where
-K = 1/(D + |A|²) is a filter. An unobserved pixel of z is a free variable, and is right when
-K(z - Av) vanishes there. Conjugate gradients find those pixels. One margin alone would be a small
-Toeplitz system for each frequency along it, and the sum of those solves is the preconditioner.
+With every pixel observed, ‖Au - z‖² + ⟨u - v, D(u - v)⟩ is least at u = v + Aᵀ(z - Au)/D, and
+z - Au = K(z - Av) for the filter K = D/(D + |A|²). An unobserved pixel of z is a free variable, and
+is right when that residual vanishes there. Conjugate gradients find those pixels. One margin alone
+would be a small Toeplitz system for each frequency along it, and the sum of those solves is the
+preconditioner.
 """
 
 import math
@@ -22,10 +23,12 @@ from fastflex._kernels.runtime import spread
 from fastflex._kernels.toeplitz import LANES, solve_toeplitz
 
 # The conjugate gradients stop when a step gains less than this much χ² per unobserved pixel.
-_TOLERANCE = 0.1
+_TOLERANCE = 0.005
 _MOST_STEPS = 12
 # Added to the preconditioner's diagonal, as a share of it, to outweigh float32's rounding.
 _RIDGE = 4e-6
+# With a smaller D, the unobserved pixels cannot be found in float32.
+_LEAST_STIFFNESS = 1e-7
 # Multiply-adds, or their equal in time, for each entry of a pass over a spectrum.
 _WORK = 40
 
@@ -38,9 +41,11 @@ class Observation:
     ) -> None:
         self.domain, self.ignored, self.threads = domain, ignored, threads
         self.transfer = transfer_function(psf.astype(np.float32), domain.shape, threads)
-        self.data = self.forward(domain.embed(frame))
+        margins = [(0, whole - size) for whole, size in zip(domain.shape, frame.shape, strict=True)]
+        self.data = self.forward(np.pad(frame, margins, "edge"))
         self.size = math.prod(domain.shape)
-        self.unobserved = self.size - frame.size + (0 if ignored is None else int(ignored.sum()))
+        self.unobserved = self.size - math.prod(domain.frame)
+        self.unobserved += 0 if ignored is None else int(ignored.sum())
         #: The least value of the last `fit`, as χ².
         self.misfit = math.inf
         # How many frequencies each column of a half spectrum stands for.
@@ -58,19 +63,27 @@ class Observation:
 
     def fit(self, prior: Array, stiffness: Array, factor: float, noise: float) -> None:
         """Turn the spectrum of v into that of u, in place, for D = factor·stiffness."""
+        factor = max(factor, _LEAST_STIFFNESS)
         gain, residual = np.empty_like(stiffness), np.empty_like(prior)
-        arguments = (self.data, self.transfer, prior, stiffness, factor, gain, residual)
+        arguments: tuple[Any, ...] = (
+            self.data,
+            self.transfer,
+            prior,
+            stiffness,
+            factor,
+            gain,
+            residual,
+        )
         self.by_rows(fourier.weigh_residual, *arguments)
         if self.unobserved:
             self._fill(residual, gain, _TOLERANCE * noise**2 * self.unobserved)
-        self.misfit = self._parseval(fourier.correct, prior, self.transfer, residual, gain)
-        self.misfit /= noise**2
+        arguments = (prior, self.transfer, residual, stiffness, factor, gain)
+        self.misfit = self._parseval(fourier.correct, *arguments) / noise**2
 
-    def wiener(self, scene: Spectrum, noise: float) -> Array:
-        """The spectrum of the Wiener estimate of u."""
-        spectrum = np.zeros_like(self.data)
-        self.fit(spectrum, 1 / scene.on(self.domain.shape), noise**2, noise)
-        return spectrum
+    def wiener(self, mean: Array, scene: Spectrum, noise: float) -> None:
+        """Turn the spectrum of u's prior mean into that of its Wiener estimate, in place."""
+        stiffness = noise**2 / scene.on(self.domain.shape)
+        self.fit(mean, np.maximum(stiffness, _LEAST_STIFFNESS, out=stiffness), 1.0, noise)
 
     def by_rows(self, kernel: Callable[..., None], *arguments: Any) -> None:
         """Run a kernel of `fourier` on all rows of its arrays."""

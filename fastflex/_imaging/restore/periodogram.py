@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from fastflex._checks import Array
 from fastflex._imaging.restore.spectrum import power, squared_frequency, transfer_function
@@ -56,31 +57,41 @@ def tiles(
 
 
 def periodogram(parts: Sequence[Array], psf: Array) -> Periodogram:
-    """Welch's estimate from tiles of one shape."""
+    """Welch's estimate from tiles of one shape.
+
+    It is taken of their Laplacians, or the low frequencies of a smooth picture would leak over all
+    the others.
+    """
     shape = parts[0].shape
     window = np.ones(())
     for size in shape:
-        edge = 1 - np.abs(2 * (np.arange(size) + 0.5) / size - 1)
-        window = np.multiply.outer(window, np.sin(np.pi / 2 * np.minimum(1.5 * edge, 1)) ** 2)
+        window = np.multiply.outer(window, _taper(size))
     window /= math.sqrt((window**2).sum())
     total = sum(
-        power(scipy.fft.rfftn((part - np.average(part, weights=window)) * window)) for part in parts
+        power(scipy.fft.rfftn(scipy.ndimage.laplace(part, mode="nearest") * window))
+        for part in parts
     )
 
     # The window smears the spectrum, which fills the PSF's zeros as if they were noise.
-    taper = scipy.fft.irfftn(power(scipy.fft.rfftn(window)), shape)
+    lags = scipy.fft.irfftn(power(scipy.fft.rfftn(window)), shape)
     omega2 = squared_frequency(shape).astype(np.float64)
-    resolution = (2 * np.pi / max(shape)) ** 2
-    typical = 1 / (omega2 + resolution)
-    blurred, sharp = (
-        scipy.fft.rfftn(scipy.fft.irfftn(spectrum, shape) * taper).real
-        for spectrum in (power(transfer_function(psf, shape)) * typical, typical)
+    kept = omega2 > min(5 * (2 * np.pi / max(shape)) ** 2, 0.3)
+    white, sharp, blurred = (
+        scipy.fft.rfftn(scipy.fft.irfftn(spectrum, shape) * lags).real[kept]
+        for spectrum in (omega2**2, omega2, omega2 * power(transfer_function(psf, shape)))
     )
-    kept = omega2 > min(5 * resolution, 0.3)
     return Periodogram(
-        power=np.asarray(total)[kept] / len(parts),
-        passed=np.maximum(blurred / sharp, 1e-14)[kept],
-        logs=np.log(omega2[kept]) / 2,
+        power=np.asarray(total)[kept] / white / len(parts),
+        passed=np.maximum(blurred / sharp, 1e-14),
+        logs=np.log(white / sharp) / 2,
         indices=np.nonzero(kept),
         repeats=(len(parts) + 1) / 2,
     )
+
+
+def _taper(size: int) -> Array:
+    """A Tukey window. It is zero at the ends, where the Laplacian lacks a neighbour."""
+    if size < 5:
+        return np.ones(size)
+    inwards = 1 - np.abs(np.linspace(-1, 1, size))
+    return np.sin(np.pi / 2 * np.minimum(1.5 * inwards, 1)) ** 2

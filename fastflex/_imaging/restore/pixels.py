@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastflex._checks import Array, require_finite
+from fastflex._imaging.restore.settings import Settings
 
 _DB2 = (-0.48296291314453, 0.83651630373781, -0.22414386804201, -0.12940952255126)
 # What float32 leaves of a flat stretch in working units.
@@ -14,14 +15,20 @@ _ROUNDING = 1e-6
 _CELL = 6
 
 
-def ignored_pixels(channel: Array, mask: Array | None) -> Array | None:
-    """Where a channel is masked or NaN, or None if nowhere. Infinity elsewhere is refused."""
-    ignored = np.isnan(channel)
+def ignored_pixels(image: Array, mask: Array | None, settings: Settings) -> Array:
+    """Where an image is masked or NaN. Values that cannot be restored are refused elsewhere."""
+    ignored = np.isnan(image)
     if mask is not None:
         ignored |= mask != 0
-    if (np.isinf(channel) & ~ignored).any():
-        require_finite("image", np.where(ignored, 0, channel))
-    return ignored if ignored.any() else None
+    if np.isinf(image).any(where=~ignored):
+        require_finite("image", np.where(ignored, 0, image))
+    # A simulated blur leaves rounding errors, of either sign, where there was no light.
+    if settings.counts and not settings.noise and (image < -0.5).any(where=~ignored):
+        raise ValueError(
+            f"noise_model='poisson' needs counts, but image holds {image[~ignored].min():g}; add "
+            "back what was subtracted, or give the read noise as noise"
+        )
+    return ignored
 
 
 def fill_smoothly(values: Array, ignored: Array) -> None:

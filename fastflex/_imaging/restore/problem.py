@@ -18,7 +18,6 @@ from fastflex._imaging.restore.estimation import Estimate, normalise
 from fastflex._imaging.restore.frame import shrink
 from fastflex._imaging.restore.observation import Observation
 from fastflex._imaging.restore.settings import Settings
-from fastflex._imaging.restore.spectrum import squared_frequency
 from fastflex._kernels.fourier import poisson_step
 from fastflex._workspace import BlockProblem, Options, Workspace
 
@@ -52,11 +51,18 @@ class _Rounds(Workspace):
         estimate, shape = problem.estimate, problem.domain.shape
         self.recipe = problem.settings.recipe
         self.noise = estimate.regularisation.deviation
+        self.zero = -estimate.offset / estimate.scale
         frame = normalise(problem.channel, problem.ignored, estimate.offset, estimate.scale)
         self.observation = Observation(frame, problem.ignored, problem.psf, problem.domain, threads)
-        del frame
-        self._adopt(self.observation.wiener(estimate.statistics.spectrum, self.noise))
-        self.stiffness = np.maximum(squared_frequency(shape), 0.01) ** self.recipe.tilt
+        guess = problem.domain.first_guess(frame)
+        problem.domain.impose(guess, self.zero)
+        spectrum = self.observation.forward(guess)
+        del frame, guess
+        self.observation.wiener(spectrum, estimate.statistics.spectrum, self.noise)
+        self._adopt(spectrum)
+        self.stiffness = (
+            estimate.regularisation.error**2 / estimate.statistics.spectrum.on(shape)
+        ) ** self.recipe.tilt
         self.synthesis: Array | None = None
 
     @property
@@ -82,10 +88,9 @@ class _Rounds(Workspace):
         estimate, point = self.problem.estimate, self.scene
         lams = [coupling**2 * np.array(level) for level in estimate.regularisation.weights]
         synthesis = shrink(point, lams, estimate.regularisation.eps, self.threads)
-        zero = -estimate.offset / estimate.scale
-        self.problem.domain.impose(synthesis, zero)
+        self.problem.domain.impose(synthesis, self.zero)
         if self.problem.settings.nonnegative:
-            np.maximum(synthesis, zero, out=synthesis)
+            np.maximum(synthesis, self.zero, out=synthesis)
         np.subtract(synthesis, synthesis if self.synthesis is None else self.synthesis, out=point)
         point *= self.recipe.inertia
         point += synthesis

@@ -9,6 +9,8 @@ from fastflex._checks import Array
 
 # Below this ω the model is flat, as no tile is long enough to measure it.
 _LOWEST = 0.05
+# The limits of log S, in working units, which keep what follows from it within float32.
+_RANGE = (-36.0, 18.0)
 
 
 @dataclass(frozen=True)
@@ -23,12 +25,18 @@ class Spectrum:
         """S at these values of log ω."""
         if self.curvature:
             turn = -self.slope / (2 * self.curvature)
-            logs = np.maximum(logs, min(turn, 0)) if self.curvature < 0 else np.minimum(logs, turn)
-        return np.exp(self.level + logs * (self.slope + self.curvature * logs))
+            limits = (min(turn, 0), None) if self.curvature < 0 else (None, max(turn, -1))
+            logs = np.clip(logs, *limits)
+        return np.exp(np.clip(self.level + logs * (self.slope + self.curvature * logs), *_RANGE))
 
     def on(self, shape: tuple[int, ...]) -> Array:
-        """S over the half spectrum of an array of this shape."""
-        return self.at(np.log(np.maximum(squared_frequency(shape), _LOWEST**2)) / 2)
+        """S over the half spectrum of an array of this shape, in float32."""
+        return self.at(log_frequency(shape))
+
+
+def log_frequency(shape: tuple[int, ...]) -> Array:
+    """log ω, over the half spectrum of an array of this shape."""
+    return np.log(np.maximum(squared_frequency(shape), _LOWEST**2)) / 2
 
 
 def squared_frequency(shape: tuple[int, ...]) -> Array:

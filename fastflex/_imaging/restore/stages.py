@@ -123,9 +123,10 @@ def estimate(
 ) -> tuple[Estimate, ...]:
     """Estimate each channel's noise and weights, from one image or from sample tiles of it."""
     estimates = []
+    pairs = zip(tiles, masks or [None] * len(tiles), strict=True)
+    samples = [(tile, ignored_pixels(tile, mask, settings)) for tile, mask in pairs]
     for index, psf in enumerate(settings.psfs):
-        pairs = zip(tiles, masks or [None] * len(tiles), strict=True)
-        parts = [_channel(tile, mask, settings, index) for tile, mask in pairs]
+        parts = [_channel(*sample, settings, index) for sample in samples]
         found = estimate_channel(parts, psf, settings)
         _log.info(
             "deblur%s: noise %.4g, PSF misfit %.4g, mean wavelet weight %.3g, %d rounds",
@@ -155,12 +156,12 @@ def restore(
     far side of the image and call both sides cut, unless it spans that axis.
     """
     _require_memory(image.shape, settings)
-    result = np.empty(image.shape, settings.dtype)
+    masked, result = ignored_pixels(image, mask, settings), np.empty(image.shape, settings.dtype)
     spatial_cut = cut and [cut[axis] for axis in settings.axes]
     rounds = [len(found.regularisation.couplings) for found in estimates]
     with _ticker(progress, sum(rounds)) as tick:
         for index, (psf, found) in enumerate(zip(settings.psfs, estimates, strict=True)):
-            channel, ignored = _channel(image, mask, settings, index)
+            channel, ignored = _channel(image, masked, settings, index)
             ignored = with_spikes(channel, ignored, psf, found.spike_height, settings.counts)
             domain = Domain.around(channel.shape, psf, settings.boundary, spatial_cut)
             scene = solve(
@@ -196,20 +197,11 @@ def _require_memory(shape: tuple[int, ...], settings: Settings) -> None:
 
 
 def _channel(
-    image: Array, mask: Array | None, settings: Settings, index: int
+    image: Array, ignored: Array, settings: Settings, index: int
 ) -> tuple[Array, Array | None]:
-    """One channel, and the pixels of it that are to be ignored."""
-    channel = settings.channel(image, index)
-    ignored = ignored_pixels(channel, None if mask is None else settings.channel(mask, index))
-    if settings.counts and not settings.noise:
-        lowest = channel.min(initial=0, where=True if ignored is None else ~ignored)
-        # A simulated blur leaves rounding errors where there was no light.
-        if lowest < -0.5:
-            raise ValueError(
-                f"noise_model='poisson' needs counts, but image holds {lowest:g}; add back what "
-                "was subtracted, or give the read noise as noise"
-            )
-    return channel, ignored
+    """One channel, and its ignored pixels if it has any."""
+    ignored = settings.channel(ignored, index)
+    return settings.channel(image, index), ignored if ignored.any() else None
 
 
 @contextmanager
