@@ -146,7 +146,7 @@ class Adaptive(Feedback):
     times its own, or after `MAX_WAIT` iterations.
     """
 
-    PATIENCE, MAX_WAIT, MAX_PERIOD = 3.0, 100, 4
+    PATIENCE, MAX_WAIT, MAX_PERIOD = 6.0, 100, 4
 
     def __init__(self, workspace: ProximalWorkspace) -> None:
         period = min(len(workspace.everything), self.MAX_PERIOD)
@@ -155,12 +155,13 @@ class Adaptive(Feedback):
 
     def choose(self) -> Array:
         rungs = self.workspace.rungs()
-        works = np.array([rung.work for rung in rungs])
-        choice = int(np.argmax([rung.gain / rung.work for rung in rungs]))
-        if (due := np.flatnonzero(self.waits >= 1)).size:
-            choice = max(choice, int(due[-1]))
-        self.waits += np.maximum(works[choice] / (self.PATIENCE * works), 1 / self.MAX_WAIT)
-        self.waits[rungs[choice].lowest : choice + 1] = 0
+        waits, numbers = self.waits.tolist(), range(len(rungs))
+        best = max(numbers, key=lambda k: rungs[k].rate)
+        due = [k for k in numbers if waits[k] >= 1 and not rungs[best].lowest <= k <= best]
+        choice = max(due, default=best)
+        for k, rung in enumerate(rungs):
+            waited = max(rungs[choice].work / (self.PATIENCE * rung.work), 1 / self.MAX_WAIT)
+            self.waits[k] = 0 if rungs[choice].lowest <= k <= choice else waits[k] + waited
         return rungs[choice].blocks
 
 

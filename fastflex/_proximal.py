@@ -61,7 +61,7 @@ class Rung(NamedTuple):
     """A set that the automatic schedule may choose. It holds the rungs from `lowest` up to it."""
 
     blocks: Array
-    gain: float
+    rate: float  # The decrease that it promises, per unit of work.
     work: float
     lowest: int = 0
 
@@ -221,7 +221,7 @@ class ProximalWorkspace(Workspace):
         arguments = (*buffers, self.taus, self.inertias, self.values)
         work = active.size * COORDINATE_WORK
         spread(
-            lambda a, b: step.step(*arguments, chosen[a:b], sums[a:b]),
+            lambda a, b: step.step(*arguments, chosen[a:b], sums[a:b], np.zeros(2 * step.CHUNK, x.dtype)),
             len(chosen), self.threads, work,
         )  # fmt: skip
         for row, block in enumerate(active.foreign.tolist(), len(chosen)):

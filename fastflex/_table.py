@@ -197,5 +197,5 @@ class PenaltyTable:
         step.step(
             x, np.zeros_like(x), x[:0], np.empty_like(x), self.segments, self.params,
             np.full(blocks, tau), np.zeros(blocks), np.zeros(count), np.arange(count),
-            np.empty((count, 4)),
+            np.empty((count, 4)), np.zeros(2 * step.CHUNK, x.dtype),
         )  # fmt: skip

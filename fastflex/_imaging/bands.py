@@ -4,8 +4,9 @@ Such a matrix is Toeplitz away from the ends of the axis. It is therefore comput
 whose middle row stands for all the rows left out, at a cost that does not grow with the image.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,12 @@ def source_of(positions: Array, length: int, boundary: str) -> Array:
         return positions % length
     folded = positions % (2 * length)
     return np.minimum(folded, 2 * length - 1 - folded)
+
+
+def each(function: Callable[[Any], Any], terms: Sequence[Sequence[Any]]) -> list[list[Any]]:
+    """`function` of every axis of every term, computed once for those that are the same object."""
+    once = cache(function)
+    return [[once(axis) for axis in term] for term in terms]
 
 
 @dataclass(frozen=True, eq=False)

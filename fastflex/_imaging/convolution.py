@@ -7,14 +7,14 @@ The choice depends on shapes and rank, never on a timing or the CPU, so runs rep
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from fastflex._checks import Array, choice, frozen_copy, real_array
-from fastflex._imaging.bands import Band, Bands, source_of
+from fastflex._imaging.bands import Band, Bands, each, source_of
 from fastflex._imaging.separable import OVERHEAD, Scratch, Task, chain, separable
 
 BOUNDARIES = ("periodic", "reflect", "zero")
@@ -43,7 +43,8 @@ def rank_one_terms(psf: Array, tolerance: float) -> list[list[Array]]:
     rest = psf.reshape(len(psf), -1)
     # Most PSFs that have few terms have one, which its peak's row and column give with no SVD.
     i, j = np.unravel_index(np.argmax(np.abs(rest)), rest.shape)
-    columns, rows = [rest[:, j] / rest[i, j]], [rest[i]]
+    root = math.sqrt(abs(rest[i, j]))  # Shared evenly, a symmetric PSF's factors come out equal.
+    columns, rows = [rest[:, j] / math.copysign(root, rest[i, j])], [rest[i] / root]
     if np.abs(rest - np.outer(columns[0], rows[0])).max() > tolerance * abs(rest[i, j]):
         left, values, right = np.linalg.svd(rest, full_matrices=False)
         rank = int((values > tolerance * values[0]).sum())
@@ -83,9 +84,14 @@ class Banded(Convolution):
     def __init__(self, terms: list[list[Array]], reach: int, unit: int, *geometry: Any) -> None:
         super().__init__(*geometry)
         self.terms = terms
+
+        @cache  # Equal axes share a band, and so all that is computed from it.
+        def band(taps: bytes, length: int, size: int) -> Band:
+            return Band.blur(np.frombuffer(taps), length, size, self.boundary, reach, unit)
+
         self.bands = [
             [
-                Band.blur(taps, length, size, self.boundary, reach, unit)
+                band(taps.tobytes(), length, size)
                 for taps, length, size in zip(term, self.shape, self.extended, strict=True)
             ]
             for term in terms
@@ -93,8 +99,8 @@ class Banded(Convolution):
 
     @cached_property
     def _axes(self) -> dict[bool, list[list[Bands]]]:
-        forward = [[Bands([[band]]) for band in term] for term in self.bands]
-        return {False: forward, True: [[axis.transposed() for axis in term] for term in forward]}
+        forward = each(lambda band: Bands([[band]]), self.bands)
+        return {False: forward, True: each(Bands.transposed, forward)}
 
     def plan(self, source: Array, target: Array, scratch: Scratch, adjoint: bool = False) -> Task:
         low = (0,) * source.ndim

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from fastflex._checks import Array
-from fastflex._imaging.bands import Bands
+from fastflex._imaging.bands import Band, Bands, each
 from fastflex._imaging.convolution import (
     Banded,
     Convolution,
@@ -79,19 +79,16 @@ class BandedGram(Gram):
         super().__init__(blur, pyramid)
         #: The bands by scale, term and axis.
         self.axes: list[list[list[Bands]]] = []
-        terms = [
-            [a.transposed() @ b for a, b in zip(left, right, strict=True)]
-            for left, right in itertools.product(blur.bands, repeat=2)
-        ]
-        filters = pyramid.filters
+        pairs = [list(zip(*two, strict=True)) for two in itertools.product(blur.bands, repeat=2)]
+        terms, filters = each(lambda pair: pair[0].transposed() @ pair[1], pairs), pyramid.filters
+
+        def halves(band: Band) -> Bands:
+            return Bands([[band.halved(p, q) for q in filters] for p in filters])
+
         for _ in range(pyramid.levels):
-            halves = [
-                [Bands([[band.halved(p, q) for q in filters] for p in filters]) for band in term]
-                for term in terms
-            ]
-            self.axes.insert(0, halves)
-            terms = [[axis.grid[0][0] for axis in term] for term in halves]
-        self.axes.insert(0, [[Bands([[band]]) for band in term] for term in terms])
+            self.axes.insert(0, each(halves, terms))
+            terms = each(lambda axis: axis.grid[0][0], self.axes[0])
+        self.axes.insert(0, each(lambda band: Bands([[band]]), terms))
 
     def between(self, scale: int, sources: Parts, targets: Parts, scratch: Scratch) -> Task:
         against = {key: part for key, part in sources.items() if key in targets}
@@ -101,8 +98,8 @@ class BandedGram(Gram):
         ])  # fmt: skip
 
     def work(self, scale: int) -> float:
-        each = [[axis.width * len(axis.grid) for axis in term] for term in self.axes[scale]]
-        return self.pyramid.sizes[scale] * sum(map(banded_work, each))
+        widths = [[axis.width * len(axis.grid) for axis in term] for term in self.axes[scale]]
+        return self.pyramid.sizes[scale] * sum(map(banded_work, widths))
 
 
 class _ImageGram(Gram):

@@ -22,6 +22,11 @@ from fastflex._workspace import Options, State
 if TYPE_CHECKING:
     from fastflex._imaging.deblurring import ScaleProblem
 
+# For the automatic schedule. A level that has rested gains about this share of what it last did.
+_FADING = 0.4
+# Climbing to a finer scale takes a catch-up, so a change of scale is charged this share of a step.
+_TOLL = 0.2
+
 
 class WaveletWorkspace(ProximalWorkspace):
     saved = (*ProximalWorkspace.saved, "gradient", "stale")
@@ -36,6 +41,7 @@ class WaveletWorkspace(ProximalWorkspace):
         self.prefixes = [
             np.arange(level[-1] + 1) for level in self.pyramid.hierarchy[: self.top + 1]
         ]
+        self.level_segments = self.table.first[[0, *map(len, self.prefixes[:-1])]]
         self.tasks: dict[object, Task] = {}
         self.works = [
             self.gram.work(k) + 2 * COORDINATE_WORK * self.pyramid.sizes[k]
@@ -106,11 +112,14 @@ class WaveletWorkspace(ProximalWorkspace):
     def rungs(self) -> list[Rung]:
         if self.works[0] > 0.5 * self.works[-1]:  # Coarse steps are no bargain.
             return super().rungs()
-        gains = self.gains.cumsum()
-        return [
-            Rung(blocks, gains[self.table.first[len(blocks)] - 1], work)
-            for blocks, work in zip(self.prefixes, self.works, strict=True)
-        ]
+        gains = np.add.reduceat(self.gains, self.level_segments).tolist()
+        here, promise, rungs = self.top - int(self.stale.sum()), 0.0, []
+        for scale, (blocks, work) in enumerate(zip(self.prefixes, self.works, strict=True)):
+            promise += gains[scale] * (_FADING if scale > here else 1.0)
+            crossed = sum(self.works[min(scale, here) + 1 : max(scale, here) + 1])
+            toll = crossed * (_TOLL if scale > here else _TOLL / 2)
+            rungs.append(Rung(blocks, promise / (work + toll), work))
+        return rungs
 
     def state(self) -> State:
         anchors = {f"anchor{k}": self.anchors[k] for k in self.levels if self.stale[k]}

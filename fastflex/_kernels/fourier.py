@@ -22,7 +22,7 @@ def weigh_residual(
     start: int,
     stop: int,
 ) -> None:
-    """gain = D/(D + |transfer|²) for D = factor·stiffness; residual = gain·(data - blurred prior)."""
+    """With D = factor·stiffness: gain = D/(D + |transfer|²), residual = gain·(data - A prior)."""
     scale = np.float32(factor)
     for i in range(start, stop):
         for x in range(data.shape[1]):

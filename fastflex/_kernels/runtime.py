@@ -11,6 +11,7 @@ import logging
 import os
 import pickle
 import queue
+import re
 import sys
 import threading
 import uuid
@@ -20,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.extending
 from numba.core import caching, compiler, serialize
 
 _log = logging.getLogger("fastflex")
@@ -108,9 +110,13 @@ def cache_folders() -> list[Path]:
 
 
 @functools.cache
-def _sources_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+def _sources_digest(module: str) -> str:
+    """A hash of a kernel module's source, and of the kernel modules that it imports."""
+    source = Path(__file__).with_name(f"{module}.py")
+    text = source.read_bytes() if source.exists() else b""
+    imports = re.findall(rb"^from fastflex\._kernels(?:\.(\w+)| import (.*))", text, re.MULTILINE)
+    names = re.findall(r"\w+", b" ".join(b" ".join(groups) for groups in imports).decode())
+    return hashlib.sha256(text + "".join(map(_sources_digest, names)).encode()).hexdigest()
 
 
 @functools.cache
@@ -126,12 +132,13 @@ class _Cache(caching.NullCache):
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.kernel = f"{function.__module__}.{function.__name__}"
+        self.module, self.kernel = function.__module__.rpartition(".")[2], function.__name__
 
     def _name(self, signature: Any, codegen: Any) -> str:
         tools = (numba.__version__, sys.version, getattr(numba.config, "BOUNDSCHECK", None))
-        key = (_sources_digest(), tools, codegen.magic_tuple(), str(signature))
-        return f"{self.kernel}-{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.kernel"
+        key = (_sources_digest(self.module), tools, codegen.magic_tuple(), str(signature))
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:24]
+        return f"{self.module}.{self.kernel}-{digest}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
@@ -166,20 +173,41 @@ _FLAGS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "no_cfunc_wrapper": True,
 }
+_ALLOCATORS = frozenset(("empty", "empty_like", "zeros", "zeros_like", "ones", "full", "copy"))
+
+
+def _compiled(function: Callable[..., Any], **flags: Any) -> Any:
+    # Counting references to slices takes atomic operations, over which threads fight. Only code
+    # that allocates needs it.
+    allocates = not _ALLOCATORS.isdisjoint(function.__code__.co_names)
+    return numba.njit(**{**_FLAGS, "_nrt": allocates, **flags})(function)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile, at first use, a serial loop that Python calls, and keep it in the cache."""
-    compiled: Any = numba.njit(**_FLAGS)(function)
+    compiled = _compiled(function)
     compiled._cache = _Cache(function)
     return compiled
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call. It is cached as part of them."""
-    return numba.njit(**_FLAGS, no_cpython_wrapper=True)(function)
+    return _compiled(function, no_cpython_wrapper=True)
 
 
 def exact_helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `helper` for formulas that are arranged against cancellation, and may not be reordered."""
-    return numba.njit(**{**_FLAGS, "fastmath": False}, no_cpython_wrapper=True)(function)
+    return _compiled(function, no_cpython_wrapper=True, fastmath=False)
+
+
+def _prefer_wide_vectors(context: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # llvmlite has no way to spell an attribute with a value, so its check is gone round.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return numba.void(), emit
+
+
+#: Called in a compiled function, lets it use AVX-512, which LLVM otherwise holds back.
+wide_vectors: Any = numba.extending.intrinsic(_prefer_wide_vectors)

@@ -5,26 +5,27 @@ penalty's parameters at its coordinate i are `params[A + i * A_STRIDE]` and like
 is 0 or 1. `chosen` lists the rows to work on. Each segment has its own sums, in float64, so that
 the results do not depend on how the rows are shared among threads.
 
-Long segments of the commonest penalties go chunk by chunk through short vectorised loops, while
-the chunk stays in the first-level cache. All else goes coordinate by coordinate through `prox`.
+Long segments of the commonest penalties go chunk by chunk through one fused, vectorised loop,
+unless the chunk rests at zero. All else goes coordinate by coordinate through `prox`.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from fastflex._checks import Array
 from fastflex._kernels import prox
-from fastflex._kernels.runtime import helper, kernel
+from fastflex._kernels.runtime import exact_helper, helper, kernel, wide_vectors
 
 BLOCK, START, STOP, KIND, A, A_STRIDE, B, B_STRIDE = range(8)  # The columns of `segments`.
 
 # The columns of a step's `sums`: the new penalty, its change, ⟨∇f, Δ⟩ and ‖Δ‖²/τ.
 VALUE, CHANGE, SLOPE, MOVE = range(4)
 
-_CHUNK = 512
+CHUNK = 512
 _MANTISSA = (1 << 52) - 1
-_EXPONENT_OF_ONE = 1023
+_BIAS = 1023
 
 
 @helper
@@ -48,77 +49,94 @@ def _vector_threshold(segments: Array, s: int, params: Array, tau: float) -> flo
 
 
 @helper
+def _split(factor: float) -> tuple[float, int]:
+    """Mantissa and exponent. Multiply the former and add the latter, and one logarithm will do."""
+    bits = np.float64(factor).view(np.int64)
+    return np.int64(bits & _MANTISSA | _BIAS << 52).view(np.float64), (bits >> 52) - _BIAS
+
+
+@helper
 def _chunk_value(x: Array, kind: int, a: float, b: float) -> float:
-    if kind != prox.LOGSUM:
-        total = 0.0
-        for i in range(x.size):
-            total += abs(np.float64(x[i]))
-        return a * total
-    # One logarithm for the chunk: add the factors' exponents, and multiply their mantissas.
-    product, exponent, inverse = 1.0, 0, 1 / b
+    wide_vectors()
+    total, product, exponent, inverse = 0.0, 1.0, 0, 1 / b
     for i in range(x.size):
-        bits = np.float64(1 + abs(np.float64(x[i])) * inverse).view(np.int64)
-        exponent += bits >> 52
-        product *= np.int64(bits & _MANTISSA | _EXPONENT_OF_ONE << 52).view(np.float64)
-    return a * (math.log(product) + (exponent - _EXPONENT_OF_ONE * x.size) * math.log(2))
+        size = abs(np.float64(x[i]))
+        mantissa, power = _split(1 + size * inverse)
+        total, product, exponent = total + size, product * mantissa, exponent + power
+    return a * (math.log(product) + exponent * math.log(2) if kind == prox.LOGSUM else total)
 
 
 @helper
-def _chunk_prox(v: Array, new: Array, kind: int, lam: float, eps: float, threshold: float) -> None:
-    real = v.dtype.type
-    zero, half, limit = real(0), real(0.5), real(threshold)
-    if kind != prox.LOGSUM:
-        for i in range(v.size):
-            new[i] = zero if abs(v[i]) <= limit else v[i] - np.copysign(limit, v[i])
-        return
-    shift, lam4, cancelling = real(eps), real(4 * lam), 0
-    for i in range(v.size):
-        size = abs(v[i])
-        square = (size + shift) * (size + shift) - lam4
-        root = half * (size - shift + np.sqrt(zero if square < zero else square))
-        new[i] = zero if size <= limit else np.copysign(root, v[i])
-        cancelling += (size > limit) & (size < shift)
-    if cancelling:  # These few need the form with a division.
-        for i in range(v.size):
-            if limit < abs(v[i]) < shift:
-                root64 = prox.logsum_root(np.float64(abs(v[i])), lam, eps)
-                new[i] = math.copysign(max(root64, 0.0), v[i])
-
-
-@helper
-def _chunk_forward(
-    x: Array, gradient: Array, past: Array, v: Array, tau: float, inertia: float, threshold: float
+def _chunk_rests(
+    x: Array, gradient: Array, past: Array, delta: Array, step: float, push: float, limit: float
 ) -> bool:
-    """Fill `v` with the points to take the prox of. Say whether x is, or will be, non-zero."""
-    real = x.dtype.type
-    step, push, limit, live = real(tau), real(inertia), real(threshold), False
-    if past.size:
-        for i in range(x.size):
-            forward = x[i] - step * gradient[i]
-            v[i] = forward + push * (forward - past[i])
-            past[i] = forward
-            live |= (not abs(v[i]) <= limit) | (x[i] != 0)
-    else:
-        for i in range(x.size):
-            v[i] = x[i] - step * gradient[i]
-            live |= (not abs(v[i]) <= limit) | (x[i] != 0)
-    return live
+    """If x is zero and stays so, as most details do, finish its step and say so."""
+    wide_vectors()
+    live = 0
+    for i in range(x.size):
+        forward = -step * gradient[i]
+        live |= (not abs(forward + push * (forward - past[i])) <= limit) | (x[i] != 0)
+    for i in range(0 if live else x.size):
+        past[i], delta[i] = -step * gradient[i], 0
+    return not live
 
 
-@helper
-def _chunk_commit(
-    x: Array, gradient: Array, delta: Array, v: Array, new: Array
-) -> tuple[float, float, float]:
-    slope = move = pull = 0.0
-    for i in range(x.size):
-        delta[i] = new[i] - x[i]
-        x[i] = new[i]
-    for i in range(x.size):
-        change = np.float64(delta[i])
-        slope += change * gradient[i]
-        move += change * change
-        pull += change * (v[i] - new[i])
-    return slope, move, pull
+def _chunk_stepper(logarithmic: bool) -> Callable[..., tuple[float, float, float, float]]:
+    """The fused loop for the log-sum or for L1. It returns what `plain_step` does, per weight."""
+
+    def chunk_step(
+        x: Array, gradient: Array, past: Array, delta: Array, inputs: Array, step: float,
+        push: float, limit: float, lam: float, eps: float,
+    ) -> tuple[float, float, float, float]:  # fmt: skip
+        wide_vectors()
+        real = x.dtype.type
+        zero, half, shift, lam4 = real(0), real(0.5), real(eps), real(4 * lam)
+        total = slope = move = pull = 0.0
+        product, exponent, inverse, cancelling = 1.0, 0, 1 / eps, 0
+        for i in range(x.size):
+            old = x[i]
+            forward = old - step * gradient[i]
+            v = forward + push * (forward - past[i])
+            size = abs(v)
+            if logarithmic:
+                square = (size + shift) * (size + shift) - lam4
+                shrunk = half * (size - shift + np.sqrt(max(square, zero)))
+                cancelling += (size > limit) & (size < shift)
+                inputs[i] = v
+            else:
+                shrunk = size - limit
+            new = zero if size <= limit else np.copysign(shrunk, v)
+            past[i], x[i] = forward, new
+            delta[i] = change = _difference(new, old)
+            slope += np.float64(change) * gradient[i]
+            move += np.float64(change) * change
+            pull += np.float64(change) * _difference(v, new)
+            if logarithmic:
+                mantissa, power = _split(1 + abs(np.float64(new)) * inverse)
+                product, exponent = product * mantissa, exponent + power
+            else:
+                total += abs(np.float64(new))
+        # Below eps the root cancels. These few are redone with a division; the sums cannot tell.
+        for i in range(x.size if cancelling else 0):
+            if limit < abs(inputs[i]) < shift:
+                root = prox.logsum_root(np.float64(abs(inputs[i])), lam, eps)
+                new = real(math.copysign(max(root, 0.0), inputs[i]))
+                delta[i], x[i] = delta[i] + _difference(new, x[i]), new
+        if logarithmic:
+            total = math.log(product) + exponent * math.log(2)
+        return total, slope, move, pull
+
+    chunk_step.__qualname__ += f"_{logarithmic}"  # The two need distinct symbols.
+    return helper(chunk_step)
+
+
+@exact_helper
+def _difference(a: float, b: float) -> float:
+    """a - b, kept as it is written: the gradient must follow the move that x really made."""
+    return a - b
+
+
+_logsum_step, _l1_step = _chunk_stepper(True), _chunk_stepper(False)
 
 
 @helper
@@ -188,14 +206,15 @@ def plain_step(
 @kernel
 def step(
     x: Array, gradient: Array, past: Array, delta: Array, segments: Array, params: Array,
-    taus: Array, inertias: Array, values: Array, chosen: Array, sums: Array,
+    taus: Array, inertias: Array, values: Array, chosen: Array, sums: Array, scratch: Array,
 ) -> None:  # fmt: skip
     """x ← prox(w + inertia·(w - past)) with w = x - τ·gradient; past ← w; delta ← the change in x.
 
     `taus` and `inertias` have an entry per block, and `values` has each segment's penalty before
     the step. An empty `past` means no inertia. `sums` gets a row for each of `chosen`.
+    `scratch` is two chunks of zeros.
     """
-    scratch = np.empty((2, _CHUNK), x.dtype)
+    real = x.dtype.type
     for row in range(chosen.size):
         s = chosen[row]
         tau, inertia = taus[segments[s, BLOCK]], inertias[segments[s, BLOCK]]
@@ -206,19 +225,20 @@ def step(
             )
         else:
             value = slope = move = pull = 0.0
-            kind, (a, b) = segments[s, KIND], _parameters(segments, s, params, 0)
-            for lo in range(segments[s, START], segments[s, STOP], _CHUNK):
-                hi = min(lo + _CHUNK, segments[s, STOP])
-                v, new = scratch[0, : hi - lo], scratch[1, : hi - lo]
-                here, slopes, moves = x[lo:hi], gradient[lo:hi], delta[lo:hi]
-                if not _chunk_forward(here, slopes, past[lo:hi], v, tau, inertia, threshold):
-                    for i in range(moves.size):
-                        moves[i] = 0
+            a, b = _parameters(segments, s, params, 0)
+            step, push, limit = real(tau), real(inertia if past.size else 0), real(threshold)
+            for lo in range(segments[s, START], segments[s, STOP], CHUNK):
+                hi = min(lo + CHUNK, segments[s, STOP])
+                earlier = past[lo:hi] if past.size else scratch[CHUNK:]
+                chunk = (x[lo:hi], gradient[lo:hi], earlier, delta[lo:hi])
+                if x[lo] == 0 and _chunk_rests(*chunk, step, push, limit):
                     continue
-                _chunk_prox(v, new, kind, tau * a, b, threshold)
-                part = _chunk_commit(here, slopes, moves, v, new)
-                slope, move, pull = slope + part[0], move + part[1], pull + part[2]
-                value += _chunk_value(new, kind, a, b)
+                if segments[s, KIND] == prox.LOGSUM:
+                    part = _logsum_step(*chunk, scratch, step, push, limit, tau * a, b)
+                else:
+                    part = _l1_step(*chunk, scratch, step, push, limit, tau * a, b)
+                value, slope = value + a * part[0], slope + part[1]
+                move, pull = move + part[2], pull + part[3]
         # Near a solution, the difference of two values is all rounding error. The subgradient
         # (v - x⁺)/τ that the prox leaves behind then gives the change far more accurately.
         change = value - values[s]
@@ -238,8 +258,8 @@ def evaluate(x: Array, segments: Array, params: Array, chosen: Array, values: Ar
             continue
         a, b = _parameters(segments, s, params, 0)
         values[row] = 0
-        for lo in range(segments[s, START], segments[s, STOP], _CHUNK):
-            hi = min(lo + _CHUNK, segments[s, STOP])
+        for lo in range(segments[s, START], segments[s, STOP], CHUNK):
+            hi = min(lo + CHUNK, segments[s, STOP])
             values[row] += _chunk_value(x[lo:hi], segments[s, KIND], a, b)
 
 
@@ -262,6 +282,7 @@ def _vector_residual(
     x: Array, gradient: Array, kind: int, a: float, b: float, limit: float
 ) -> float:
     """`prox.residual`, squared and summed. Zero is at rest where |gradient| ≤ `limit`."""
+    wide_vectors()
     total, logarithmic = 0.0, kind == prox.LOGSUM
     for i in range(x.size):
         entry, slope = np.float64(x[i]), np.float64(gradient[i])

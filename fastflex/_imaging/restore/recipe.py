@@ -72,7 +72,7 @@ class Statistics:
 
 @dataclass(frozen=True)
 class Regularisation:
-    """The data term's σ, the Wiener estimate's error r, the penalties, and the rounds' couplings."""
+    """The data term's σ, the Wiener error r, each level's penalties and each round's coupling."""
 
     deviation: float
     error: float

@@ -1,0 +1,131 @@
+"""The same problems, solved with PyProximal and PyLops, and with JAX."""
+
+import itertools
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pylops
+import pyproximal
+from scipy.optimize import brentq
+
+from cases import APPROX, DETAIL, EPS
+
+jax.config.update("jax_enable_x64", True)
+STEP = 0.99
+
+
+def pyproximal_terms(case, observed):
+    """Smooth term, penalty, start and wavelet operator. PyLops's blur has a zero boundary only."""
+    offset = [n // 2 for n in case.psf.shape]
+    blur = pylops.signalprocessing.Convolve2D(case.shape, case.psf, offset=offset)
+    wavelet = pylops.signalprocessing.DWT2D(case.shape, wavelet="haar", level=case.levels)
+    corner = np.zeros(case.shape, bool)
+    corner[tuple(slice(n >> case.levels) for n in case.shape)] = True
+    penalty = pyproximal.VStack(
+        [pyproximal.Log(weight * np.log1p(1 / EPS), 1 / EPS) for weight in (APPROX, DETAIL)],
+        restr=[pylops.Restriction(corner.size, np.flatnonzero(part)) for part in (corner, ~corner)],
+    )
+    smooth = pyproximal.L2(Op=blur * wavelet.H, b=observed.ravel())
+    return smooth, penalty, wavelet @ observed.ravel(), wavelet
+
+
+def pyproximal_solve(case, observed, iterations, acceleration="fista", callback=None):
+    smooth, penalty, start, wavelet = pyproximal_terms(case, observed)
+    x = pyproximal.optimization.primal.ProximalGradient(
+        smooth, penalty, start, tau=STEP, niter=iterations, acceleration=acceleration,
+        callback=callback and (lambda x: callback(smooth(x) + penalty(x))),
+    )  # fmt: skip
+    return (wavelet.H @ x).reshape(case.shape)
+
+
+def _threshold(lam):
+    if lam <= EPS**2:
+        return lam / EPS
+
+    def gain(v):
+        p = (v - EPS + np.sqrt(max((v + EPS) ** 2 - 4 * lam, 0))) / 2
+        return p * (p / 2 - v) + lam * np.log1p(p / EPS)
+
+    return brentq(gain, 2 * np.sqrt(lam) - EPS, lam / EPS, xtol=1e-15)
+
+
+def _butterflies(parts):
+    """The Haar transform of 2^d arrays, which is its own inverse."""
+    parts, span = list(parts), 1
+    while span < len(parts):
+        for i in (i for i in range(len(parts)) if not i & span):
+            parts[i], parts[i + span] = parts[i] + parts[i + span], parts[i] - parts[i + span]
+        span *= 2
+    return [part * len(parts) ** -0.5 for part in parts]
+
+
+def _analyse(u, levels):
+    details = []
+    for _ in range(levels):
+        corners = itertools.product((0, 1), repeat=u.ndim)
+        u, *bands = _butterflies(u[tuple(slice(r, None, 2) for r in c)] for c in corners)
+        details = bands + details
+    return [u, *details]
+
+
+def _synthesise(bands):
+    u, ndim = bands[0], bands[0].ndim
+    for first in range(1, len(bands), 2**ndim - 1):
+        parts = _butterflies([u, *bands[first : first + 2**ndim - 1]])
+        for axis in reversed(range(ndim)):
+            shape = (*parts[0].shape[:axis], -1, *parts[0].shape[axis + 1 :])
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [jnp.stack(pair, axis + 1).reshape(shape) for pair in pairs]
+        (u,) = parts
+    return u
+
+
+def _prox(v, weight):
+    size, lam = jnp.abs(v), STEP * weight
+    root = (size - EPS + jnp.sqrt(jnp.maximum((size + EPS) ** 2 - 4 * lam, 0))) / 2
+    return jnp.where(size > float(_threshold(lam)), jnp.copysign(root, v), 0)
+
+
+@partial(jax.jit, static_argnames="levels")
+def _jax_setup(observed, psf, levels):
+    padded = jnp.zeros_like(observed).at[tuple(map(slice, psf.shape))].set(psf)
+    transfer = jnp.fft.rfftn(jnp.roll(padded, [-(n // 2) for n in psf.shape], range(psf.ndim)))
+    back = jnp.fft.irfftn(transfer.conj() * jnp.fft.rfftn(observed))
+    return 1 - STEP * jnp.abs(transfer) ** 2, _analyse(STEP * back, levels), _analyse(observed, levels)
+
+
+@partial(jax.jit, static_argnames="levels", donate_argnames=("x", "y"))
+def _jax_step(x, y, gain, offset, inertia, levels):
+    """One FFT and its inverse: the gradient step is the filter 1 - τ|H|², plus a constant."""
+    forward = _analyse(jnp.fft.irfftn(gain * jnp.fft.rfftn(_synthesise(y))), levels)
+    weights = [APPROX] + [DETAIL] * (len(x) - 1)
+    new = [_prox(v + b, w) for v, b, w in zip(forward, offset, weights, strict=True)]
+    return new, [a + inertia * (a - b) for a, b in zip(new, x, strict=True)]
+
+
+_jax_image = jax.jit(_synthesise)
+
+
+def jax_solve(case, iterations, callback=None):
+    """FISTA for a given number of iterations, so that it spends nothing on a stopping test."""
+    gain, offset, x = _jax_setup(case.observed, case.psf.astype(case.dtype), case.levels)
+    y = [band.copy() for band in x]
+    for k in range(1, iterations + 1):
+        x, y = _jax_step(x, y, gain, offset, k / (k + 3), case.levels)
+        if callback and callback(np.concatenate([np.ravel(band) for band in x])):
+            break
+    return np.asarray(_jax_image(x))
+
+
+def jax_iterations(case):
+    """How many iterations JAX needs to reach the target, or 300 if it does not."""
+    problem, objectives = case.problem(), []
+
+    def reached(x):
+        objectives.append(problem.objective(x))
+        return objectives[-1] <= case.target
+
+    jax_solve(case, 300, reached)
+    return len(objectives)

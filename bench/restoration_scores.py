@@ -1,0 +1,166 @@
+"""Score `deblur`, with its defaults, and record the figures in `results/restoration.json`.
+
+    python bench/restoration_scores.py --data FOLDER [captures standard varied bars specimens]
+
+`varied` needs no data. For the rest, FOLDER holds other people's files, which are not ours to ship:
+
+    pictures/{cameraman,house,peppers}.png   Set12, from github.com/cszn/DPIR
+    shake-captures/*.npz                     Levin, Weiss, Durand and Freeman's photographs (CVPR
+                                             2009), from github.com/csdwren/SelfDeblur, as arrays
+                                             `blurred`, `sharp`, `kernel` and the fitted `shift`
+    microscopy/bars-{truth,psf}.tif          EPFL's Biomedical Imaging Group, at quarter size from
+                                             github.com/hammerlab/flowdec
+"""
+
+import argparse
+import itertools
+import json
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+import skimage.restoration
+import tifffile
+from PIL import Image
+from restoration_cases import (
+    Case,
+    count_cases,
+    counted,
+    decibels,
+    radii,
+    unit,
+    varied_cases,
+    wrapped,
+)
+
+import fastflex as ff
+from fastflex._imaging.restore.spectrum import transfer_function
+
+RESULTS = Path(__file__).parent / "results" / "restoration.json"
+
+
+def richardson_lucy(observed, psf):
+    """The iterates of periodic Richardson-Lucy, from a flat start."""
+    shape, data = observed.shape, observed.clip(0).astype(np.float32)
+    transfer = transfer_function(psf.astype(np.float32), shape)
+    scene = np.full_like(data, data.mean())
+    while True:
+        ratio = data / scipy.fft.irfftn(scipy.fft.rfftn(scene) * transfer, shape).clip(1e-9)
+        scene = scene * scipy.fft.irfftn(scipy.fft.rfftn(ratio) * transfer.conj(), shape)
+        yield scene
+
+
+def best_periodic_gain(case, most=3000):
+    """The gain of periodic Richardson-Lucy, stopped where the truth says it is best."""
+    best, when = -np.inf, 0
+    for count, scene in zip(range(most), richardson_lucy(case.observed, case.psf), strict=False):
+        best, when = max((best, when), (case.gain(scene), count))
+        if count > 1.1 * when + 10:
+            break
+    return best
+
+
+def best_padded_gain(case):
+    """The gain of scikit-image's Richardson-Lucy with mirrored padding, at its best count."""
+    pad = max(case.psf.shape)
+    padded = np.pad(case.observed.clip(0), pad, "symmetric").astype(np.float32)
+    gains = []
+    for count in (1, 2, 3, 5, 7, 10, 15, 22, 30, 45, 70, 100, 150, 220, 330):
+        scene = skimage.restoration.richardson_lucy(padded, case.psf, count, clip=False)
+        gains.append(case.gain(scene[pad:-pad, pad:-pad]))
+        if np.argmax(gains) < len(gains) - 1 and count >= 5:
+            break
+    return max(gains)
+
+
+def restored(case):
+    return ff.deblur(case.observed, case.psf, **case.options)
+
+
+def beside(cases, rival):
+    gains = {case.name: (case.gain(restored(case)), rival(case)) for case in cases}
+    ours, theirs = np.transpose(list(gains.values()))
+    leads = ours - theirs
+    summary = {"mean": ours.mean(), "mean lead": leads.mean(), "least lead": leads.min()}
+    return {**summary, "deblur and Richardson-Lucy": gains}
+
+
+def captures(data):
+    """PSNR at the best quarter-pixel shift, without a border of 15 pixels."""
+    scores = {}
+    for path in sorted((data / "shake-captures").glob("*.npz")):
+        capture = np.load(path)
+        scene, sharp = ff.deblur(capture["blurred"], capture["kernel"]), capture["sharp"]
+        near = np.round(4 * capture["shift"])
+        errors = (
+            scipy.ndimage.shift(scene, (sign * near + step) / 4, order=1) - sharp
+            for sign in (1, -1)
+            for step in itertools.product(range(-3, 4), repeat=2)
+        )
+        scores[path.stem] = -10 * np.log10(min(np.mean(e[15:-15, 15:-15] ** 2) for e in errors))
+    return {"mean": np.mean(list(scores.values())), "each": scores}
+
+
+def standard(data):
+    """The gain in PSNR under four periodic blurs, on the 0-255 scale."""
+    rng, gains = np.random.default_rng(0), {}
+    lorentzian, binomial = unit(1 / (1 + radii(7) ** 2)), unit(np.outer(*[[1, 4, 6, 4, 1]] * 2))
+    blurs = [(lorentzian, 2), (lorentzian, 8), (unit(np.ones((9, 9))), None), (binomial, 49)]
+    for name in ("cameraman", "house", "peppers"):
+        truth = np.asarray(Image.open(data / "pictures" / f"{name}.png").convert("L"), float)
+        for psf, variance in blurs:
+            blurred = wrapped(truth, psf)
+            observed = rng.normal(blurred, np.sqrt(variance or blurred.var() / 1e4))
+            case = Case(name, truth, observed, psf, {"boundary": "periodic"})
+            gains.setdefault(name, []).append(case.gain(restored(case)))
+    return {"mean": np.mean(list(gains.values())), "each": gains}
+
+
+def varied(_):
+    """The gain in PSNR over the whole frame, for pictures with real borders."""
+    return beside(varied_cases(), best_padded_gain)
+
+
+def microscopy(data, name):
+    return tifffile.imread(data / "microscopy" / f"bars-{name}.tif").astype(float)
+
+
+def bars(data):
+    """10 log₁₀(‖truth‖²/‖error‖²), for a peak of 3000 counts on a background of 5."""
+    truth, psf = microscopy(data, "truth"), unit(microscopy(data, "psf"))
+    case = counted("bars", truth, psf, 3000, 5, np.random.default_rng(0))
+    given = decibels(case.truth, case.observed - case.truth)
+    unknown = ff.deblur(case.observed, psf, noise_model="poisson")
+    return {
+        "input": given,
+        "deblur": given + case.gain(restored(case)),
+        "deblur, with an unknown boundary": given + case.gain(unknown),
+        "Richardson-Lucy": given + best_periodic_gain(case),
+    }
+
+
+def specimens(data):
+    """The gain on other specimens and light levels, under the bars' PSF."""
+    return beside(count_cases(unit(microscopy(data, "psf"))), best_periodic_gain)
+
+
+def main():
+    measures = {f.__name__: f for f in (captures, standard, varied, bars, specimens)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("measures", nargs="*", default=list(measures))
+    parser.add_argument("--data", type=Path, default=Path("data"))
+    arguments = parser.parse_args()
+    for name in arguments.measures:
+        text = json.dumps(measures[name](arguments.data))
+        scores = json.loads(text, parse_float=lambda digits: round(float(digits), 2))
+        print(name, scores, flush=True)
+        recorded = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+        RESULTS.parent.mkdir(exist_ok=True)
+        RESULTS.write_text(json.dumps({**recorded, name: scores}, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+"""`deblur` restores well, on pictures that its constants were not fitted on."""
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import skimage.data
+from restoration_cases import (
+    Case,
+    balls,
+    clouds,
+    counted,
+    disk,
+    gaussian,
+    grey,
+    moffat,
+    noisy,
+    points,
+    shake,
+    unit,
+    widefield,
+)
+from restoration_scores import best_padded_gain, best_periodic_gain, restored
+
+import fastflex as ff
+from fastflex._imaging import restore
+
+CAMERA = grey(skimage.data.camera(), 2)
+
+
+def observe(scene, psf, noise, side=112):
+    return noisy("", scene, psf, noise, side, np.random.default_rng(0))
+
+
+def estimated(image, psf, mask=None):
+    settings = restore.check_settings(image.shape, image.dtype, psf)
+    return restore.estimate([image], settings, [mask])[0]
+
+
+@pytest.mark.parametrize(
+    ("scene", "psf", "noise", "lead"),
+    [
+        (CAMERA, shake(17, 40), 1, 4),
+        (grey(skimage.data.text()), disk(3), 2, 1),
+        (grey(skimage.data.gravel()), gaussian(1.5, 1.5), 1, 0),
+        (128 + 30 * clouds((160, 160), 5, seed=41), shake(15, 42), 0.1, 6),
+        (5 + 200 * points((160, 160), 30, seed=43, width=0.8), moffat(3, 2.5, 9), 0.5, 1),
+    ],
+    ids=["photograph", "handwriting", "texture", "smooth", "stars"],
+)
+def test_ahead_of_richardson_lucy_at_its_best(scene, psf, noise, lead):
+    case = observe(scene, psf, noise)
+    assert case.gain(restored(case)) > best_padded_gain(case) + lead
+
+
+@pytest.mark.parametrize("peak", [40, 4000])
+def test_counts_in_a_volume(peak):
+    specimen, psf = balls((20, 32, 32), 4, seed=44, wall=1.5), widefield((20, 32, 32), 0.25, 1.2)
+    case = counted("", specimen, psf, peak, 1, np.random.default_rng(0))
+    scene = restored(case)
+    assert case.gain(scene) > best_periodic_gain(case)
+    assert scene.min() >= 0
+    assert scene.sum() == pytest.approx(case.observed.sum(), rel=0.03)
+
+
+def test_read_noise_allows_negative_counts():
+    rng = np.random.default_rng(0)
+    case = counted("", CAMERA, gaussian(1.5, 1.5), 100, 0, rng, side=96)
+    case.observed += rng.normal(0, 4, case.observed.shape)
+    case.options["noise"] = 4
+    assert case.observed.min() < -1
+    assert case.gain(restored(case)) > 3
+
+
+@pytest.mark.parametrize(("boundary", "mode"), [("reflect", "reflect"), ("zero", "constant")])
+def test_a_known_boundary_is_used(boundary, mode):
+    truth, psf = CAMERA[40:120, 70:150], shake(17, 45)
+    blurred = scipy.ndimage.convolve(truth, psf, mode=mode)
+    case = Case("", truth, np.random.default_rng(0).normal(blurred), psf, {"boundary": boundary})
+    assert case.gain(restored(case)) > case.gain(ff.deblur(case.observed, psf)) + 0.2
+
+
+def test_nonnegativity_helps_on_a_dark_sky_and_keeps_the_flux():
+    case = observe(200 * points((140, 140), 40, seed=46), moffat(2.5, 2.5, 8), 0.3)
+    free, bound = restored(case), ff.deblur(case.observed, case.psf, nonnegative=True)
+    assert free.min() < 0 == bound.min()
+    assert case.gain(bound) > case.gain(free)
+    assert bound.sum() == pytest.approx(case.truth.sum(), rel=0.05)
+
+
+def test_a_bright_star_does_little_harm_at_a_distance():
+    scene, far = CAMERA / 20, np.s_[60:, 60:]
+    errors = []
+    for flux in (0, 1e5):
+        scene[95, 95] += flux
+        case = observe(scene, moffat(2.5, 2.5, 10), 0.1)
+        errors.append((restored(case) - case.truth)[far].std())
+    assert errors[1] < 1.25 * errors[0]
+
+
+@pytest.mark.parametrize("missing", [0, 0.3])
+@pytest.mark.parametrize("psf", [shake(15, 47), gaussian(1, 1)], ids=["shake", "gaussian"])
+def test_noise_is_estimated(psf, missing):
+    case = observe(CAMERA, psf, 2, side=200)
+    mask = np.random.default_rng(1).random(case.observed.shape) < missing
+    found = estimated(case.observed, psf, mask)
+    assert found.noise == pytest.approx(2, rel=0.1 + missing / 2)
+    assert found.misfit < 0.5
+
+
+def test_a_wrong_psf_is_allowed_for():
+    case = observe(CAMERA, shake(19, 48), 0.3, side=200)
+    case.psf = unit(case.psf * np.exp(0.5 * clouds(case.psf.shape, 0.3, seed=49)))
+    assert estimated(case.observed, case.psf).misfit > 0.3
+    assert case.gain(restored(case)) > case.gain(ff.deblur(case.observed, case.psf, noise=0.3)) + 0.5
+
+
+def test_a_chunk_with_its_overlap_matches_the_whole():
+    case = observe(CAMERA, shake(13, 50), 1, side=240)
+    settings = restore.check_settings(case.observed.shape, float, case.psf)
+    found = restore.estimate([case.observed], settings)
+    whole = restore.restore(case.observed, settings, found)
+    rows = 100 + restore.overlap(settings)[0]
+    cut = [(False, True), (False, False)]
+    chunk = restore.restore(case.observed[:rows], settings, found, cut=cut)
+    assert rows < 200
+    assert (chunk[:100] - whole[:100])[-10:].std() < 0.1 * (whole - case.truth).std()
