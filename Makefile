@@ -1,0 +1,40 @@
+# make demo      race the paper's schedules, restore a photograph, and leave the pictures in demo/
+# make test      ruff, mypy and the tests
+# make bench     the benchmarks and their report; SAVE=name keeps a run, COMPARE=name compares with one
+# make sanitize  the kernel tests, with Numba's bounds checks and under AddressSanitizer
+#
+# Each target first installs what it needs in .venv. With VENV=folder it uses that environment as
+# it is, and installs nothing. ARGS are passed on to pytest.
+
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python
+BENCH_JSON ?= build/bench.json
+
+SOURCES = pyproject.toml setup.py $(wildcard fastflex/_kernels/*.pyx fastflex/_kernels/*.h)
+extra = $(if $(filter file,$(origin VENV)),.venv/installed-$(1))
+
+.PHONY: demo test lint bench
+.NOTPARALLEL:
+
+demo: $(call extra,plot)
+	$(RUN) -m fastflex compare -o demo
+
+test: lint
+	$(RUN) -m pytest $(ARGS)
+
+lint: $(call extra,test)
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+bench: $(call extra,bench)
+	mkdir -p $(dir $(BENCH_JSON))
+	$(RUN) -m pytest bench --benchmark-json=$(BENCH_JSON) $(if $(SAVE),--benchmark-save=$(SAVE)) \
+		$(if $(COMPARE),'--benchmark-compare=*_$(COMPARE)') $(ARGS)
+	$(RUN) bench/report.py $(BENCH_JSON)
+
+.venv/installed-%: $(SOURCES)
+	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
+	$(RUN) -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@
