@@ -93,7 +93,11 @@ def _jax_setup(observed, psf, levels):
     padded = jnp.zeros_like(observed).at[tuple(map(slice, psf.shape))].set(psf)
     transfer = jnp.fft.rfftn(jnp.roll(padded, [-(n // 2) for n in psf.shape], range(psf.ndim)))
     back = jnp.fft.irfftn(transfer.conj() * jnp.fft.rfftn(observed))
-    return 1 - STEP * jnp.abs(transfer) ** 2, _analyse(STEP * back, levels), _analyse(observed, levels)
+    return (
+        1 - STEP * jnp.abs(transfer) ** 2,
+        _analyse(STEP * back, levels),
+        _analyse(observed, levels),
+    )
 
 
 @partial(jax.jit, static_argnames="levels", donate_argnames=("x", "y"))

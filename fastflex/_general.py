@@ -17,7 +17,7 @@ from fastflex._sets import Sets
 from fastflex._smooth import Loss, Smooth
 from fastflex._steps import Backtracking, Computed, Steps
 from fastflex._table import PenaltyTable
-from fastflex._workspace import Options
+from fastflex._workspace import DivergenceError, Options
 
 
 class GeneralWorkspace(ProximalWorkspace):
@@ -35,10 +35,8 @@ class GeneralWorkspace(ProximalWorkspace):
     ) -> None:  # fmt: skip
         self.order = order
         super().__init__(table, x, constants, options)
-        self.mark, self.cycles = (
-            x.copy(),
-            0,
-        )  # x at the last cycle's end, and cycles since a restart.
+        self.mark = x.copy()  # x at the last cycle's end.
+        self.cycles = 0  # Since the last restart.
         self.recent = np.zeros(len(self.everything), bool)  # The blocks of the last step.
         self.taking_turns = False
         self.kept: Any = None
@@ -111,6 +109,8 @@ class FunctionWorkspace(GeneralWorkspace):
         self.function, self.convex = smooth, False
         self.known: Array | None = None  # The gradient at x, if it has been computed.
         self.before: Array | None = None
+        # How far f has risen, against its gradient's word, in moves too short to be judged by f.
+        self.drift = self.rise = 0.0
 
     def _gradient(self) -> Array:
         if self.known is None:
@@ -131,12 +131,22 @@ class FunctionWorkspace(GeneralWorkspace):
                 value = self.function._value(self.x)  # A trial may land where f is not defined.
         except OverflowError:
             value = math.inf
-        if abs(value - self.smooth) <= self.eps**0.5 * abs(value) < math.inf and math.isfinite(
-            slope
-        ):
-            # The values agree in most digits, and the gradients tell more than their difference.
-            return value, 0.5 * dot(self._gradient()[here] - self.gradient[here], self.delta[here])
-        return value, value - self.smooth - slope
+        change, self.rise = value - self.smooth, -math.inf
+        if not (abs(change) <= self.eps**0.5 * abs(value) < math.inf and math.isfinite(slope)):
+            return value, change - slope
+        # The values agree in most digits, and the gradients tell more than their difference.
+        curvature = 0.5 * dot(self._gradient()[here] - self.gradient[here], self.delta[here])
+        self.rise = min(change, change - slope - curvature)
+        return value, curvature
+
+    def _commit(self, active: Active, smooth: float) -> None:
+        self.drift = max(self.drift + self.rise, 0.0)
+        if self.drift > 20 * self.eps**0.5 * abs(smooth):
+            raise DivergenceError(
+                "the smooth term rises where its gradient says that it falls; check that the "
+                "gradient matches the value"
+            )
+        super()._commit(active, smooth)
 
     def _remember(self, active: Active) -> None:
         super()._remember(active)

@@ -117,5 +117,7 @@ class WorkingSetWorkspace(MatrixWorkspace):
             # Stepping a working column takes two passes over it, and a resting one a single pass.
             work = (2 - lowest) * self.linear.work(sizes[blocks].sum()) + PIECE_WORK
             gain = self.set_gains[1 - lowest] if blocks.size else -np.inf
-            rungs.append(Rung(blocks if blocks.size else self.everything, gain / work, work, lowest))
+            rungs.append(
+                Rung(blocks if blocks.size else self.everything, gain / work, work, lowest)
+            )
         return rungs

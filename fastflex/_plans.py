@@ -17,7 +17,7 @@ from fastflex._schedules import (
     StochasticVCycle,
 )
 from fastflex._sets import Sets, checked_sets
-from fastflex._workspace import BlockProblem, State, Workspace
+from fastflex._workspace import BlockProblem, State, Workspace, refill
 
 
 class Plan(ABC):
@@ -119,7 +119,7 @@ class Feedback(Plan):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self.waits[:] = state["waits"]
+        refill(self.waits, state["waits"])
 
 
 class Greedy(Feedback):
@@ -185,4 +185,6 @@ def plan_for(schedule: Any, problem: BlockProblem, workspace: Workspace) -> Plan
             return Greedy(schedule, workspace)
         if schedule is None and len(workspace.rungs()) > 1:
             return Adaptive(workspace)
-    return Listed(Full() if schedule is None else schedule, problem, workspace)
+    plan = Listed(Full() if schedule is None else schedule, problem, workspace)
+    plan.name = Plan.name if schedule is None else plan.name
+    return plan

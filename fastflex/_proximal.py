@@ -28,7 +28,7 @@ from fastflex._table import (
     foreign_value,
     index_ranges,
 )
-from fastflex._workspace import DivergenceError, Options, State, Workspace
+from fastflex._workspace import DivergenceError, Options, State, Workspace, refill
 
 # An inertial move stands if the objective falls by this share of ‖Δ‖²/τ.
 SUFFICIENT = 1e-4
@@ -194,13 +194,13 @@ class ProximalWorkspace(Workspace):
                         "backtracking finds no step that lowers the smooth term; check that its "
                         "gradient is finite and matches its value"
                     )
-                steps.rescale(blocks, max(0.4 * move / curvature, 0.1) if curvature > 0 else 0.1)
+                steps.shrink(blocks, max(0.4 * move / curvature, 0.1) if curvature > 0 else 0.1)
             elif not inertial or slope + curvature + change <= -SUFFICIENT * move:
                 break
             self.ages[blocks] = 0
             self._undo(active)
         if isinstance(steps, Backtracking):
-            steps.rescale(blocks, 2.0 if not inertial and curvature < 0.15 * move else 1.0)
+            steps.accept(blocks, curvature < 0.15 * move, float(ages.max()))
         self.ages[blocks] = ages + self.accelerate
         self._require_stable(smooth, curvature, move)
         self._commit(active, smooth)
@@ -332,17 +332,14 @@ class ProximalWorkspace(Workspace):
         return self._certificate(enough) <= enough
 
     def state(self) -> State:
-        state = {name: getattr(self, name) for name in self.saved}
-        if isinstance(self.steps, Backtracking):
-            state["scales"] = self.steps.scales
-        return state
+        return {name: getattr(self, name) for name in self.saved} | self.steps.state()
 
     def restore(self, state: State) -> None:
         for name in self.saved:
             current: Any = getattr(self, name)
             if isinstance(current, np.ndarray):
-                current[...] = state[name]  # Planned products point into these buffers.
+                refill(current, state[name])
             else:
                 setattr(self, name, type(current)(state[name]))
-        if isinstance(self.steps, Backtracking):
-            self.steps.scales[:] = state["scales"]
+        for name, buffer in self.steps.state().items():
+            refill(buffer, state[name])

@@ -31,6 +31,10 @@ class Steps(ABC):
     def check(self, sets: Sets) -> None:  # noqa: B027
         """Refuse steps that are too long for one of these sets."""
 
+    def state(self) -> dict[str, Array]:
+        """The buffers that later steps depend on."""
+        return {}
+
 
 def safe_step(constant: Any) -> Any:
     """The default step. Where f is flat any step is safe, and a finite one is needed."""
@@ -128,12 +132,16 @@ class Backtracking(Steps):
     """`base` times a scale that shrinks until a step obeys the descent lemma, and may grow again.
 
     Each block remembers the scale of the last set that it was in, and a set starts from the least.
+    A change of step ends the inertia, so growth waits twice as long each time it proves a mistake.
     """
 
     searching = True
 
     def __init__(self, base: Array, most: float = 1e30) -> None:
         self.base, self.most, self.scales = base, most, np.ones(len(base))
+        self.caution = np.zeros(
+            2
+        )  # The age of inertia that growth waits for; whether it has cut one.
 
     def _slots(self, blocks: Array) -> Any:
         return blocks
@@ -144,6 +152,20 @@ class Backtracking(Steps):
     def of(self, blocks: Array) -> Any:
         return self.scales[self._slots(blocks)].min() * self.base[blocks]
 
-    def rescale(self, blocks: Array, factor: float) -> None:
+    def state(self) -> dict[str, Array]:
+        return {"scales": self.scales, "caution": self.caution}
+
+    def shrink(self, blocks: Array, factor: float) -> None:
+        if self.caution[1]:
+            self.caution[:] = 2 * self.caution[0] + 2, 0
+        self._rescale(blocks, factor)
+
+    def accept(self, blocks: Array, short: bool, age: float) -> None:
+        """Take note of a good step, which may have been too `short`, with inertia of this `age`."""
+        grow = short and (age == 0 or age >= self.caution[0])
+        self.caution[1] = self.caution[1] or (grow and age > 0)
+        self._rescale(blocks, 2.0 if grow else 1.0)
+
+    def _rescale(self, blocks: Array, factor: float) -> None:
         slots = self._slots(blocks)
         self.scales[slots] = min(factor * self.scales[slots].min(), self.most)

@@ -12,6 +12,13 @@ from fastflex._sets import Sets
 State = dict[str, Any]
 
 
+def refill(buffer: Array, saved: Array) -> None:
+    """Put a saved array back in place, since planned products point into the buffers."""
+    if saved.shape != buffer.shape:
+        raise ValueError(f"an array has shape {saved.shape}, not {buffer.shape}")
+    buffer[...] = saved
+
+
 class DivergenceError(ArithmeticError):
     """A run diverged: its steps are too long for the smooth term, or its values not finite."""
 

@@ -151,7 +151,7 @@ class WaveletDeblurring(ScaleProblem):
     ) -> None:  # fmt: skip
         given = real_array("observed", observed)
         pyramid = Pyramid(checked_shape("observed", given.shape), wavelet, levels)
-        checked = checked_psf(psf, given.shape, boundary)
+        checked_psf(psf, given.shape, boundary)
         check_penalty("approx", approx)
         bands = len(pyramid.keys) - 1
         if not isinstance(detail, Sequence) or isinstance(detail, str):
@@ -166,12 +166,17 @@ class WaveletDeblurring(ScaleProblem):
         dtype = working_dtype(given.dtype)
         table = PenaltyTable.of([(approx, 1), *groups], pyramid.edges, dtype)
         require_memory(given.size * dtype.itemsize, "this problem", "use a smaller image")
-        self._set(_observed=frozen_copy("observed", given))
+        self._build(frozen_copy("observed", given), psf, boundary, pyramid, table)
+
+    def _build(
+        self, observed: Array, psf: Any, boundary: str, pyramid: Pyramid, table: PenaltyTable
+    ) -> None:
+        self._set(_observed=observed)
         blur = convolution(
-            checked, boundary, given.shape, given=psf, extended=pyramid.extended,
+            np.array(psf, np.float64), boundary, observed.shape, given=psf, extended=pyramid.extended,
             levels=pyramid.levels, filter_length=pyramid.filters.shape[1],
         )  # fmt: skip
-        self._assemble(gram_for(blur, pyramid), pyramid.levels, table, dtype)
+        self._assemble(gram_for(blur, pyramid), pyramid.levels, table, observed.dtype)
 
     def image(self, x: Any) -> Array:
         """The image that the coefficients `x` describe, in the shape of `observed`."""

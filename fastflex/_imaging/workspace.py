@@ -17,7 +17,7 @@ from fastflex._imaging.separable import Scratch, Task
 from fastflex._proximal import Active, ProximalWorkspace, Rung
 from fastflex._steps import Computed, Steps
 from fastflex._table import COORDINATE_WORK
-from fastflex._workspace import Options, State
+from fastflex._workspace import Options, State, refill
 
 if TYPE_CHECKING:
     from fastflex._imaging.deblurring import ScaleProblem
@@ -128,4 +128,4 @@ class WaveletWorkspace(ProximalWorkspace):
     def restore(self, state: State) -> None:
         super().restore(state)
         for level in np.flatnonzero(self.stale).tolist():
-            self.anchors[level][:] = state[f"anchor{level}"]
+            refill(self.anchors[level], state[f"anchor{level}"])

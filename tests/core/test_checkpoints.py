@@ -27,7 +27,9 @@ PROBLEMS = {
     "wavelets": lambda: photograph(levels=2),
     "float32": lambda: photograph(dtype=np.float32),
     "lasso": lambda: lasso(blocks=np.array_split(np.arange(40)[::-1], 5)),
-    "logistic": lambda: ff.Problem(ff.Logistic(regression()[0], np.sign(regression()[1])), ff.L1(1), 8),
+    "logistic": lambda: ff.Problem(
+        ff.Logistic(regression()[0], np.sign(regression()[1])), ff.L1(1), 8
+    ),
     "foreign": lambda: lasso(pyproximal.L1(1.0)),
     "operator": operator_lasso,
     "smooth": quartic,
@@ -48,14 +50,23 @@ def test_a_resumed_run_is_an_unbroken_one(tmp_path, name, schedule):
     assert (np.diff(resumed.history.time) >= 0).all()
 
 
-def test_a_crashed_run_goes_on_from_its_last_periodic_write_with_its_own_seed(tmp_path, monkeypatch):
+def test_a_crashed_run_goes_on_from_its_last_periodic_write_with_its_own_seed(
+    tmp_path, monkeypatch
+):
     monkeypatch.setattr(_checkpoint, "INTERVAL", 0)
     first, second = tmp_path / "a", tmp_path / "b"
     with pytest.raises(ZeroDivisionError):
-        ff.solve(lasso(), schedules.Random(), checkpoint=first, callback=lambda r: 1 / (r.iterations - 12))
+        ff.solve(
+            lasso(),
+            schedules.Random(),
+            checkpoint=first,
+            callback=lambda r: 1 / (r.iterations - 12),
+        )
     second.write_bytes(first.read_bytes())
     assert ff.solve(lasso(), schedules.Random(), checkpoint=first, max_iter=0).iterations == 8
-    a, b = (ff.solve(lasso(), schedules.Random(), checkpoint=p, max_iter=50) for p in (first, second))
+    a, b = (
+        ff.solve(lasso(), schedules.Random(), checkpoint=p, max_iter=50) for p in (first, second)
+    )
     np.testing.assert_array_equal(a.x, b.x)
     assert sorted(tmp_path.iterdir()) == [first, second]
 

@@ -111,7 +111,9 @@ def test_every_schedule_gives_the_dense_iterates(shape, boundary):
 
 @settings(max_examples=120)
 @given(
-    shape=st.integers(1, 3).flatmap(lambda d: st.tuples(*[st.integers(1, (200, 16, 6)[d - 1])] * d)),
+    shape=st.integers(1, 3).flatmap(
+        lambda d: st.tuples(*[st.integers(1, (200, 16, 6)[d - 1])] * d)
+    ),
     taps=st.tuples(*[st.integers(1, 7)] * 3),
     rank=st.sampled_from([1, 2, 9]),
     boundary=st.sampled_from(list(twins.MODES)),
@@ -195,7 +197,7 @@ def test_a_non_convex_penalty_gets_one_step_for_all_blocks(boundary):
 @pytest.mark.parametrize(("levels", "wavelet"), [(1, "haar"), (2, "db2")])
 def test_the_multilevel_method_is_a_block_schedule(levels, wavelet):
     problem = photograph(16, levels=levels, wavelet=wavelet, boundary="reflect")
-    options = {"step": 0.9, "accelerate": False, "tol": 0}
+    options = {"step": 0.7, "accelerate": False, "tol": 0}
     x, count = ff.solve(problem, max_iter=0).x, itertools.count(1)
     for _, depth in itertools.product(range(4), range(1, levels + 2)):
         model = problem.coarse_model(x, depth) if depth <= levels else problem

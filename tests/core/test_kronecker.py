@@ -42,7 +42,9 @@ def test_product(path, shape, given_keys, wanted, stride, density, dtype, add):
     def stacks(keys, density=1):
         size = (*shape[:2], shape[2] * abs(stride))
         full = (rng.standard_normal(size) * (rng.random(size) < density) for _ in keys)
-        return {key: array.astype(dtype)[..., ::stride] for key, array in zip(keys, full, strict=True)}
+        return {
+            key: array.astype(dtype)[..., ::stride] for key, array in zip(keys, full, strict=True)
+        }
 
     (down, left), (across, right) = random_bands(rng, shape[1]), random_bands(rng, shape[2])
     sources, targets, against = stacks(given_keys, density), stacks(wanted), stacks(wanted[:2])
@@ -54,7 +56,7 @@ def test_product(path, shape, given_keys, wanted, stride, density, dtype, add):
         (p, q): sum(left[p, r] @ source @ right[q, s].T for (r, s), source in sources.items())
         for p, q in wanted
     }
-    rounding = 2000 * np.finfo(dtype).eps
+    rounding = 2000 * float(np.finfo(dtype).eps)
     for key in wanted:
         np.testing.assert_allclose(targets[key], exact[key] + add * before[key], atol=rounding)
     inner = sum((against[key] * exact[key]).sum() for key in against)

@@ -104,7 +104,9 @@ def test_ours_work_in_pyproximal():
     rng = np.random.default_rng(0)
     smooth = pyproximal.L2(b=rng.standard_normal(50))
     solver = pyproximal.optimization.primal.ProximalGradient
-    ours, theirs = (solver(smooth, g, np.zeros(50), tau=0.5) for g in (ff.L1(0.3), pyproximal.L1(0.3)))
+    ours, theirs = (
+        solver(smooth, g, np.zeros(50), tau=0.5) for g in (ff.L1(0.3), pyproximal.L1(0.3))
+    )
     np.testing.assert_allclose(ours, theirs, atol=1e-14)
 
 

@@ -16,7 +16,12 @@ import twins
 from fastflex import schedules
 from samples import SCHEDULES, lasso, regression
 
-FORMS = [np.asarray, scipy.sparse.csr_array, scipy.sparse.linalg.aslinearoperator, pylops.MatrixMult]
+FORMS = [
+    np.asarray,
+    scipy.sparse.csr_array,
+    scipy.sparse.linalg.aslinearoperator,
+    pylops.MatrixMult,
+]
 
 
 def sklearn_lasso(matrix, data, weight):
@@ -24,7 +29,9 @@ def sklearn_lasso(matrix, data, weight):
     return model.fit(matrix, data).coef_
 
 
-@pytest.mark.parametrize("schedule", [*SCHEDULES, schedules.Pattern([[0, 1], [2], [3, 1]])], ids=repr)
+@pytest.mark.parametrize(
+    "schedule", [*SCHEDULES, schedules.Pattern([[0, 1], [2], [3, 1]])], ids=repr
+)
 @pytest.mark.parametrize("scale", [1, 100, 0.01])
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_lasso_is_scikit_learns(schedule, scale, accelerate):
@@ -49,7 +56,9 @@ def test_iterates_are_the_papers(form, schedule, count, shuffled, threads):
     rng = np.random.default_rng(count)
     matrix *= rng.random(matrix.shape) < 0.4
     blocks = np.array_split(rng.permutation(40) if shuffled else np.arange(40), count)
-    penalties = [ff.LogSum(0.5, 0.3) if b % 2 else ff.L1(rng.random(len(blocks[b]))) for b in range(count)]
+    penalties = [
+        ff.LogSum(0.5, 0.3) if b % 2 else ff.L1(rng.random(len(blocks[b]))) for b in range(count)
+    ]
     problem = ff.Problem(ff.LeastSquares(form(matrix), data), penalties, blocks)
     steps = rng.uniform(0.5, 0.99, count) / np.linalg.norm(matrix, 2) ** 2
     start, sets = rng.standard_normal(40), twins.first_sets(schedule, problem, 47)
@@ -75,7 +84,9 @@ def test_sparse_logistic_regression(form, schedule, blocks):
         slope = -matrix.T @ (labels / (1 + np.exp(margin)))
         return np.logaddexp(0, -margin).sum() + 3 * v.sum(), np.r_[slope, -slope] + 3
 
-    best = scipy.optimize.minimize(split, np.zeros(80), jac=True, bounds=[(0, None)] * 80, tol=1e-15)
+    best = scipy.optimize.minimize(
+        split, np.zeros(80), jac=True, bounds=[(0, None)] * 80, tol=1e-15
+    )
     assert result.status == "converged"
     assert result.objective == pytest.approx(best.fun, rel=1e-10)
     np.testing.assert_allclose(result.x, best.x[:40] - best.x[40:], atol=1e-5)
@@ -133,7 +144,9 @@ def test_other_convex_penalties(schedule):
         return result.x
 
     net = ElasticNet(5 / 60, l1_ratio=0.6, fit_intercept=False, tol=1e-14, max_iter=10**5)
-    np.testing.assert_allclose(solution(ff.ElasticNet(3, 2)), net.fit(matrix, data).coef_, atol=1e-8)
+    np.testing.assert_allclose(
+        solution(ff.ElasticNet(3, 2)), net.fit(matrix, data).coef_, atol=1e-8
+    )
     boxed = scipy.optimize.lsq_linear(matrix, data, (0.01, 0.4), "bvls").x
     np.testing.assert_allclose(solution(ff.Box(0.01, 0.4)), boxed, atol=1e-8)
     np.testing.assert_allclose(solution(ff.Zero()), np.linalg.lstsq(matrix, data)[0], atol=1e-7)
@@ -157,7 +170,10 @@ def test_non_convex_penalties_end_where_the_objective_is_flat(penalty, schedule)
 @pytest.mark.parametrize("schedule", [None, schedules.Cyclic(seed=0)], ids=repr)
 def test_pyproximals_penalties(schedule):
     matrix, data = regression()
-    for theirs, ours in [(pyproximal.L1(3.0), ff.L1(3.0)), (pyproximal.Box(0.1, 1), ff.Box(0.1, 1))]:
+    for theirs, ours in [
+        (pyproximal.L1(3.0), ff.L1(3.0)),
+        (pyproximal.Box(0.1, 1), ff.Box(0.1, 1)),
+    ]:
         a, b = (ff.solve(lasso(penalty), schedule, tol=1e-10) for penalty in (theirs, ours))
         np.testing.assert_allclose(a.x, b.x, atol=1e-7)
         assert a.objective == pytest.approx(b.objective)

@@ -1,0 +1,10 @@
+"""PyProximal's `ProximalGradient` and PyLops's `ista` and `fista`, on fastflex's kernels.
+
+They have the originals' signatures, defaults, return values and iterates. Neither library is
+imported. docs/switching.md says which operators and penalties are compiled.
+"""
+
+from fastflex.compat._proximal_gradient import ProximalGradient
+from fastflex.compat._thresholding import fista, ista
+
+__all__ = ["ProximalGradient", "fista", "ista"]

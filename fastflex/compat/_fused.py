@@ -1,0 +1,80 @@
+"""A recognised wavelet problem, stepped by the kernels that `solve` uses."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastflex._checks import Array, frozen_copy
+from fastflex._imaging.deblurring import WaveletDeblurring
+from fastflex._kernels import step
+from fastflex._limits import allowed_threads
+from fastflex._table import PenaltyTable
+from fastflex._workspace import Options
+from fastflex.compat._iterates import Iterates
+from fastflex.compat._operators import Transform
+from fastflex.compat._penalties import Weighted
+from fastflex.compat._recognition import log
+
+
+def _by_block(penalty: Weighted, transform: Transform) -> list[tuple[Weighted, int]]:
+    """A penalty for each sub-band, with one weight where that will do: that is the fast loop."""
+    if np.size(penalty.weight) == 1:
+        return [(replace(penalty, weight=np.ravel(penalty.weight)[0]), len(transform.places))]
+    weights = transform.ours(penalty.weight)
+    parts = (weights[flat] for flat, _, _ in transform.places)
+    return [(replace(penalty, weight=part if np.ptp(part) else part[0]), 1) for part in parts]
+
+
+class FusedProblem(WaveletDeblurring):
+    """The problem with PyLops's padding and zero boundary. `data` sets the precision."""
+
+    def __init__(self, psf: Array, transform: Transform, data: Array, penalty: Weighted) -> None:
+        pyramid, groups = transform.pyramid, _by_block(penalty, transform)
+        table = PenaltyTable.of(groups, pyramid.edges, data.dtype)
+        observed = frozen_copy("the data", data).reshape(pyramid.shape)
+        self._build(observed, psf, "zero", pyramid, table)
+
+
+class FusedIterates(Iterates):
+    """Steps of length `tau`, with the penalty times `factors[k]` at step k.
+
+    `start` is in our order. The iterate is given back in the shape `shape`, as an image if
+    `as_image`, and otherwise as PyLops's coefficients.
+    """
+
+    def __init__(
+        self, problem: FusedProblem, transform: Transform, start: Array, tau: float,
+        factors: Array, inertia: Iterator[Any], shape: tuple[int, ...], as_image: bool = False,
+    ) -> None:  # fmt: skip
+        log.debug("the drop-in runs on the fused kernels")
+        self.transform, self.tau, self.factors, self.inertia = transform, tau, factors, inertia
+        self.shape, self.as_image, self.threads = shape, as_image, allowed_threads()
+        self.inner = problem._workspace(Options(start, accelerate=True, threads=self.threads))
+        self.point, self.length, self.factor = self.inner.point, np.inf, 1.0
+        # The table is this run's own, so its weights can be rescaled in place.
+        table = self.inner.table
+        self.params, self.plain = table.params, replace(table, params=table.params.copy())
+        self.is_weight = np.ones(len(self.params), bool)
+        self.is_weight[table.segments[:, step.B]] = False
+
+    def step(self, blocks: Array) -> None:
+        if (factor := float(self.factors[self.count])) != self.factor:
+            self.params[self.is_weight] = factor * self.plain.params[self.is_weight]
+        self.length = self.inner.push(self.tau, float(next(self.inertia)))
+        self.factor, self.count = factor, self.count + 1
+
+    def solution(self) -> Array:
+        if self.as_image:
+            return self.transform.pyramid.image(self.point, self.threads).reshape(self.shape)
+        return self.transform.theirs(self.point).reshape(self.shape)
+
+    def smooth(self) -> float:
+        return self.inner.smooth
+
+    def penalty(self) -> float:
+        return float(self.plain.values(self.point, self.threads).sum())
+
+    def moved(self) -> float:
+        return self.length
