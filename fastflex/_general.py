@@ -24,7 +24,7 @@ class GeneralWorkspace(ProximalWorkspace):
     """Keeps x in block order, undoes moves from a copy, and adds inertia between cycles.
 
     Blocks that take turns cannot carry inertia from step to step: each would extrapolate the
-    others' moves too, which is unstable. The whole of the last cycle's move is extrapolated instead.
+    others' moves too, which is unstable. The last cycle's whole move is extrapolated instead.
     """
 
     saved = (*ProximalWorkspace.saved, "mark", "cycles", "recent", "taking_turns")

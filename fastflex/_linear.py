@@ -107,7 +107,7 @@ class Matrix(Linear):
             part = (self.starts + a, self.starts + b)
             columns.combine(self.data, self.rows, *part, chosen, x, out[a:b])
 
-        spread(task, -(-height // 64), threads, self.work(np.count_nonzero(x[chosen])))
+        spread(task, -(-height // 64), threads, self.work(int(np.count_nonzero(x[chosen]))))
         return out
 
     def adjoint(self, u: Array, chosen: Array, out: Array, threads: int) -> None:

@@ -59,7 +59,7 @@ class MatrixWorkspace(LinearWorkspace):
                 yield active.segments, self.gradient
 
     def _certificate_order(self) -> tuple[Array, Array]:
-        """A sample of the blocks, which usually shows that a run has not converged, and the rest."""
+        """A sample of the blocks, which usually shows a run unconverged, and the rest."""
         sample = self.everything % 8 == 0
         return np.flatnonzero(sample), np.flatnonzero(~sample)
 

@@ -18,7 +18,7 @@ def dot(a: Array, b: Array) -> float:
 
 
 def largest_eigenvalue(apply: Callable[[Array], Array], size: int, dtype: np.dtype) -> float:
-    """The norm of a positive semi-definite map, by Lanczos from a fixed start; at most 0.4% over."""
+    """The norm of a positive semi-definite map, by Lanczos from one start; up to 0.4% over."""
     v = np.random.default_rng(0).standard_normal(size).astype(dtype)
     v /= math.sqrt(dot(v, v))
     previous, beta = np.zeros_like(v), 0.0

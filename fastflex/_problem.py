@@ -1,6 +1,5 @@
 """Any block problem."""
 
-import numbers
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from typing import Any
@@ -48,11 +47,11 @@ def _require_partition(name: str, members: Array, count: int, what: str) -> None
 
 def _partition(blocks: Any, size: int) -> tuple[Array, Array | None]:
     """The blocks' edges when they lie one after another, and the order that makes them so."""
-    if isinstance(blocks, numbers.Number) or not isinstance(blocks, Iterable):
-        if integer("blocks", blocks, 1) > size:
+    if not isinstance(blocks, Iterable):
+        if (count := integer("blocks", blocks, 1)) > size:
             raise ValueError(f"blocks is {blocks}, but x has only {size} coordinates")
-        cuts = np.arange(blocks + 1)
-        return cuts * (size // blocks) + np.minimum(cuts, size % blocks), None
+        cuts = np.arange(count + 1)
+        return cuts * (size // count) + np.minimum(cuts, size % count), None
     parts = [_indices(number, block, size) for number, block in enumerate(blocks)]
     order = np.concatenate([np.empty(0, np.int64), *parts])
     _require_partition("blocks", order, size, "index")

@@ -220,10 +220,11 @@ class ProximalWorkspace(Workspace):
         buffers = (x, self.gradient, past, delta, table.segments, table.params)
         arguments = (*buffers, self.taus, self.inertias, self.values)
         work = active.size * COORDINATE_WORK
-        spread(
-            lambda a, b: step.step(*arguments, chosen[a:b], sums[a:b], np.zeros(2 * step.CHUNK, x.dtype)),
-            len(chosen), self.threads, work,
-        )  # fmt: skip
+
+        def task(a: int, b: int) -> None:
+            step.step(*arguments, chosen[a:b], sums[a:b], np.zeros(2 * step.CHUNK, x.dtype))
+
+        spread(task, len(chosen), self.threads, work)
         for row, block in enumerate(active.foreign.tolist(), len(chosen)):
             sums[row] = self._try_foreign(block, x, past, delta)
         return sums.sum(axis=0).tolist()
@@ -280,7 +281,7 @@ class ProximalWorkspace(Workspace):
         self.unsynced = 0
 
     def squared_step_lengths(self, scaled: bool) -> Array:
-        """‖Δ‖² of the plain step that each block would take alone, times its constant if `scaled`."""
+        """‖Δ‖² of the plain step of each block on its own, times its constant if `scaled`."""
         active, last = self.active(self.everything), self.taus
         self._refresh(active)
         taus = self.taus = np.array(self.steps.singles(len(last)))

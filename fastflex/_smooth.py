@@ -68,7 +68,10 @@ class LeastSquares(Loss):
 
 
 class Logistic(Loss):
-    """Σ log(1 + exp(-labelᵢ·(operator·x)ᵢ)), for labels of ±1. `operator` is as in `LeastSquares`."""
+    """Σ log(1 + exp(-labelᵢ·(operator·x)ᵢ)), for labels of ±1.
+
+    `operator` is as in `LeastSquares`.
+    """
 
     __module__ = "fastflex"
     _bend = 0.25

@@ -50,7 +50,7 @@ def solve(
         One step for all blocks, or one for each. None picks safe ones. A step that is not below
         1/β, or 2/β for a convex penalty, is refused; β is the constant of the active set.
     accelerate
-        Add inertia, safeguarded so that the objective never rises. False gives the paper's iterates.
+        Add inertia, safeguarded so that the objective never rises. False gives the paper's steps.
     max_iter
         Stop after exactly this many iterations, also within a cycle. The other tests come at a
         cycle's end.

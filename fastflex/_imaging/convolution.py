@@ -18,7 +18,7 @@ from fastflex._imaging.bands import Band, Bands, each, source_of
 from fastflex._imaging.separable import OVERHEAD, Scratch, Task, chain, separable
 
 BOUNDARIES = ("periodic", "reflect", "zero")
-# A real FFT and its inverse take as long as this many banded multiply-adds, per pixel and log₂ size.
+# A real FFT and its inverse cost this many banded multiply-adds, per pixel and log₂ size.
 FFT_WORK = 45
 _MAX_RANK = 6
 

@@ -172,8 +172,9 @@ class WaveletDeblurring(ScaleProblem):
         self, observed: Array, psf: Any, boundary: str, pyramid: Pyramid, table: PenaltyTable
     ) -> None:
         self._set(_observed=observed)
+        taps = np.array(psf, np.float64)
         blur = convolution(
-            np.array(psf, np.float64), boundary, observed.shape, given=psf, extended=pyramid.extended,
+            taps, boundary, observed.shape, given=psf, extended=pyramid.extended,
             levels=pyramid.levels, filter_length=pyramid.filters.shape[1],
         )  # fmt: skip
         self._assemble(gram_for(blur, pyramid), pyramid.levels, table, observed.dtype)

@@ -1,4 +1,4 @@
-"""Products with G = W·AᵀA·Wᵀ, restricted to one scale, at the cost that this scale's size suggests."""
+"""Products with G = W·AᵀA·Wᵀ, restricted to one scale, at the cost that its size suggests."""
 
 import itertools
 from abc import ABC, abstractmethod

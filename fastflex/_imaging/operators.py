@@ -26,7 +26,9 @@ class _RealOperator(LinearOperator, ABC):
         given = np.asarray(x)
         if given.dtype.kind == "c":
             return self._either(given.real, adjoint) + 1j * self._either(given.imag, adjoint)
-        return self._apply(np.require(given, working_dtype(given.dtype), "CA").ravel(), adjoint)
+        return self._apply(
+            np.require(given, working_dtype(given.dtype), ["C", "A"]).ravel(), adjoint
+        )
 
     def _matvec(self, x: Any) -> Array:
         return self._either(x, False)

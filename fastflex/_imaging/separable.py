@@ -76,6 +76,9 @@ def separable(
     model, tasks = next(iter(sources.values())), []
     depths, planes = sorted({key[0] for key in sources}), sorted({key[1:] for key in targets})
     middle = {(r, *plane): scratch.like((r, *plane), model) for r in depths for plane in planes}
+    given: Parts
+    made: Parts
+    dotted: Parts
     for r in depths:
         given, made = (
             {k[1:]: v for k, v in parts.items() if k[0] == r} for parts in (sources, middle)

@@ -1,12 +1,14 @@
 """Fourier transforms of many lines at once, for lengths whose factors are 2, 3 and 5.
 
-`LANES` complex lines are copied to scratch, where a row holds one entry of each, and Stockham's
-passes go to and fro between its two halves. All arithmetic is on whole rows, so it is vectorised
-at every pass. A real transform packs two lines into one, as its real and imaginary parts. An
-inverse is the forward transform read backwards.
+Arrays are flat float32, with complex numbers as pairs, and `roots` holds exp(-2πik/n). Some lines
+are copied to the scratch `work`, where a row holds one entry of each. Stockham's passes go to and
+fro between its halves, each of at least n + 2 rows. All arithmetic is on whole rows, so every pass
+is vectorised. Two real lines go as one complex line, and an inverse is the forward transform of a
+line read backwards.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numba
@@ -18,10 +20,12 @@ from numba.extending import intrinsic
 from fastflex._checks import Array
 from fastflex._kernels.runtime import helper, kernel
 
-LANES = 16
+#: The floats in a row of the scratch.
+WIDTH = 16
 
-_ROW = ir.VectorType(ir.FloatType(), 2 * LANES)
-_ORDER = ir.VectorType(ir.IntType(32), 2 * LANES)
+_NEXT, _BELOW = np.uint64(1), np.uint64(WIDTH)
+_ROW = ir.VectorType(ir.FloatType(), WIDTH)
+_ORDER = ir.VectorType(ir.IntType(32), WIDTH)
 
 
 def _emit_dft(builder: Any, rows: list[Any]) -> list[Any]:
@@ -47,128 +51,177 @@ def _emit_dft(builder: Any, rows: list[Any]) -> list[Any]:
 
 
 def _emit_times_i(builder: Any, row: Any) -> Any:
-    swapped = builder.shuffle_vector(row, row, _ORDER([at ^ 1 for at in range(2 * LANES)]))
-    return builder.fmul(swapped, _ROW([-1.0, 1.0] * LANES))
+    swapped = builder.shuffle_vector(row, row, _ORDER([at ^ 1 for at in range(WIDTH)]))
+    return builder.fmul(swapped, _ROW([-1.0, 1.0] * (WIDTH // 2)))
+
+
+def _emit_places(context: Any, builder: Any, kind: Any, array: Any, *place: Any) -> Any:
+    """A function of (type, count) that points to `array.flat[first + count·stride]`."""
+    data, (first, stride) = context.make_array(kind)(context, builder, array).data, place
+
+    def pointer(vector: Any, count: int) -> Any:
+        at = builder.add(first, builder.mul(stride, stride.type(count)))
+        return builder.bitcast(builder.gep(data, [at]), vector.as_pointer())
+
+    return pointer
 
 
 @intrinsic(prefer_literal=True)
 def _butterfly(
-    _: Any, radix: Any, work: Any, source: Any, gap: Any, out: Any, step: Any, roots: Any, turn: Any
+    _: Any,
+    radix: Any,
+    source: Any,
+    first: Any,
+    gap: Any,
+    out: Any,
+    at: Any,
+    step: Any,
+    roots: Any,
+    turn: Any,
 ) -> Any:
-    """work[out + k·step] = roots[k·turn]·Σⱼ work[source + j·gap]·exp(-2πijk/radix)."""
+    """out[at + k·step] = roots[k·turn]·Σⱼ source[first + j·gap]·exp(-2πijk/radix), on rows."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def place(array: int, kind: Any, first: Any, stride: Any, count: int) -> Any:
-            data = context.make_array(signature.args[array])(
-                context, builder, arguments[array]
-            ).data
-            at = builder.add(first, builder.mul(stride, stride.type(count)))
-            return builder.gep(builder.bitcast(data, kind.as_pointer()), [at])
-
-        source, gap, out, step, _, turn = arguments[2:]
-        count, pair = range(radix.literal_value), ir.VectorType(ir.FloatType(), 2)
-        rows = [builder.load(place(1, _ROW, source, gap, j), align=4) for j in count]
+        places, turn = partial(_emit_places, context, builder), arguments[8]
+        inputs, outputs = places(source, *arguments[1:4]), places(out, *arguments[4:7])
+        factors = places(roots, arguments[7], turn.type(0), turn)
+        rows = [builder.load(inputs(_ROW, j), align=4) for j in range(radix.literal_value)]
         for k, row in enumerate(_emit_dft(builder, rows)):
             if k:
-                root = builder.load(place(6, pair, turn.type(0), turn, k), align=4)
+                root = builder.load(factors(ir.VectorType(ir.FloatType(), 2), k), align=4)
                 real, imag = (builder.shuffle_vector(root, root, _ORDER(part)) for part in (0, 1))
                 turned = _emit_times_i(builder, row)
                 row = builder.fadd(builder.fmul(row, real), builder.fmul(turned, imag))
-            builder.store(row, place(1, _ROW, out, step, k), align=4)
+            builder.store(row, outputs(_ROW, k), align=4)
 
-    return numba.void(radix, work, *[numba.intp] * 4, roots, numba.intp), generate
+    index = numba.intp
+    return numba.void(radix, source, index, index, out, index, index, roots, index), generate
+
+
+@intrinsic
+def _transpose(_: Any, source: Any, first: Any, gap: Any, out: Any, at: Any, step: Any) -> Any:
+    """out[at + j·step + i] = source[first + i·gap + j], for i and j below `WIDTH`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        places, half = partial(_emit_places, context, builder), WIDTH // 2
+        inputs, outputs = places(source, *arguments[:3]), places(out, *arguments[3:])
+        rows = [builder.load(inputs(_ROW, i), align=4) for i in range(WIDTH)]
+        zips = [[i + j // 2 + j % 2 * WIDTH for j in range(WIDTH)] for i in (0, half)]
+        for _ in range(half.bit_length()):
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(a, b, _ORDER(z)) for a, b in pairs for z in zips]
+        for j, row in enumerate(rows):
+            builder.store(row, outputs(_ROW, j), align=4)
+
+    index = numba.intp
+    return numba.void(source, index, index, out, index, index), generate
 
 
 @helper
 def _transform(work: Array, roots: Array) -> int:
-    """Transform the first half of `work`, and return the row at which the result starts."""
-    size = len(roots)
-    source, target, step = size - size, size, size // size
-    while step < size:
-        left = size // step
+    """Transform the rows in the first half of `work`, and return where the result starts."""
+    size, target = len(roots), len(work) // 2
+    source, done = numba.intp(0), numba.intp(1)
+    while done < size:
+        left = size // done
         radix = 4 if left % 4 == 0 else 2 if left % 2 == 0 else 3 if left % 3 == 0 else 5
-        gap = size // radix
-        for turn in range(0, gap, step):
-            for q in range(step):
-                first, out = source + turn + q, target + radix * turn + q
+        gap, step = size // radix * WIDTH, done * WIDTH
+        for group in range(left // radix):
+            for row in range(done):
+                turn = group * done
+                first, at = source + (turn + row) * WIDTH, target + (radix * turn + row) * WIDTH
                 if radix == 4:
-                    _butterfly(4, work, first, gap, out, step, roots, turn)
+                    _butterfly(4, work, first, gap, work, at, step, roots, turn)
                 elif radix == 2:
-                    _butterfly(2, work, first, gap, out, step, roots, turn)
+                    _butterfly(2, work, first, gap, work, at, step, roots, turn)
                 elif radix == 3:
-                    _butterfly(3, work, first, gap, out, step, roots, turn)
+                    _butterfly(3, work, first, gap, work, at, step, roots, turn)
                 else:
-                    _butterfly(5, work, first, gap, out, step, roots, turn)
-        source, target, step = target, source, step * radix
+                    _butterfly(5, work, first, gap, work, at, step, roots, turn)
+        source, target, done = target, source, done * radix
     return source
 
 
-@kernel
-def columns(source: Array, roots: Array, inverse: bool, out: Array, start: int, stop: int) -> None:
-    """Transform the middle axis of a complex volume, unscaled, in strips `start:stop` of the last.
-
-    `roots` are exp(-2πik/n). `out` may be `source`.
-    """
-    _, size, width = source.shape
-    strips, work = -(-width // (2 * LANES)), np.zeros((2 * size, 2 * LANES), np.float32)
-    for strip in range(start, stop):
-        plane, first = strip // strips, strip % strips * 2 * LANES
-        lanes = min(2 * LANES, width - first)
-        for j in range(size):
-            for s in range(lanes):
-                work[j, s] = source[plane, j, uint64(first + s)]
-        result = _transform(work, roots)
-        for j in range(size):
-            at = uint64(result + (size - j if inverse and j else j))
-            for s in range(lanes):
-                out[plane, j, uint64(first + s)] = work[at, s]
+@helper
+def _move_lines(source: Array, first: int, out: Array, at: int, size: int, inwards: bool) -> None:
+    """Copy `WIDTH` lines of `size` floats into rows of the scratch, or back out."""
+    gap, step = (size, WIDTH) if inwards else (WIDTH, size)
+    for tile in range(0, size, WIDTH):
+        j = min(tile, size - WIDTH)
+        read, write = (j, j * WIDTH) if inwards else (j * WIDTH, j)
+        _transpose(source, first + read, gap, out, at + write, step)
 
 
 @kernel
-def real_rows(rows: Array, roots: Array, halves: Array, start: int, stop: int) -> None:
-    """Write the half spectra of real rows, as pairs of floats, for groups `start:stop` of rows."""
-    count, size = rows.shape
-    work, half = np.zeros((2 * size, 2 * LANES), np.float32), np.float32(0.5)
-    for first in range(2 * LANES * start, 2 * LANES * stop, 2 * LANES):
-        last = count - 1 - first
-        for s in range(0, 2 * LANES, 2):
-            a, b = rows[first + min(s, last)], rows[first + min(s + 1, last)]
-            for j in range(size):
-                work[j, s], work[j, s + 1] = a[j], b[j]
-        result = _transform(work, roots)
-        for s in range(0, min(2 * LANES, last + 1), 2):
-            a, b = halves[first + s], halves[first + min(s + 1, last)]
-            for k in range(size // 2 + 1):
-                up, down = (
-                    work[uint64(result + k)],
-                    work[uint64(result + size - k if k else result)],
-                )
-                p, q, u, v = up[s], up[s + 1], down[s], down[s + 1]
-                b[2 * k], b[2 * k + 1] = half * (q + v), half * (u - p)
-                a[2 * k], a[2 * k + 1] = half * (p + u), half * (q - v)
-
-
-@kernel
-def inverse_rows(
-    halves: Array, roots: Array, scale: float, rows: Array, start: int, stop: int
+def columns(
+    volume: Array, width: int, roots: Array, inverse: bool, work: Array, start: int, stop: int
 ) -> None:
-    """The inverse of `real_rows`, times `scale` and the rows' length."""
-    count, size = rows.shape
-    work, factor = np.zeros((2 * size, 2 * LANES), np.float32), np.float32(scale)
-    for first in range(2 * LANES * start, 2 * LANES * stop, 2 * LANES):
-        last = count - 1 - first
-        for s in range(0, 2 * LANES, 2):
-            a, b = halves[first + min(s, last)], halves[first + min(s + 1, last)]
-            for k in range(1, (size + 1) // 2):
-                up, down = work[k], work[uint64(size - k)]
-                p, q, u, v = a[2 * k], a[2 * k + 1], b[2 * k], b[2 * k + 1]
-                down[s], down[s + 1], up[s], up[s + 1] = p - v, u + q, p + v, u - q
-            work[0, s], work[0, s + 1] = a[0], b[0]
-            if size % 2 == 0:
-                work[size // 2, s], work[size // 2, s + 1] = a[size], b[size]
+    """Transform in place the middle axis of a volume whose last has `width` floats, unscaled.
+
+    It does strips `start:stop`, counted along the last axis and then the first.
+    """
+    size, strips = len(roots), -(-width // WIDTH)
+    for strip in range(start, stop):
+        corner = strip // strips * size * width + strip % strips * WIDTH
+        floats = min(WIDTH, width - strip % strips * WIDTH)
+        for j in range(size):
+            first = corner + (size - j if inverse and j else j) * width
+            if floats == WIDTH:
+                _butterfly(1, volume, first, 0, work, j * WIDTH, 0, roots, 0)
+            else:
+                for s in range(WIDTH):
+                    work[j * WIDTH + s] = volume[first + s] if s < floats else 0
         result = _transform(work, roots)
-        for s in range(0, min(2 * LANES, last + 1), 2):
-            a, b = rows[first + s], rows[first + min(s + 1, last)]
-            for j in range(size):
-                row = work[uint64(result + j)]
-                b[j], a[j] = factor * row[s + 1], factor * row[s]
+        for j in range(size):
+            if floats == WIDTH:
+                _butterfly(1, work, result + j * WIDTH, 0, volume, corner + j * width, 0, roots, 0)
+            else:
+                for s in range(floats):
+                    volume[corner + j * width + s] = work[result + j * WIDTH + s]
+
+
+@kernel
+def real_lines(
+    lines: Array,
+    halves: Array,
+    roots: Array,
+    inverse: bool,
+    scale: float,
+    work: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Write the half spectra of real lines, or the lines from them, times `scale`.
+
+    It does groups `start:stop` of `WIDTH` lines. The last whole group takes what is left over too.
+    """
+    size, middle = len(roots), len(work) // 2
+    count, floats, factor = len(lines) // size, size // 2 * 2 + 2, np.float32(scale)
+    for group in range(start, stop + (stop == count // WIDTH and count % WIDTH > 0)):
+        line = min(group * WIDTH, count - WIDTH)
+        if inverse:
+            _move_lines(halves, line * floats, work, middle, floats, inverse)
+            for k in range(floats // 2):
+                # The first and middle entries of a real line's spectrum have no imaginary part.
+                mirror = size - k if k else 0
+                odd = factor if mirror != k else np.float32(0)
+                for s in range(0, WIDTH, 2):
+                    at = uint64(middle + 2 * k * WIDTH + s)
+                    p, u = factor * work[at], factor * work[at + _NEXT]
+                    q, v = odd * work[at + _BELOW], odd * work[at + _BELOW + _NEXT]
+                    up, down = uint64(k * WIDTH + s), uint64(mirror * WIDTH + s)
+                    work[up], work[up + _NEXT] = p + v, u - q
+                    work[down], work[down + _NEXT] = p - v, u + q
+            _move_lines(work, _transform(work, roots), lines, line * size, size, not inverse)
+        else:
+            _move_lines(lines, line * size, work, middle - middle, size, not inverse)
+            result, half = _transform(work, roots), factor / np.float32(2)
+            for k in range(floats // 2):
+                mirror = size - k if k else 0
+                for s in range(0, WIDTH, 2):
+                    up, down = uint64(result + k * WIDTH + s), uint64(result + mirror * WIDTH + s)
+                    p, q, u, v = work[up], work[up + _NEXT], work[down], work[down + _NEXT]
+                    at = uint64(middle - result + 2 * k * WIDTH + s)
+                    work[at], work[at + _NEXT] = half * (p + u), half * (q + v)
+                    work[at + _BELOW], work[at + _BELOW + _NEXT] = half * (q - v), half * (u - p)
+            _move_lines(work, middle - result, halves, line * floats, floats, inverse)

@@ -63,7 +63,7 @@ def spread(task: Callable[[int, int], object], count: int, threads: int, work: f
     """Call `task(start, stop)` on ranges that partition `range(count)`, on up to `threads` threads.
 
     `work` is the whole cost, in multiply-adds or their equal in time; small work stays on the
-    calling thread. The ranges depend on `threads`, so a task keeps its sums per item, not per range.
+    calling thread. The ranges depend on `threads`, so a task sums per item, not per range.
     """
     threads = min(threads, count, int(work // PIECE_WORK))
     if threads <= 1:

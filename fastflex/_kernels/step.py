@@ -11,6 +11,7 @@ unless the chunk rests at zero. All else goes coordinate by coordinate through `
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def _vector_threshold(segments: Array, s: int, params: Array, tau: float) -> flo
 
 
 @helper
-def _split(factor: float) -> tuple[float, int]:
+def _split(factor: float) -> tuple[float, Any]:
     """Mantissa and exponent. Multiply the former and add the latter, and one logarithm will do."""
     bits = np.float64(factor).view(np.int64)
     return np.int64(bits & _MANTISSA | _BIAS << 52).view(np.float64), (bits >> 52) - _BIAS

@@ -62,13 +62,13 @@ class Recognised:
         return out
 
     def matvec(self, x: Array) -> Array:
-        x = np.require(x, self.dtype, "CA")
+        x = np.require(x, self.dtype, ["C", "A"])
         if self.transform:
             x = self.transform.pyramid.image(self.transform.ours(x), allowed_threads())
         return self._blurred(x.reshape(self.shape), False).ravel()
 
     def rmatvec(self, u: Array) -> Array:
-        image = self._blurred(np.require(u, self.dtype, "CA").reshape(self.shape), True)
+        image = self._blurred(np.require(u, self.dtype, ["C", "A"]).reshape(self.shape), True)
         if self.transform is None:
             return image.ravel()
         pyramid = self.transform.pyramid
@@ -122,7 +122,7 @@ def _transform(operator: Any) -> Transform:
 
 def _guess(operator: Any, dtype: np.dtype) -> Recognised | None:
     factors = _factors(operator)
-    scale = math.prod(factor for factor, _ in factors if np.isscalar(factor))  # type: ignore[type-var]
+    scale = math.prod(pair[0] for pair in factors if np.isscalar(pair[0]))
     factors = [pair for pair in factors if not np.isscalar(pair[0])]
     psf = blur = transform = None
     if kind_of(factors[-1][0], "pylops") in ("DWT", "DWT2D", "DWTND") and factors[-1][1]:

@@ -44,7 +44,9 @@ class _Squares:
         if (x.shape, np.shape(data)) not in (flat, shaped):
             return None
         operator = recognise(theirs, np.result_type(x, data, np.float32))
-        return operator and cls(operator, data.astype(operator.dtype).ravel(), float(sigma))
+        if operator is None:
+            return None
+        return cls(operator, data.astype(operator.dtype).ravel(), float(sigma))
 
     def __call__(self, x: Array) -> float:
         residual = self.operator.matvec(x.ravel()) - self.data

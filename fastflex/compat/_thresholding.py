@@ -135,11 +135,11 @@ class _Run:
 
     def fused(self, inertia: Any) -> FusedIterates | None:
         """The same run on the fused kernels, if they cover it."""
-        blur, synthesis, kinds = self.Op, self.SOp, {"soft": L1, "hard": L0}
+        blur, synthesis = self.Op, self.SOp
         if not isinstance(blur, Recognised) or blur.psf is None or self.monitorres:
             return None
         factors = np.asarray(self.decay) * self.level
-        if self.threshkind not in kinds or self.perc is not None or not is_real(factors):
+        if self.threshkind not in ("soft", "hard") or self.perc is not None or not is_real(factors):
             return None
         if not (np.ndim(self.alpha) == 0 < self.alpha and factors.ndim == 1 and all(factors >= 0)):
             return None
@@ -156,7 +156,7 @@ class _Run:
             start = pyramid.coefficients(self.start.astype(dtype).reshape(blur.shape), None, 1)
         else:
             return None
-        penalty = kinds[self.threshkind](1 / float(self.alpha))
+        penalty = (L1 if self.threshkind == "soft" else L0)(1 / float(self.alpha))
         problem = FusedProblem(blur.psf, transform, self.y.astype(dtype), penalty)
         return FusedIterates(
             problem, transform, start, float(self.alpha), factors, inertia, self.start.shape,

@@ -1,0 +1,36 @@
+"""Tiny jobs that between them call every kernel, with every type of argument that it can get."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import fastflex as ff
+
+
+def _deblurring(dtype: Any) -> None:
+    observed = np.random.default_rng(0).random((8, 8)).astype(dtype)
+    problem = ff.WaveletDeblurring(observed, np.ones((3, 3)), approx=ff.Zero(), detail=ff.L1(0.1))
+    problem.image(ff.solve(problem, max_iter=8).x)
+
+
+def _regression(dtype: Any) -> None:
+    matrix = np.random.default_rng(0).random((6, 4)).astype(dtype)
+    problem = ff.Problem(ff.LeastSquares(matrix, np.ones(6)), ff.L1(0.1), blocks=4)
+    for schedule in (None, ff.schedules.Cyclic(seed=0)):
+        ff.solve(problem, schedule, max_iter=8)
+
+
+def _restoration(noise_model: str) -> None:
+    rng = np.random.default_rng(0)
+    for shape, masked in itertools.product([(40,), (24, 24), (12, 12, 12)], (False, True)):
+        image, mask = rng.poisson(50, shape), rng.random(shape) < 0.1 if masked else None
+        ff.deblur(image, np.ones((3,) * len(shape)), noise_model=noise_model, mask=mask)
+
+
+JOBS: list[Callable[[], None]] = [
+    *(partial(job, dtype) for job in (_deblurring, _regression) for dtype in ("f8", "f4")),
+    *(partial(_restoration, noise_model) for noise_model in ("gaussian", "poisson")),
+]
