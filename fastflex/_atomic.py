@@ -28,6 +28,11 @@ def draft_path(path: Path) -> Path:
     return path.with_name(f".{path.name[:48]}.{owner}.partial")
 
 
+def nearest_existing(path: Path) -> Path:
+    """`path` if it exists, and else the folder in which making it would begin."""
+    return next((above for above in (path, *path.parents) if os.path.exists(above)), path)
+
+
 def remove(path: Path) -> None:
     """Delete a file or a folder, as far as that is possible."""
     if path.is_dir() and not path.is_symlink():

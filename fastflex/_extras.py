@@ -3,18 +3,20 @@
 import importlib
 from types import ModuleType
 
+# Each optional package's extra, and its requirement as in pyproject.toml.
 EXTRAS = {
-    "matplotlib": "plot",
-    "astropy": "fits",
-    "dask": "cluster",
-    "distributed": "cluster",
-    "zarr": "cluster",
+    "matplotlib": ("plot", "matplotlib>=3.8"),
+    "astropy": ("fits", "astropy>=6.1"),
+    "dask": ("cluster", "dask[array,distributed]>=2025.2"),
+    "distributed": ("cluster", "dask[array,distributed]>=2025.2"),
+    "zarr": ("cluster", "zarr>=3.0.8"),
 }
 
 
-def install_command(package: str) -> str:
-    """The command, run in fastflex's source folder, that installs an optional package."""
-    return f'pip install ".[{EXTRAS[package]}]"'
+def how_to_install(package: str) -> str:
+    """The extra that holds an optional package, and a command that works in any folder."""
+    extra, requirement = EXTRAS[package]
+    return f'it is in the extra fastflex[{extra}]: pip install "{requirement}"'
 
 
 def optional(module: str, purpose: str) -> ModuleType:
@@ -22,9 +24,6 @@ def optional(module: str, purpose: str) -> ModuleType:
     package = module.partition(".")[0]
     try:
         return importlib.import_module(module)
-    except ModuleNotFoundError as error:
-        raise ImportError(
-            f"{purpose} needs the package {error.name or package}; install it by running "
-            f"{install_command(package)} in fastflex's source folder",
-            name=package,
-        ) from None
+    except ModuleNotFoundError:
+        message = f"{purpose} needs the package {package}; {how_to_install(package)}"
+        raise ImportError(message, name=package) from None

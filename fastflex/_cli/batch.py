@@ -26,7 +26,9 @@ from fastflex._imaging.restore import check_settings
 from fastflex._limits import allowed_memory, allowed_threads
 from fastflex.io import _formats
 
+# A setting that is added later must default to None, which is what older records give for it.
 _SETTINGS = (*DEBLUR_OPTIONS, "dtype", "index", "axes", "channel_axis", "chunk")
+_PSF_SETTINGS = ("psf_index", "subtract_psf_background", "centre_psf")
 
 
 @contextmanager
@@ -57,7 +59,7 @@ def _check_writing(arguments: argparse.Namespace, tasks: list[Task]) -> None:
 
 def _jobs(arguments: argparse.Namespace, tasks: list[Task]) -> tuple[list[Job], list[str]]:
     """The jobs, and warnings about the PSF. What would fail for every input fails here."""
-    settings = {key: getattr(arguments, key) for key in _SETTINGS}
+    settings = {key: getattr(arguments, key) for key in (*_SETTINGS, *_PSF_SETTINGS)}
     try:
         _check_writing(arguments, tasks)
         psf, notes = load_psf(

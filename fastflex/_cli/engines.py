@@ -1,6 +1,8 @@
 """Where the work runs: in this process, in a pool of local ones, or on a Dask cluster."""
 
 import itertools
+import json
+import logging
 import multiprocessing
 import os
 import signal
@@ -10,12 +12,16 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, Self
 
 from fastflex._cli.console import UsageError, complain
 from fastflex._extras import optional
 
 Results = Iterator[tuple[Any, Any]]
+
+# The seconds that a scheduler has to answer.
+_PATIENCE = 15
 
 
 class Engine:
@@ -128,32 +134,44 @@ def local_engine(cores: int, most: int) -> Engine:
     return LocalPool(workers, cores // workers) if workers > 1 else Engine(cores)
 
 
+def _address(scheduler: str) -> str:
+    if not os.path.isfile(scheduler):
+        if ":" not in scheduler:
+            raise UsageError(f"the scheduler {scheduler!r} is neither a file nor tcp://HOST:PORT")
+        return scheduler
+    try:
+        return str(json.loads(Path(scheduler).read_bytes())["address"])
+    except (ValueError, TypeError, KeyError):
+        raise UsageError(f"{scheduler} is not a scheduler file: it holds no address") from None
+
+
 class Cluster(Engine):
     """The workers of a dask.distributed scheduler, which repeats the calls of one that is lost."""
 
     def __init__(self, scheduler: str, threads: int) -> None:
         self.threads = threads
         distributed = optional("distributed", "--scheduler")
-        if os.path.isfile(scheduler):
-            where = {"scheduler_file": scheduler}
-        elif ":" in scheduler:
-            where = {"address": scheduler}
-        else:
-            raise UsageError(f"the scheduler {scheduler!r} is neither a file nor tcp://HOST:PORT")
         try:
-            self._client = distributed.Client(**where, set_as_default=False, timeout=15)
-        except (OSError, ValueError, KeyError) as error:
+            address = _address(scheduler)
+            # A client that is given a malformed address hangs when it is discarded.
+            distributed.comm.get_address_host_port(address)
+            self._client = distributed.Client(address, set_as_default=False, timeout=_PATIENCE)
+        except (OSError, ValueError) as error:
             raise UsageError(f"the scheduler {scheduler} cannot be reached: {error}") from None
+        # It would log tracebacks for the losses that are reported here in a line.
+        self._log = logging.getLogger("distributed.client")
+        self._log.disabled = True
         self._killed = distributed.KilledWorker
         if not self._client.nthreads():
             complain(f"waiting for workers to join the scheduler {scheduler}")
 
     def _room(self) -> int:
         """Enough to keep busy the workers that there are now."""
-        try:
-            return 2 + 2 * sum(self._client.nthreads().values())
-        except Exception:
-            raise OSError("the connection to the scheduler was lost; run again to go on") from None
+        # A client that tries to connect again is not waited for: its calls are forgotten by then.
+        if self._client.status == "running":
+            with suppress(Exception):
+                return 2 + 2 * sum(self._client.nthreads().values())
+        raise OSError("the connection to the scheduler was lost; run again to go on")
 
     def run(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Results:
         executor = self._client.get_executor(pure=False)
@@ -166,3 +184,4 @@ class Cluster(Engine):
 
     def close(self) -> None:
         self._client.close()
+        self._log.disabled = False

@@ -8,7 +8,7 @@ from typing import Any
 
 from fastflex import __version__
 from fastflex._cli.console import say
-from fastflex._extras import EXTRAS, install_command
+from fastflex._extras import EXTRAS, how_to_install
 
 _REQUIRED = ("numpy", "scipy", "numba", "PyWavelets", "tifffile", "imagecodecs", "Pillow")
 
@@ -26,12 +26,13 @@ def _version(package: str) -> str:
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
-        return "not installed" + (f": {install_command(package)}" if package in EXTRAS else "")
+        return "not installed" + (f"; {how_to_install(package)}" if package in EXTRAS else "")
 
 
 def _cache(folder: Path) -> str:
-    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
-    access = "writable" if os.access(nearest, os.W_OK) else "read-only"
+    from fastflex._atomic import nearest_existing
+
+    access = "writable" if os.access(nearest_existing(folder), os.W_OK) else "read-only"
     kernels = len(list(folder.glob("*.kernel"))) if os.access(folder, os.R_OK) else 0
     return f"{folder} ({access}, {kernels} compiled kernels)"
 

@@ -86,18 +86,24 @@ def check_dtype(kind: _formats.Format, dtype: str | None) -> None:
 def _output_format(job: Job) -> _formats.Format:
     kind = _formats.by_name(job.output) or _formats.by_content(job.input)
     if not kind.writable:
+        # A file in no known format counts as text until it is read.
+        load(Source(job.input))
         raise ValueError(f"{kind.name} files are only read; name an output in {_formats.WRITABLE}")
     check_dtype(kind, job.settings["dtype"])
     return kind
 
 
 def _read(job: Job, kind: _formats.Format, notes: list[str]) -> tuple[Image, Layout]:
-    source = Source(job.input, job.settings["index"], "--index", notes=notes)
+    axes = job.settings["axes"]
+    source = Source(job.input, job.settings["index"], "--index", axes=axes or "", notes=notes)
     image = load(source, lazy=kind is _formats.ZARR)
-    image.axes = named_axes(image, job.settings["axes"], job.settings["channel_axis"])
+    image.axes = named_axes(image, axes, job.settings["channel_axis"])
     layout = Layout.of(image, job.psf)
     image.axes = layout.axes
     notes += sampling_notes(image, job.psf)
+    if layout.alpha and image.metadata.get("tiff_planar") and not axes:
+        stack = layout.axes[:-3] + "ZYX"
+        notes.append(f"its last plane is marked as alpha and is copied; --axes {stack} restores it")
     if kind.depths:
         from fastflex.io._pictures import check_picture
 

@@ -36,6 +36,11 @@ def named_axes(image: Image, axes: str | None, channel_axis: int | None) -> str:
             )
             letters.insert(channel_axis % ndim, "C")
             axes = "".join(letters)
+    if image.axes.endswith("S") and axes[-1] in "YX":
+        raise ValueError(
+            f"the last axis of an image read with {_described(image)} is too short for rows or "
+            f"columns; name the axes in that order, such as --axes {image.axes[:-1]}C"
+        )
     if ndim < 2:
         raise ValueError(f"the file holds a row of {image.data.shape[0]} numbers, not an image")
     if not axes.count("X") == axes.count("Y") == 1:

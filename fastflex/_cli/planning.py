@@ -2,10 +2,12 @@
 
 import argparse
 import os
+import sys
 from collections.abc import Hashable
 from pathlib import Path
 from typing import NamedTuple
 
+from fastflex._atomic import nearest_existing
 from fastflex._cli.console import UsageError, complain
 from fastflex._cli.preview import is_preview
 from fastflex.io import _formats
@@ -71,6 +73,8 @@ def _output_is_folder(arguments: argparse.Namespace) -> bool:
         raise UsageError("the output's name is empty")
     if kind is _formats.ZARR and not several:
         return False
+    if _formats.is_store(output):
+        raise UsageError(f"the output must be a folder for the results, and {output} is a store")
     if os.path.isdir(output) or arguments.output.endswith(("/", os.sep)):
         return True
     if several and (kind or output.exists()):
@@ -96,14 +100,26 @@ def _refuse_clashes(read: list[Path], written: list[tuple[Path, str]]) -> None:
         inside = next((stores[above] for above in real.parents if above in stores), None)
         if source := sources.get(_identity(path)) or holders.get(real) or inside:
             raise UsageError(f"{role} would overwrite the input {source}; write it elsewhere")
-        if (first := claimed.setdefault(str(real), role)) != role:
+        # The usual file systems of macOS and Windows do not tell a.tif from A.tif.
+        name = str(real).casefold() if sys.platform in ("darwin", "win32") else str(real)
+        if (first := claimed.setdefault(name, role)) != role:
             raise UsageError(f"{first} and {role} would both be {path}; give them different places")
+
+
+def _check_folder(folder: Path) -> None:
+    """Refuse, before the work, a folder that cannot be made or written to."""
+    nearest = nearest_existing(folder)
+    if not nearest.is_dir():
+        raise UsageError(f"nothing can be written in {folder}: {nearest} is a file")
+    if not os.access(nearest, os.W_OK):
+        raise UsageError(f"nothing can be written in {folder}: {nearest} is read-only")
 
 
 def plan(arguments: argparse.Namespace) -> list[Task]:
     """The tasks of this shard. Every shard checks them all, and so finds the same clashes."""
     output = Path(arguments.output)
     aids = [path for path in (Path(arguments.psf), arguments.mask) if path and os.path.exists(path)]
+    aids = [path for path in aids if not _is_folder(path)]
     extras = [(arguments.preview, "the preview"), (arguments.report, "the report")]
     extras = [(path, role) for path, role in extras if path]
     folder = _output_is_folder(arguments)
@@ -114,6 +130,9 @@ def plan(arguments: argparse.Namespace) -> list[Task]:
     tasks = [Task(path, output / _name(path) if folder else output) for path in inputs]
     outputs = [(task.output, f"the result for {task.input}") for task in tasks]
     _refuse_clashes(inputs + aids, outputs + extras)
+    _check_folder(tasks[0].output.parent)
+    if arguments.preview:
+        _check_folder(arguments.preview.parent)
     # Sorted, so that the shards do not depend on the order in which a shell lists files.
     tasks.sort(key=lambda task: task.output.name)
     first = next(i for i, task in enumerate(tasks) if task.input == inputs[0])

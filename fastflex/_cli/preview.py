@@ -14,6 +14,8 @@ from fastflex.io._image import Image, has_alpha
 # Larger images are cropped and not reduced, since a reduction hides blur.
 _LARGEST, _SMALLEST = 1024, 384
 _GAP, _CAPTION = 8, 28
+# Restoring a volume can raise its contrast by far more than this factor.
+_OWN_SCALE = 4
 _MARK = ("Software", "fastflex preview")
 
 
@@ -42,29 +44,42 @@ def _plane(image: Image) -> Array:
     return np.asarray(image.data[tuple(index)], np.float64).transpose(order)
 
 
-def _shades(before: Array, after: Array, photograph: bool) -> list[Array]:
-    """Both planes on one scale from 0 to 1, which is stretched if most of the image is faint."""
-    if photograph:
-        return [before / 255, after / 255]
-    finite = after[np.isfinite(after)]
-    low, middle, high = np.percentile(finite, [0.5, 50, 99.9]) if finite.size else (0, 0, 1)
+def _range(plane: Array) -> tuple[float, float, bool]:
+    """The value shown as black, the span to white, and whether most of the plane is faint."""
+    finite = plane[np.isfinite(plane)]
+    if not finite.size:
+        return 0, 1, False
+    low, middle, high = np.percentile(finite, [0.5, 50, 99.9])
     span = (high - low) or np.ptp(finite) or 1
-    shades = [(plane - low) / span for plane in (before, after)]
-    if middle - low < 0.1 * span:
-        return [np.arcsinh(20 * shade) / np.arcsinh(20) for shade in shades]
-    return shades
+    return low, span, middle - low < 0.1 * span
+
+
+def _shade(plane: Array, low: float, span: float, faint: bool) -> Array:
+    shade = (plane - low) / span
+    return np.arcsinh(20 * shade) / np.arcsinh(20) if faint else shade
+
+
+def _panels(before: Array, after: Array, photograph: bool) -> dict[str, Array]:
+    """Captions, and shades from 0 to 1: on one scale, unless that would hide the blurred plane."""
+    if photograph:
+        return {"before": before / 255, "after": after / 255}
+    own, shared = _range(before), _range(after)
+    if _OWN_SCALE * own[1] < shared[1]:
+        caption = f"before, at {shared[1] / own[1]:.0f} times the contrast"
+        return {caption: _shade(before, *own), "after": _shade(after, *shared)}
+    return {"before": _shade(before, *shared), "after": _shade(after, *shared)}
 
 
 def save_preview(path: Path, before: Image, after: Image, gain: float) -> None:
     """Show `before` beside `after`, whose values are `gain` times as large."""
     planes = [_plane(before), _plane(after)]
     photograph = before.data.dtype == np.uint8 and planes[0].max() > 127
-    shades = _shades(planes[0], planes[1] / gain, photograph)
+    panels = _panels(planes[0], planes[1] / gain, photograph)
     zoom = math.ceil(_SMALLEST / max(planes[0].shape[:2]))
     height, width = (zoom * size for size in planes[0].shape[:2])
-    column = max(width, 64)
+    column = max(width, 256)
     sheet = PIL.Image.new("RGB", (2 * column + 3 * _GAP, height + _CAPTION + _GAP), "white")
-    for n, (caption, shade) in enumerate(zip(("before", "after"), shades, strict=True)):
+    for n, (caption, shade) in enumerate(panels.items()):
         pixels = np.rint(255 * np.clip(np.nan_to_num(shade), 0, 1)).astype(np.uint8)
         # Astronomers put the first row at the bottom.
         pixels = pixels[::-1] if "fits_header" in before.metadata else pixels

@@ -48,14 +48,14 @@ def difference(output: Path, record: dict[str, Any]) -> str | None:
         found = load(Source(output), lazy=True).metadata.get("fastflex")
     except (ValueError, OSError):
         return "it cannot be read as an image"
+    if found and found.get("format", RECORD_FORMAT) != RECORD_FORMAT:
+        return f"it was made by fastflex {found.get('version')}"
     if not found or not isinstance(found.get("settings"), dict):
         return "it was not made by fastflex deblur"
-    if found.get("format") != RECORD_FORMAT:
-        return f"it was made by fastflex {found.get('version')}"
-    for key, word in (("input", "input"), ("psf", "PSF"), ("mask", "mask")):
-        if (found.get(key) or {}).get("sha256") != (record[key] or {}).get("sha256"):
-            return f"it was made with another {word}"
     for key, value in record["settings"].items():
         if found["settings"].get(key) != value:
             return f"it was made with another --{key.replace('_', '-')}"
+    for key, word in (("input", "input"), ("psf", "PSF"), ("mask", "mask")):
+        if (found.get(key) or {}).get("sha256") != (record[key] or {}).get("sha256"):
+            return f"it was made with another {word}"
     return None

@@ -43,6 +43,8 @@ def convert(data: Array, dtype: Any, gain: float = 1.0) -> tuple[Array, int]:
         low, high = float(np.finfo(target).min), float(np.finfo(target).max)
         lost = np.isfinite(values) & (np.abs(values) > high)
         np.clip(values, low, high, out=values, where=lost)
+        if not (np.abs(values) >= np.finfo(target).tiny).any():
+            lost = np.abs(values) > 0
     else:
         low, high = np.iinfo(target).min, np.iinfo(target).max
         np.rint(values, out=values)
@@ -54,6 +56,6 @@ def convert(data: Array, dtype: Any, gain: float = 1.0) -> tuple[Array, int]:
 def saturation_note(count: int, size: int, dtype: Any) -> str:
     """What to tell the user when `convert` could not hold `count` samples of `size`."""
     return (
-        f"{count:,} of {size:,} samples ({100 * count / size:.2g}%) were outside the range of "
+        f"{count:,} of {size:,} samples ({100 * count / size:.3g}%) were outside the range of "
         f"{np.dtype(dtype)} and saturated"
     )

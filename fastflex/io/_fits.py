@@ -109,6 +109,10 @@ def _header(image: Image) -> Any:
 
 
 def write_fits(path: Path, image: Image, name: str) -> None:
+    # Viewers take the first two axes of FITS for the picture, so colours go before them.
+    stored_width = image.metadata.get("fits_header", {}).get("NAXIS1")
+    if image.axes.endswith("YXS") and stored_width != image.data.shape[-1]:
+        image = Image(np.moveaxis(image.data, -1, -3), image.axes[:-3] + "SYX", image.metadata)
     data, header = image.data, _header(image)
     data = data.astype({"bool": "u1", "float16": "f4"}.get(data.dtype.name, data.dtype), copy=False)
     primary = image.metadata.get("fits_primary_header")

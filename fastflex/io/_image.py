@@ -42,8 +42,9 @@ class Image:
     metadata : dict
         ``"spacing"`` and ``"units"`` map axis letters to the voxel size. ``"dtype"`` is the type
         that was read, ``"alpha"`` says whether the last sample is one, ``"icc_profile"`` is the
-        colour profile, and ``"fastflex"`` is the record that ``fastflex deblur`` leaves. Other keys
-        hold one format's own headers. Any key may be absent.
+        colour profile, ``"fits_header"`` is an Astropy header, and ``"fastflex"`` is the record
+        that ``fastflex deblur`` leaves. Any key may be absent. Other keys carry a format's headers
+        from `read` to `write`, and may change from release to release.
     """
 
     data: Any

@@ -39,6 +39,8 @@ class Source:
     option: str = "index"
     # If not None, an image with one of these names is taken, and otherwise the user must choose.
     expected: tuple[str, ...] | None = None
+    # --axes, which settles what a TIFF leaves open: empty if not given, None if not on offer.
+    axes: str | None = None
     notes: list[str] = field(default_factory=list)
 
     def choose(self, names: Sequence[str]) -> int:

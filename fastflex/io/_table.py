@@ -1,123 +1,60 @@
-"""Tables of numbers in text, as people type them and as spreadsheets save them."""
+"""The array in a text table, without its titles and the numbering of its rows and columns."""
 
-import codecs
-import csv
-import itertools
+import math
 import re
-import unicodedata
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
+from fastflex._checks import Array
+from fastflex.io._cells import Row, decode, read_rows
 from fastflex.io._image import Image
 from fastflex.io._source import Refused, Source
 
 _MAX_BYTES = 2**28
-_NO_TABLE = "the file is not an image in a known format, nor a table of numbers"
-# UTF-32's marks come first, because one of them starts with one of UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Separators and decimal marks. Of those that read equally much, the first is taken.
-_DIALECTS = [(",", "."), *itertools.product(";\t| ", ".,"), (",", ",")]
-_CLEANING = str.maketrans({"−": "-", "[": " ", "]": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
-_NUMBERS = {
-    mark: re.compile(
-        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group}'’ ]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
-        r"([ed][+-]?\d+)?|[+-]?(nan|inf)",
-        re.IGNORECASE,
-    )
-    for mark, group in (".,", ",.")
-}
-# A spreadsheet's errors, such as #N/A and #DIV/0!, are cells and not remarks.
-_REMARK = re.compile(r"(^|\s)#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]).*|^\s*(%|//).*")
+_NO_TABLE = (
+    "the file is not an image in TIFF, PNG, JPEG, FITS, NumPy, Zarr or MATLAB format, nor a table "
+    "of numbers"
+)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_CORNER = re.compile(r"|y|rows?|index", re.IGNORECASE)
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-    values: list[float | None]
-
-    @property
-    def numeric(self) -> bool:
-        return None not in self.values
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200]:
-        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
-    try:
-        return raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        # Digits are the same in every code page, and titles are not kept.
-        return raw.decode("latin-1")
+def _is_ruler(values: Sequence[float | None]) -> bool:
+    """Whether these count from 0 or 1, or are evenly spaced coordinates around 0."""
+    if len(values) < 2 or None in values:
+        return False
+    ticks = np.array(values, np.float64)
+    if ticks[0] in (0, 1) and (np.diff(ticks) == 1).all():
+        return True
+    around = len(ticks) > 2 and ticks[0] * ticks[-1] < 0 and np.isfinite(ticks).all()
+    return bool(around and np.allclose(np.diff(ticks), ticks[1] - ticks[0], 0.01, 0))
 
 
-def _value(cell: str, mark: str) -> float | None:
-    if not _NUMBERS[mark].fullmatch(cell):
-        # Among decimal commas, a point that cannot separate thousands is decimal too.
-        return _value(cell, ".") if mark == "," and "," not in cell else None
-    digits = re.sub("[,'’ ]" if mark == "." else "[.'’ ]", "", cell)
-    return float(digits.replace(",", ".").lower().replace("d", "e"))
+def _width(rows: list[Row]) -> int:
+    widths = [len(row.cells) for row in rows if row.numeric]
+    return max(set(widths), key=lambda n: (widths.count(n), n))
 
 
-def _rows(lines: list[tuple[int, str]], separator: str, mark: str) -> list[_Row]:
-    rows = []
-    for number, line in lines:
-        text = " ".join(line.split()) if separator == " " else line
-        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-        cells = [cell.strip().strip("'") for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            rows.append(_Row(number, cells, [_value(cell, mark) for cell in cells]))
-    return rows
+def _without_index(rows: list[Row], notes: list[str]) -> list[Row]:
+    """Drop a numbered first column and the header that shows it, as pandas, R and ImageJ write."""
+    width = _width(rows)
+    body = [row for row in rows if row.numeric and len(row.cells) == width]
+    above = rows[: rows.index(body[0])]
+    if width < 2 or not above or not _is_ruler([row.values[0] for row in body]):
+        return rows
+    head = above[-1]
+    names = head.part(slice(1 - width, None))
+    numbered = _is_ruler(names.values)
+    cornered = len(head.cells) == width and (numbered or _CORNER.fullmatch(head.cells[0]))
+    if not (cornered or len(head.cells) == width - 1) or (names.numbers and not numbered):
+        return rows
+    if head.cells[0]:
+        notes.append("the first column was taken as the numbers of the rows")
+    return above[:-1] + [row.part(slice(1, None)) for row in rows[len(above) :] if row.cells[1:]]
 
 
-def _without_labels(rows: list[_Row]) -> list[_Row]:
-    """Drop columns that are empty or label the rows, as spreadsheets and pandas write them."""
-    while True:
-        body = [row for row in rows if len(row.cells) > 1 and None not in row.values[1:]]
-        if len(body) < 2:
-            return rows
-        numbering = [[str(n + first) for n in range(len(body) - 1)] for first in (0, 1)]
-        if not body[0].cells[0] and [row.cells[0] for row in body[1:]] in numbering:
-            rows = [row for row in rows if row is not body[0]]
-        elif any(row.values[0] is not None for row in body):
-            heads = [row for row in rows if row.line < body[0].line and len(row.cells) > 1]
-            counted = [[str(n + first) for n in range(len(body))] for first in (0, 1)]
-            if not heads or heads[-1].cells[0] or [row.cells[0] for row in body] not in counted:
-                return rows
-        rows = [_Row(row.line, row.cells[1:], row.values[1:]) for row in rows if row.cells[1:]]
-
-
-def _best_reading(lines: list[tuple[int, str]]) -> list[_Row]:
-    def score(rows: list[_Row]) -> tuple[int, int]:
-        numbers = sum(len(row.values) - row.values.count(None) for row in rows)
-        return sum(row.numeric for row in rows), numbers
-
-    return max((_without_labels(_rows(lines, *dialect)) for dialect in _DIALECTS), key=score)
-
-
-def _check_thousands(rows: list[_Row], points_are_decimal: bool) -> None:
-    """Refuse whole numbers among which "1,234" or "1.234" could be either of two values."""
-    cells = [(row, cell) for row in rows for cell in row.cells]
-    marked = [(row, cell) for row, cell in cells if re.search("[.,]", cell)]
-    if 0 < len(marked) < len(cells) and all(_THOUSANDS.fullmatch(cell) for _, cell in marked):
-        row, cell = marked[0]
-        if "," in cell or not points_are_decimal:
-            raise Refused(
-                f"line {row.line}: {cell!r} may have a decimal mark or a thousands separator; "
-                "save the table with decimal points and no thousands separators"
-            )
-
-
-def _slip(row: _Row) -> Refused:
+def _slip(row: Row) -> Refused:
     column = row.values.index(None)
     what = f"{row.cells[column][:40]!r} is not a number" if row.cells[column] else "no value"
     return Refused(
@@ -125,46 +62,86 @@ def _slip(row: _Row) -> Refused:
     )
 
 
-def _body(rows: list[_Row], source: Source) -> list[_Row]:
+def _body(rows: list[Row], notes: list[str]) -> list[Row]:
     """The rows of numbers, without titles and footers. A row with a slip in it is no title."""
-    numeric = [row for row in rows if row.numeric]
-    if not numeric:
-        for row in rows:
-            if 2 * row.values.count(None) < len(row.values):
-                raise _slip(row)
-        raise Refused(_NO_TABLE)
-    widths = [len(row.cells) for row in numeric]
-    width = max(set(widths), key=lambda n: (widths.count(n), n))
-    for row in rows:
-        inside = numeric[0].line < row.line < numeric[-1].line
-        numbers = len(row.values) - row.values.count(None)
-        if not row.numeric and (inside or (2 * numbers > width and len(row.cells) >= width)):
-            raise _slip(row)
+    if not any(row.numeric for row in rows):
+        slips = (_slip(row) for row in rows if 2 * row.numbers > len(row.cells))
+        raise next(slips, Refused(_NO_TABLE))
+    rows = _without_index(rows, notes)
+    width = _width(rows)
+    places = [i for i, row in enumerate(rows) if row.numeric]
+    for i, row in enumerate(rows):
         if row.numeric and len(row.cells) != width:
-            raise Refused(f"line {row.line} has {len(row.cells)} numbers, and others have {width}")
-    counting = [[str(n + first) for n in range(width)] for first in (0, 1)]
-    fractions = any(value and value % 1 for row in numeric for value in row.values)
-    if width > 2 and numeric[0].cells in counting and (fractions or len(numeric) == width + 1):
-        source.notes.append(f"line {numeric[0].line} was taken as the numbers of the columns")
-        return numeric[1:]
-    return numeric
+            raise Refused(
+                f"line {row.line} has {len(row.cells)} numbers, and others have {width}; mend it, "
+                "or put # before a remark"
+            )
+        full = len(row.cells) >= width
+        like_data = 2 * row.numbers > len(row.cells) or None not in row.values[:width]
+        if not row.numeric and (places[0] < i < places[-1] or (full and like_data)):
+            raise _slip(row)
+    return [rows[i] for i in places]
+
+
+def _check_marks(rows: list[Row]) -> None:
+    """Refuse numbers in which a comma or a point could mean either of two things."""
+    advice = "save the table with decimal points and no thousands separators"
+    cells = [(row, cell) for row in rows for cell in row.cells]
+    marked = [(row, cell) for row, cell in cells if re.search("[.,]", cell)]
+    if 0 < len(marked) < len(cells) and all(_THOUSANDS.fullmatch(cell) for _, cell in marked):
+        row, cell = marked[0]
+        if "," in cell or row.separator == ";":
+            raise Refused(
+                f"line {row.line}: {cell!r} may have a decimal mark or a thousands separator; "
+                + advice
+            )
+    if not marked and all(row.separator == "," and row.cells[:-1] == ["0"] for row in rows):
+        pair = ",".join(rows[0].cells)
+        raise Refused(f"line {rows[0].line}: {pair!r} may be one number or two; {advice}")
+
+
+def _check_grid(data: Array) -> None:
+    """Refuse a list of pixels, whose order of coordinates cannot be known."""
+    places = data[:, :-1]
+    sizes = [len(np.unique(column)) for column in places.T]
+    whole = len(sizes) in (2, 3) and min(sizes) > 1 and math.prod(sizes) == len(data)
+    if whole and len(np.unique(places, axis=0)) == len(data):
+        raise Refused(
+            "each line holds a pixel's coordinates and value; save the values alone, with one "
+            "line for each row of pixels"
+        )
+
+
+def _starts_with_ruler(data: Array) -> bool:
+    """Whether the first row numbers the columns of a table that is square or holds fractions."""
+    height, width = data.shape
+    fractions = bool((np.modf(data[1:])[0] > 0).any())
+    return width > 2 and _is_ruler(data[0].tolist()) and (fractions or height == width + 1)
 
 
 def read_text(source: Source) -> Image:
     source.choose([""])
     with source.path.open("rb") as file:
-        binary = re.search("[\0-\x08\x0e-\x19]", _decode(file.read(4096)))
+        binary = re.search("[\0-\x08\x0e-\x19]", decode(file.read(4096)))
     if binary or source.path.stat().st_size > _MAX_BYTES:
         raise Refused(_NO_TABLE)
-    text = unicodedata.normalize("NFKC", _decode(source.path.read_bytes())).translate(_CLEANING)
-    lines = [(number, _REMARK.sub("", line)) for number, line in enumerate(text.splitlines(), 1)]
-    rows = _body(_best_reading(lines), source)
-    _check_thousands(rows, points_are_decimal=";" not in lines[rows[0].line - 1][1])
+    text = decode(source.path.read_bytes())
+    rows = _body(read_rows(text), source.notes)
+    _check_marks(rows)
     data = np.array([row.values for row in rows], np.float64)
+    _check_grid(data)
+    if _starts_with_ruler(data):
+        source.notes.append(f"line {rows[0].line} was taken as the numbers of the columns")
+        data, rows = data[1:], rows[1:]
+    elif _starts_with_ruler(data.T):
+        source.notes.append("the first column was taken as the numbers of the rows")
+        data = data[:, 1:]
     # The planes of a volume are blocks of equal height, with empty lines or remarks between them.
     starts = [i for i, row in enumerate(rows) if not i or row.line > rows[i - 1].line + 1]
     heights = set(np.diff([*starts, len(rows)]))
     if len(starts) > 2 and len(heights) == 1 and min(heights) > 2:
         source.notes.append(f"its {len(starts)} blocks of lines were taken as planes of a volume")
         return Image(data.reshape(len(starts), -1, data.shape[1]), "ZYX")
+    if re.search(r"\[\s*\[\s*\[", text):
+        raise Refused("a volume needs three or more planes, with an empty line between them")
     return Image(data, "YX")

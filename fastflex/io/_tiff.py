@@ -84,29 +84,50 @@ def _converted(series: Any, source: Source, metadata: dict[str, Any]) -> Image:
         return Image(rgb_pixels(picture, source, metadata), "YXS", metadata | {"alpha": False})
 
 
+def _are_planes(images: list[Any]) -> bool:
+    """Whether these may be one stack that was saved plane by plane."""
+    alike = {(series.kind, series.shape, series.dtype, len(series.pages)) for series in images}
+    return len(images) > 1 and alike == {("shaped", images[0].shape, images[0].dtype, 1)}
+
+
+def _read_series(tiff: Any, series: Any, source: Source) -> Image:
+    check_claim(series.shape, MAX_FILE_SAMPLES)
+    _check_complete(tiff, series, source)
+    source.admit(series.shape, series.dtype)
+    page = series.keyframe
+    metadata = _tiff_metadata.gather(tiff, series)
+    metadata |= record_from(page.software.split(" ", 2)[-1])
+    last = page.extrasamples[-1] if page.extrasamples else EXTRASAMPLE.UNSPECIFIED
+    if "S" in series.axes.upper():
+        metadata["alpha"] = last != EXTRASAMPLE.UNSPECIFIED
+        metadata["tiff_premultiplied"] = last == EXTRASAMPLE.ASSOCALPHA
+        metadata["tiff_grey"] = page.photometric < PHOTOMETRIC.RGB
+        metadata["tiff_planar"] = series.axes.upper().endswith("SYX")
+    if page.photometric in (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.CIELAB) or (
+        page.photometric == PHOTOMETRIC.YCBCR and page.compression not in _JPEG_CODECS
+    ):
+        return _converted(series, source, metadata)
+    image = _pixels(tiff, series, source, metadata)
+    # Unless told otherwise, tifffile saves a stack of three or four planes as planar colours.
+    if metadata.get("tiff_planar") and (source.axes or "").endswith("YX"):
+        image.axes = image.axes.replace("S", "Q")
+    return image
+
+
 def read_tiff(source: Source) -> Image:
     with tifffile.TiffFile(source.path) as tiff:
         if not len(tiff.pages):
             raise Refused("the file is truncated: it has no pages")
         check_claim(tiff.pages.first.shape, MAX_FILE_SAMPLES)
         images = [s for s in tiff.series if not s.keyframe.is_reduced] or tiff.series
+        if source.index is None and _are_planes(images):
+            if len(source.axes or "") == images[0].ndim + 1:
+                with tifffile.TiffFile(source.path, is_shaped=False) as stack:
+                    return _read_series(stack, stack.series[0], source)
+            if source.axes is not None:
+                source.notes.append(f"--axes Z{images[0].axes} reads all its pages as one stack")
         series = images[source.choose([s.name if len(images) > 1 else "" for s in images])]
-        check_claim(series.shape, MAX_FILE_SAMPLES)
-        _check_complete(tiff, series, source)
-        source.admit(series.shape, series.dtype)
-        page = series.keyframe
-        metadata = _tiff_metadata.gather(tiff, series)
-        metadata |= record_from(page.software.split(" ", 2)[-1])
-        last = page.extrasamples[-1] if page.extrasamples else EXTRASAMPLE.UNSPECIFIED
-        if "S" in series.axes.upper():
-            metadata["alpha"] = last != EXTRASAMPLE.UNSPECIFIED
-            metadata["tiff_premultiplied"] = last == EXTRASAMPLE.ASSOCALPHA
-            metadata["tiff_grey"] = page.photometric < PHOTOMETRIC.RGB
-        if page.photometric in (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.CIELAB) or (
-            page.photometric == PHOTOMETRIC.YCBCR and page.compression not in _JPEG_CODECS
-        ):
-            return _converted(series, source, metadata)
-        return _pixels(tiff, series, source, metadata)
+        return _read_series(tiff, series, source)
 
 
 def _sample_options(image: Image) -> dict[str, Any]:
@@ -126,6 +147,12 @@ def write_tiff(path: Path, image: Image, name: str) -> None:
     big = image.data.nbytes > _CLASSIC_BYTES or name.endswith((".btf", ".tf8", ".tf2"))
     # ImageJ knows no BigTIFF. It reads a large stack that has only its first page listed.
     imagej = dialect == "imagej"
+    data = image.data
+    options |= _sample_options(image)
+    planar = image.metadata.get("tiff_planar") and image.axes.endswith("YXS")
+    if planar and "planarconfig" in options and not imagej:
+        data, options["planarconfig"] = np.moveaxis(data, -1, -3), "separate"
+        options["metadata"]["axes"] = options["metadata"]["axes"][:-3] + "SYX"
     file: Any
     flavour: dict[str, Any] = {
         "bigtiff": big and not imagej,
@@ -134,10 +161,9 @@ def write_tiff(path: Path, image: Image, name: str) -> None:
     }
     with Sink(path) as file, tifffile.TiffWriter(file, **flavour) as tiff:
         tiff.write(
-            image.data,
+            data,
             software=f"fastflex {__version__} {record_text(image.metadata)}".strip(),
             iccprofile=image.metadata.get("icc_profile"),
             truncate=big and imagej,
-            **_sample_options(image),
             **options,
         )

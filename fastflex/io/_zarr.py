@@ -5,11 +5,13 @@ import math
 from pathlib import Path
 from typing import Any
 
-from fastflex._extras import optional
+from fastflex._extras import how_to_install, optional
 from fastflex.io._image import UNIT_WORDS, Image, guess_axes, voxel_size
 from fastflex.io._source import MAX_STORE_SAMPLES, Source, check_claim
 
 zarr = optional("zarr", "Zarr")
+if not hasattr(zarr, "create_array"):
+    raise ImportError(f"Zarr needs version 3 of the package zarr; {how_to_install('zarr')}")
 
 _LETTERS = {"time": "T", "channel": "C", "channels": "C", "band": "C", "depth": "Z", "rgb": "S"}
 _OME_TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -14,7 +15,7 @@ import tifffile
 
 import fastflex as ff
 from fastflex._cli import batch as batch_module
-from fastflex._cli import job
+from fastflex._cli import job, planning
 from fastflex._cli.engines import LocalPool
 
 COMMAND = "fastflex deblur in --psf gaussian:1"
@@ -65,6 +66,7 @@ def test_a_broken_file_is_reported_and_the_rest_go_on(deblur, batch, report):
         ("--strength 2", "another --strength"),
         ("--psf disk:2", "another PSF"),
         ("--mask m.npy", "another mask"),
+        ("--centre-psf", "another --centre-psf"),
         ("--dtype uint8", "another --dtype"),
     ],
 )
@@ -107,13 +109,19 @@ def test_inputs_and_outputs_never_clash(deblur, batch, contents):
         "in/00.tif -o a.zarr --psf a.zarr/psf.tif",
     ):
         assert "would overwrite the input" in deblur(f"{line} --overwrite", status=2).err
+    assert "is a store" in deblur("in -o a.zarr", status=2).err
     assert contents(".") == before
+
+
+def test_names_that_differ_in_case_clash_where_case_does_not_count(deblur, monkeypatch):
+    monkeypatch.setattr(planning, "sys", SimpleNamespace(platform="darwin"))
+    assert "would both be" in deblur("one/a.tif two/A.tif -o out --overwrite", status=2).err
 
 
 @posix
 @pytest.mark.parametrize("number", ["SIGKILL", "SIGTERM"])
 def test_a_killed_run_goes_on_to_the_same_bytes(deblur, batch, contents, start, until, number):
-    batch(24)
+    batch(24, side=64)
     deblur("in -o plain")
     process = start(f"{COMMAND} -o out --threads 2", stderr=subprocess.PIPE)
     until(lambda: finished("out"))

@@ -2,15 +2,19 @@
 
 import json
 import os
+import socket
+import subprocess
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import psutil
 import pytest
 import zarr
 from distributed import Client
 
 import fastflex as ff
+from fastflex._cli import engines
 
 LOOPBACK = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
 
@@ -21,20 +25,23 @@ def workers(start, until, tmp_path, monkeypatch):
     # A result on a lost worker is otherwise waited for for half a minute.
     monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "3s")
     (elsewhere := tmp_path / "elsewhere").mkdir()
-    start(f"dask scheduler {LOOPBACK} --port 0 --scheduler-file s.json")
+    scheduler = start(f"dask scheduler {LOOPBACK} --port 0 --scheduler-file s.json")
     until(lambda: os.path.exists("s.json") and Path("s.json").read_text().endswith("}"))
     address = json.loads(Path("s.json").read_text())["address"]
     line = f"dask worker {address} {LOOPBACK} --nthreads 1 --no-nanny --local-directory ."
     processes = [start(line, cwd=elsewhere) for _ in range(2)]
     with Client(address, set_as_default=False) as client:
         client.wait_for_workers(2, timeout=120)
-    return address, processes
+    for process in (scheduler, *processes):
+        sockets = psutil.Process(process.pid).net_connections()
+        assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+    return address, scheduler, processes
 
 
 def test_a_cluster_gives_the_same_bytes_and_survives_a_lost_worker(
     deblur, batch, scene, contents, start, until, workers
 ):
-    address, processes = workers
+    address, _, processes = workers
     zarr.create_array("big.zarr", data=scene(150, 160), chunks=(50, 50))
     deblur("big.zarr -o plain/big.zarr --chunk 64")
     deblur(f"big.zarr -o chunks/big.zarr --chunk 64 --scheduler {address}")
@@ -55,3 +62,38 @@ def test_a_cluster_gives_the_same_bytes_and_survives_a_lost_worker(
     assert len(list(Path("out").glob("*.tif"))) < 30
     assert run.wait(timeout=120) == 1
     assert contents("out") == contents("local")
+
+
+def test_chunks_survive_a_lost_worker_and_a_lost_scheduler_ends_the_run(
+    deblur, batch, scene, start, until, workers
+):
+    _, scheduler, processes = workers
+    zarr.create_array("big.zarr", data=scene(300, 320), chunks=(50, 50))
+    deblur("big.zarr -o plain.zarr --chunk 64")
+    run = start(
+        "fastflex deblur big.zarr --psf gaussian:1 -o out.zarr --chunk 64 --scheduler s.json"
+    )
+    until(lambda: list(Path().glob(".out.zarr*/c/*/*")))
+    processes[0].kill()
+    assert not Path("out.zarr").exists()
+    assert run.wait(timeout=120) == 0
+    np.testing.assert_array_equal(ff.io.read("out.zarr").data, ff.io.read("plain.zarr").data)
+
+    batch(30)
+    line = "fastflex deblur in --psf gaussian:1 -o out --scheduler s.json"
+    run = start(line, stderr=subprocess.PIPE, text=True)
+    until(lambda: list(Path("out").glob("*.tif")))
+    scheduler.kill()
+    errors = run.communicate(timeout=120)[1]
+    assert run.returncode == 1
+    assert "the connection to the scheduler was lost" in errors
+    assert "Traceback" not in errors
+
+
+def test_a_scheduler_that_does_not_answer(deblur, batch, monkeypatch):
+    batch(1)
+    monkeypatch.setattr(engines, "_PATIENCE", 0.3)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        assert "cannot be reached" in deblur(f"in -o out --scheduler {address}", status=2).err

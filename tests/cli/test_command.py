@@ -16,6 +16,7 @@ from astropy.io import fits
 import fastflex as ff
 from fastflex._cli import main
 from fastflex._cli.formulas import evaluate
+from fastflex._cli.preview import save_preview
 
 PSF, VOLUME = evaluate("gaussian:1"), evaluate("gaussian:0.6,1,1")
 
@@ -94,6 +95,44 @@ def test_unnamed_axes_are_settled_by_an_option(deblur, scene):
     np.testing.assert_array_equal(np.load("c.npy"), ff.deblur(image, VOLUME.transpose(1, 2, 0)))
     np.save("d.npy", scene(2, 3, 8, 8))
     assert "which axis is Z" in deblur("d.npy -o e.npy --psf gaussian:1,1,1", status=1).err
+
+
+@pytest.mark.parametrize("planes", [3, 4])
+def test_a_stack_that_was_saved_as_planar_colours(deblur, scene, planes):
+    image = scene(planes, 12, 14)
+    tifffile.imwrite("a.tif", image, photometric="rgb", planarconfig="separate")
+    assert ("--axes ZYX" in deblur("a.tif -o b.tif").err) == (planes == 4)
+    np.testing.assert_array_equal(tifffile.imread("b.tif")[1], ff.deblur(image[1], PSF))
+    deblur("a.tif -o c.tif --axes ZYX --psf gaussian:0.6,1,1")
+    np.testing.assert_array_equal(tifffile.imread("c.tif"), ff.deblur(image, VOLUME))
+    assert ff.io.read("c.tif").axes == "ZYX"
+
+
+def test_colours_are_not_taken_for_columns(deblur, scene):
+    PIL.Image.fromarray(scene(12, 14, 3).astype("uint8")).save("a.png")
+    assert "--axes YXC" in deblur("a.png -o b.tif --axes CYX", status=1).err
+
+
+def test_a_stack_that_was_saved_plane_by_plane(deblur, scene):
+    for plane in (image := scene(5, 12, 14)):
+        tifffile.imwrite("a.tif", plane, append=True)
+    assert "--axes ZYX" in deblur("a.tif -o b.tif").err
+    assert not deblur("a.tif -o c.tif --axes ZYX --psf gaussian:0.6,1,1").err
+    np.testing.assert_array_equal(tifffile.imread("c.tif"), ff.deblur(image, VOLUME))
+
+
+@pytest.mark.parametrize("output", ["out/", "b.png"])
+def test_a_format_that_is_not_read(deblur, output):
+    PIL.Image.new("L", (8, 8)).save("a.bmp")
+    assert "not an image in TIFF, PNG" in deblur(f"a.bmp -o {output}", status=1).err
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_values_that_float32_cannot_hold_are_reported(deblur, scene, unit):
+    np.save("a.npy", image := unit * scene(8, 8).astype(float))
+    assert "(100%) were outside the range of float32" in deblur("a.npy -o b.npy").err
+    assert not deblur("a.npy -o c.npy --dtype float64").err
+    np.testing.assert_array_equal(np.load("c.npy"), ff.deblur(image, PSF))
 
 
 def test_colour_keeps_its_depth_and_alpha_is_left_alone(deblur, scene):
@@ -192,6 +231,14 @@ def test_preview(deblur, scene):
     assert "--overwrite" in deblur("a.npy -o b.npy --preview mine.png", status=2).err
 
 
+def test_a_preview_does_not_hide_a_faint_input(scene):
+    plane = scene(48, 48)
+    save_preview(Path("p.png"), ff.io.Image(plane, "YX"), ff.io.Image(100 * plane, "YX"), 1)
+    with PIL.Image.open("p.png") as picture:
+        before, after = np.split(np.array(picture.convert("L"), float)[40:-20], 2, axis=1)
+    assert before[:, 8:-4].std() == pytest.approx(after[:, 4:-8].std(), rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -202,6 +249,11 @@ def test_preview(deblur, scene):
         ("-o b.tif --shard 2/2", "0 to N-1"),
         ("-o b.tif --mask none.tif", "none.tif"),
         ("-o b.tif --scheduler none.json", "none.json"),
+        ("-o b.tif --scheduler a.npy", "not a scheduler file"),
+        ("-o b.tif --scheduler typo://127.0.0.1:1", "unknown address scheme"),
+        ("-o b.tif --psf .", "this is a folder"),
+        ("-o a.npy/b.tif", "a.npy is a file"),
+        ("-o b.tif --preview a.npy/b.png", "a.npy is a file"),
         ("-o b.tif --report a.npy", "overwrite the input"),
         ("-o b.png --preview b.png", "would both be"),
         ("-o b.bmp", "must end in"),

@@ -75,11 +75,15 @@ def test_tiff_encodings(tmp_path, options):
     np.testing.assert_array_equal(io.read(tmp_path / "a.tif").data, data, strict=True)
 
 
-def test_planar_tiff_has_its_samples_last_and_keeps_its_profile(tmp_path):
+def test_planar_tiff_is_read_with_samples_last_and_keeps_its_planes_and_profile(tmp_path):
     data = noise((3, 9, 7))
     options = {"photometric": "rgb", "planarconfig": "separate", "iccprofile": PROFILE}
     tifffile.imwrite(tmp_path / "a.tif", data, **options)
     assert io.read(tmp_path / "a.tif").axes == "YXS"
+    for name in ("b.tif", "b.ome.tif", "b.fits"):
+        read = fits.getdata if name == "b.fits" else tifffile.imread
+        np.testing.assert_array_equal(read(copied(tmp_path / "a.tif", name)), data)
+        np.testing.assert_array_equal(io.read(tmp_path / name).data, np.moveaxis(data, 0, -1))
     for name in ("b.tif", "b.png"):
         with PIL.Image.open(copied(tmp_path / "a.tif", name)) as picture:
             np.testing.assert_array_equal(picture, np.moveaxis(data, 0, -1))

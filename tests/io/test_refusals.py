@@ -1,5 +1,6 @@
 """Files that cannot be read or written are refused by name, and nothing is lost."""
 
+import importlib.metadata
 import struct
 import sys
 import warnings
@@ -10,9 +11,11 @@ import pytest
 import tifffile
 import zarr
 from astropy.io import fits
+from packaging.requirements import Requirement
 
 from fastflex import io
 from fastflex._atomic import whole_or_nothing
+from fastflex._extras import EXTRAS
 
 STACK = np.random.default_rng(0).integers(256, size=(5, 40, 40)).astype("uint8")
 
@@ -128,8 +131,27 @@ def test_arrays_that_are_not_images(tmp_path, data, cause):
 def test_a_missing_extra_names_its_command(tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "fastflex.io._fits", raising=False)
     monkeypatch.setitem(sys.modules, "astropy.io.fits", None)
-    with pytest.raises(ImportError, match=r'pip install "\.\[fits\]"'):
+    with pytest.raises(ImportError, match=r'fastflex\[fits\]: pip install "astropy>='):
         io.write(tmp_path / "a.fits", STACK)
+
+
+def test_an_old_zarr_is_not_taken_for_a_damaged_store(tmp_path, monkeypatch):
+    io.write(tmp_path / "a.zarr", STACK)
+    monkeypatch.delitem(sys.modules, "fastflex.io._zarr")
+    monkeypatch.delattr(zarr, "create_array")
+    with pytest.raises(ImportError, match='pip install "zarr>=3'):
+        io.read(tmp_path / "a.zarr")
+
+
+def test_the_commands_install_what_the_extras_do():
+    declared = {
+        (need.name, frozenset(need.extras), need.specifier, extra)
+        for need in map(Requirement, importlib.metadata.requires("fastflex"))
+        for extra in ("plot", "fits", "cluster")
+        if need.marker and need.marker.evaluate({"extra": extra})
+    }
+    advised = [(Requirement(line), extra) for extra, line in EXTRAS.values()]
+    assert {(n.name, frozenset(n.extras), n.specifier, extra) for n, extra in advised} == declared
 
 
 @pytest.mark.parametrize(
