@@ -8,15 +8,16 @@ import argparse
 from collections.abc import Sequence
 
 from fastflex import __version__
-from fastflex._cli import deblur, info
+from fastflex._cli import compare, compile, deblur, info
 from fastflex._cli.console import UsageError, complain, explain, interruptible
 
-COMMANDS = (deblur, info)
+COMMANDS = (deblur, compare, compile, info)
 
 _EXAMPLES = """\
 examples:
   fastflex deblur photo.png --psf gaussian:2 -o sharp.png
   fastflex deblur stacks/ --psf bead.tif -o restored/
+  fastflex compare -o pictures/
 
 "fastflex COMMAND --help" describes each command."""
 

@@ -1,0 +1,67 @@
+"""``fastflex compile``: fill the cache of compiled kernels ahead of their first use."""
+
+import argparse
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from fastflex._cli.console import progress_bar, say
+
+_DESCRIPTION = """\
+Compile every kernel now, in both precisions, so that no later run waits. Run it
+when you build a container or set up a shared install.
+
+The kernels are kept inside the installed package if that is writable, and else
+in the user's cache folder. FASTFLEX_CACHE_DIR names another place.
+
+They serve one model of CPU. On a mixed cluster, run this on each kind of node:
+the cache holds them side by side."""
+
+
+def add_parser(subparsers: Any) -> None:
+    """Add the subcommand."""
+    parser = subparsers.add_parser(
+        "compile",
+        help="compile the kernels ahead, for a container or a shared install",
+        description=_DESCRIPTION,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.set_defaults(run=run)
+
+
+def _first_writable(folders: list[Path]) -> Path:
+    for folder in folders:
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    raise PermissionError(
+        f"compiled kernels cannot be saved in {' or '.join(map(str, folders))}; "
+        "set FASTFLEX_CACHE_DIR to a writable folder"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Compile what the cache lacks, and say where it is."""
+    from fastflex._kernels.runtime import cache_folders
+    from fastflex._rehearsal import JOBS
+
+    folders = cache_folders()
+    folder = _first_writable(folders)
+
+    def stamps() -> set[tuple[Path, int]]:
+        return {(path, path.stat().st_mtime_ns) for path in folder.glob("*.kernel")}
+
+    before = stamps()
+    with progress_bar(len(JOBS), "job", sys.stderr.isatty()) as advance:
+        for job in JOBS:
+            job()
+            advance()
+    if new := stamps() - before:
+        say(f"Compiled {len(new)} kernels into {folder}")
+    else:
+        filled = [str(each) for each in folders if any(each.glob("*.kernel"))]
+        say(f"Every kernel is already compiled, in {' and '.join(filled)}")
+    return 0

@@ -1,0 +1,108 @@
+"""The schedules' race to the target, and its table."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+import fastflex as ff
+from fastflex import schedules
+from fastflex._checks import Array
+from fastflex._experiment.patches import Patches
+from fastflex._experiment.setting import PLAIN, Experiment
+
+# On a non-convex problem a schedule may settle above the target. One block at a time takes about
+# 800 iterations to reach it.
+MAX_ITER = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Entrant:
+    """One way to solve the problem."""
+
+    name: str
+    schedule: Any
+    options: dict[str, Any] = field(default_factory=PLAIN.copy)
+    by_patches: bool = False
+
+
+FULL, FLEX = Entrant("Full", schedules.Full()), Entrant("Flex", schedules.Flex())
+DEFAULT = Entrant("default, with inertia", None, {})
+ENTRANTS = (
+    DEFAULT,
+    FLEX,
+    Entrant("AlternatingFlex", schedules.AlternatingFlex()),
+    Entrant("StochasticFlex", schedules.StochasticFlex(seed=0)),
+    Entrant("VCycle", schedules.VCycle()),
+    Entrant("StochasticVCycle", schedules.StochasticVCycle(seed=0)),
+    Entrant("GaussSouthwell", schedules.GaussSouthwell()),
+    Entrant("GaussSouthwell, Lipschitz", schedules.GaussSouthwell(lipschitz=True)),
+    FULL,
+    Entrant("Cyclic", schedules.Cyclic(seed=0)),
+    Entrant("Reshuffled", schedules.Reshuffled(seed=0)),
+    Entrant("Random", schedules.Random(seed=0)),
+    Entrant("Random, on four patches", schedules.Random(seed=0), by_patches=True),
+)
+
+Results = dict[Entrant, ff.Result]
+
+
+def seconds(result: ff.Result) -> float:
+    """The time to the target, which is infinite for a run that missed it."""
+    return float(result.history.time[-1]) if result.status == "target" else math.inf
+
+
+def race(experiment: Experiment, rounds: int, advance: Callable[[], object]) -> Results:
+    """Each entrant's fastest of `rounds` runs, winner first. `advance` is called after each run."""
+    patches = Patches(experiment.observed)
+
+    def run(entrant: Entrant, max_iter: int) -> ff.Result:
+        problem = patches if entrant.by_patches else experiment.problem
+        stops: dict[str, Any] = {"target": experiment.target, "max_iter": max_iter}
+        return ff.solve(problem, entrant.schedule, tol=0, **stops, **entrant.options)
+
+    # Compilation, and the constants that a problem keeps, must not be charged to whoever is first.
+    for entrant in ENTRANTS:
+        run(entrant, 4)
+    best: Results = {}
+    for entrant in ENTRANTS * rounds:
+        result = run(entrant, MAX_ITER)
+        best[entrant] = min(best.get(entrant, result), result, key=seconds)
+        advance()
+    return dict(sorted(best.items(), key=lambda item: (seconds(item[1]), item[1].objective)))
+
+
+def table(experiment: Experiment, results: Results) -> list[str]:
+    """The lines of a table that reads as plain text and as Markdown."""
+    rows = [["schedule", "seconds", "speed-up", "iterations", "objective", "PSNR", "guaranteed"]]
+    for entrant, result in results.items():
+        time = seconds(result)
+        gain = seconds(results[FULL]) / time
+        rows.append([
+            entrant.name,
+            f"{time:.3f}" if time < math.inf else "missed",
+            f"{gain:.2f}" if 0 < gain < math.inf else "",
+            str(result.iterations),
+            f"{result.objective:#.6g}",
+            f"{experiment.psnr(experiment.problem.image(result.x)):.2f}",
+            "yes" if result.guaranteed else "no",
+        ])  # fmt: skip
+    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    rows.insert(1, ["-" * first, *(":".rjust(width, "-") for width in others)])
+    cells = ([name.ljust(first), *map(str.rjust, rest, others)] for name, *rest in rows)
+    return [f"| {' | '.join(row)} |" for row in cells]
+
+
+def gradient_norms(problem: ff.WaveletDeblurring, iterations: int) -> Array:
+    """‖∇f‖ on each block, at the start and after each cycle of `Flex`. This run is not timed."""
+    rows = []
+
+    def record(result: ff.Result) -> None:
+        gradient = problem.gradient(result.x)
+        rows.append([math.sqrt(np.square(gradient[block]).sum()) for block in problem.blocks])
+
+    record(ff.solve(problem, max_iter=0))
+    ff.solve(problem, FLEX.schedule, max_iter=iterations, tol=0, callback=record, **FLEX.options)
+    return np.array(rows)

@@ -1,0 +1,30 @@
+"""What is shown of a race: its table, and its pictures."""
+
+from pathlib import Path
+
+from fastflex._experiment.race import DEFAULT, FLEX, Results, gradient_norms, table
+from fastflex._experiment.setting import Experiment
+from fastflex._kernels.kronecker import instruction_sets
+from fastflex._limits import allowed_threads
+
+
+def summary(experiment: Experiment, results: Results) -> list[str]:
+    """The table, under a line that says what was raced."""
+    rows, columns = experiment.truth.shape
+    heading = (
+        f"Time to an objective of {experiment.target:#.6g} on {rows}x{columns} pixels "
+        f"(threads: {allowed_threads()}, {instruction_sets()[0]}). Speed-up is over Full."
+    )
+    return [heading, "", *table(experiment, results)]
+
+
+def save_pictures(folder: Path, experiment: Experiment, results: Results) -> list[Path]:
+    """Draw the race, the restoration and the gradients. This needs Matplotlib."""
+    from fastflex._experiment import pictures
+
+    problem, flex = experiment.problem, results[FLEX]
+    race, restored, gradients = (folder / f"{n}.png" for n in ("race", "restored", "gradients"))
+    pictures.save_race(race, experiment, results)
+    pictures.save_restoration(restored, experiment, problem.image(results[DEFAULT].x))
+    pictures.save_gradients(gradients, flex.history.time, gradient_norms(problem, flex.iterations))
+    return [race, restored, gradients]
