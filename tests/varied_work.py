@@ -1,0 +1,98 @@
+"""Calls of every kind, with arrays of every layout, to show that `fastflex compile` covers them."""
+
+import itertools
+import pickle
+
+import numpy as np
+import scipy.sparse
+from samples import SCHEDULES, gaussian, regression
+
+import fastflex as ff
+
+DTYPES = (np.float32, np.float64)
+SHAPES = [(37,), (1, 40), (40, 1), (2, 2), (21, 34), (32, 32), (9, 10, 11)]
+PENALTIES = [
+    ff.LogSum(1, 1), ff.L1(1), ff.L0(0.1), ff.MCP(0.1, 3), ff.SCAD(0.1, 3), ff.ElasticNet(0.1, 1),
+    ff.GroupL2(0.1), ff.Box(-1, 1), ff.Zero(), ff.L1(np.ones(40)),
+]  # fmt: skip
+
+
+def layouts(array):
+    frozen = array.copy()
+    frozen.flags.writeable = False
+    swapped = array.astype(array.dtype.newbyteorder())
+    return [array, frozen, swapped, np.asfortranarray(array), array[::-1]]
+
+
+def psf_for(shape):
+    return np.random.default_rng(0).random([min(size, 3) for size in shape])
+
+
+def penalties():
+    for penalty, dtype in itertools.product(PENALTIES, (*DTYPES, int)):
+        for x in layouts(np.arange(40).astype(dtype)):
+            penalty(x), penalty.prox(x, 1), penalty.proxdual(x, 0.5)
+
+
+def operators():
+    for shape, dtype in itertools.product(SHAPES, DTYPES):
+        for operator in (ff.Blur(shape, psf_for(shape)), ff.Wavelet(shape, levels=2)):
+            for x in layouts(np.ones(operator.shape[1], dtype)):
+                for y in layouts(operator @ x):
+                    operator.rmatvec(y)
+
+
+def wavelet_problems():
+    settings = [{}, {"levels": 3, "boundary": "reflect"}, {"wavelet": "db2", "boundary": "zero"}]
+    schedules = itertools.cycle(SCHEDULES[:-1])
+    for shape, dtype, options in itertools.product(SHAPES, DTYPES, settings):
+        observed = np.random.default_rng(0).random(shape).astype(dtype)
+        problem = ff.WaveletDeblurring(
+            observed, psf_for(shape), approx=ff.Zero(), detail=ff.LogSum(1e-3, 0.1), **options
+        )
+        for each in (problem, pickle.loads(pickle.dumps(problem, 5))):
+            x = ff.solve(each, next(schedules), max_iter=10).x
+        for given in layouts(x):
+            problem.objective(given), problem.gradient(given)
+            ff.solve(problem.coarse_model(given), max_iter=2)
+        for image in layouts(problem.image(x)):
+            problem.coefficients(image)
+
+
+def block_problems():
+    matrix, data = regression()
+    penalty = itertools.cycle(PENALTIES[:-1])
+    shuffled = np.split(np.random.default_rng(0).permutation(40), 4)
+    forms = (np.asarray, np.asfortranarray, scipy.sparse.csr_array)
+    for dtype, form, blocks in itertools.product(DTYPES, forms, (1, 40, shuffled)):
+        operator = form(matrix.astype(dtype))
+        for smooth in (ff.LeastSquares(operator, data), ff.Logistic(operator, np.sign(data))):
+            problem = ff.Problem(smooth, next(penalty), blocks)
+            for schedule in SCHEDULES:
+                problem.objective(ff.solve(problem, schedule, max_iter=5).x)
+    for dtype in DTYPES:
+        own = ff.Smooth(lambda x: x @ x, lambda x: 2 * x, 40)
+        blur = ff.LeastSquares(ff.Blur((8, 5), gaussian(3, 1)), np.ones(40, dtype))
+        for smooth, x0 in itertools.product((own, blur), layouts(np.ones(40, dtype))):
+            ff.solve(ff.Problem(smooth, ff.L1(0.1), 2), x0=x0, max_iter=5)
+
+
+def restorations():
+    rng = np.random.default_rng(0)
+    settings = [
+        {}, {"boundary": "periodic", "noise": 2}, {"boundary": "reflect", "strength": 2},
+        {"boundary": "zero", "nonnegative": True}, {"noise_model": "poisson"},
+    ]  # fmt: skip
+    dtypes = itertools.cycle((*DTYPES, np.uint16))
+    for shape, options in itertools.product(SHAPES, settings):
+        image = rng.poisson(100, shape).astype(next(dtypes))
+        for mask in (None, np.arange(image.size).reshape(shape) % 7 == 0):
+            ff.deblur(image, psf_for(shape), mask=mask, **options)
+    for image in layouts(rng.random((20, 24, 3))):
+        ff.deblur(image, gaussian(5, 1), channel_axis=-1)
+    ff.deblur(rng.random((300, 300)), gaussian(21, 4), threads=2)
+
+
+def everything():
+    for work in (penalties, operators, wavelet_problems, block_problems, restorations):
+        work()
