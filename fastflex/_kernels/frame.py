@@ -11,7 +11,7 @@ from numba import uint64
 
 from fastflex._checks import Array
 from fastflex._kernels.prox import logsum_threshold
-from fastflex._kernels.runtime import helper, kernel
+from fastflex._kernels.runtime import helper, kernel, wide_vectors
 
 
 @helper
@@ -19,6 +19,7 @@ def _gather(
     source: Array, i: int, j: int, down: Array, across: Array, spacing: int, row: Array
 ) -> None:
     """Filter the first two axes at (i, j) into `row`, which goes on periodically."""
+    wide_vectors()
     planes, rows, size = source.shape
     for x in range(size):
         row[x] = 0
@@ -37,6 +38,7 @@ def _gather(
 
 @helper
 def _filter(row: Array, a: float, b: float, c: float, spacing: int, out: Array) -> None:
+    wide_vectors()
     for x in range(len(out)):
         out[x] = a * row[x] + b * row[uint64(x + spacing)] + c * row[uint64(x + 2 * spacing)]
 
@@ -44,6 +46,7 @@ def _filter(row: Array, a: float, b: float, c: float, spacing: int, out: Array) 
 @helper
 def _shrink(band: Array, lam: float, eps: float, threshold: float) -> None:
     """The log-sum prox in place, without branches. It is exact to the rounding of `eps`."""
+    wide_vectors()
     zero, half, four = np.float32(0), np.float32(0.5), np.float32(4)
     for x in range(len(band)):
         size = abs(band[x])
@@ -87,6 +90,7 @@ def shrink_level(
 
     Each output gets its terms in the same order, however the planes are divided.
     """
+    wide_vectors()
     planes, rows, size = source.shape
     reach = 2 * spacing
     row, padded = np.empty(size + reach, np.float32), np.empty(size + reach, np.float32)

@@ -111,7 +111,9 @@ def test_a_wrong_psf_is_allowed_for():
     case = observe(CAMERA, shake(19, 48), 0.3, side=200)
     case.psf = unit(case.psf * np.exp(0.5 * clouds(case.psf.shape, 0.3, seed=49)))
     assert estimated(case.observed, case.psf).misfit > 0.3
-    assert case.gain(restored(case)) > case.gain(ff.deblur(case.observed, case.psf, noise=0.3)) + 0.5
+    assert (
+        case.gain(restored(case)) > case.gain(ff.deblur(case.observed, case.psf, noise=0.3)) + 0.5
+    )
 
 
 def test_a_chunk_with_its_overlap_matches_the_whole():

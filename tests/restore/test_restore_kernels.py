@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fastflex._imaging.restore import observation
+from fastflex._imaging.restore import observation, transform
 from fastflex._imaging.restore.domain import Domain
 from fastflex._imaging.restore.frame import LEVELS, band_means, shrink
 from fastflex._imaging.restore.spectrum import squared_frequency
@@ -179,3 +179,21 @@ def test_scene_step_is_the_least_squares_solution(shape, boundary, masked, rng, 
     assert_allclose(serial.ravel(), prior.ravel() + move, atol=2e-3)
     with small_pieces():
         assert_array_equal(step(threads), serial)
+
+
+@seeded
+@given(
+    st.lists(st.sampled_from([1, 2, 3, 5, 16, 18, 25, 27, 40]), min_size=1, max_size=2),
+    st.sampled_from([16, 18, 25, 32, 45, 60, 75, 128]),
+    rngs,
+    thread_counts,
+)
+def test_transforms_match_scipy(leading, last, rng, threads):
+    array = rng.normal(size=(*leading, last)).astype(np.float32)
+    with mock.patch.object(transform, "_LEAST_SIZE", 1), small_pieces():
+        spectrum = transform.forward(array, 1)
+        assert_allclose(spectrum, scipy.fft.rfftn(array), atol=2e-6 * np.sqrt(array.size))
+        assert_array_equal(transform.forward(array, threads), spectrum)
+        serial = transform.backward(spectrum.copy(), array.shape, 1)
+        assert_allclose(serial, array, atol=3e-6)
+        assert_array_equal(transform.backward(spectrum, array.shape, threads), serial)

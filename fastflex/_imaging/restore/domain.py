@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 
 from fastflex._checks import Array
+from fastflex._imaging.restore.transform import fast_size
 
 # Pixels of margin that no observation sees, over which the scene's two ends may meet.
 _SEAM = 6
@@ -40,8 +40,7 @@ class Domain:
             if boundary == "periodic" and not any(ends):
                 shape.append(size)
             else:
-                last = len(shape) == len(frame) - 1
-                shape.append(scipy.fft.next_fast_len(size + 2 * width + _SEAM, real=last))
+                shape.append(fast_size(size + 2 * width + _SEAM))
             before, after = ("unknown" if end else boundary for end in ends)
             sides.append((before, after))
         return cls(frame, tuple(shape), tuple(sides))

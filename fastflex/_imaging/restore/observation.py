@@ -16,8 +16,9 @@ import numpy as np
 import scipy.fft
 
 from fastflex._checks import Array
+from fastflex._imaging.restore import transform
 from fastflex._imaging.restore.domain import Domain
-from fastflex._imaging.restore.spectrum import Spectrum, transfer_function
+from fastflex._imaging.restore.spectrum import Spectrum, centred
 from fastflex._kernels import fourier
 from fastflex._kernels.runtime import spread
 from fastflex._kernels.toeplitz import LANES, solve_toeplitz
@@ -40,7 +41,7 @@ class Observation:
         self, frame: Array, ignored: Array | None, psf: Array, domain: Domain, threads: int
     ) -> None:
         self.domain, self.ignored, self.threads = domain, ignored, threads
-        self.transfer = transfer_function(psf.astype(np.float32), domain.shape, threads)
+        self.transfer = self.forward(centred(psf.astype(np.float32), domain.shape))
         margins = [(0, whole - size) for whole, size in zip(domain.shape, frame.shape, strict=True)]
         self.data = self.forward(np.pad(frame, margins, "edge"))
         self.size = math.prod(domain.shape)
@@ -55,11 +56,11 @@ class Observation:
 
     def forward(self, array: Array) -> Array:
         """The spectrum of an array over the domain."""
-        return scipy.fft.rfftn(array, workers=self.threads)
+        return transform.forward(array, self.threads)
 
     def backward(self, spectrum: Array) -> Array:
-        """The array over the domain that has this spectrum."""
-        return scipy.fft.irfftn(spectrum, self.domain.shape, workers=self.threads)
+        """The array over the domain that has this spectrum, which may be overwritten."""
+        return transform.backward(spectrum, self.domain.shape, self.threads)
 
     def fit(self, prior: Array, stiffness: Array, factor: float, noise: float) -> None:
         """Turn the spectrum of v into that of u, in place, for D = factor·stiffness."""
@@ -100,7 +101,8 @@ class Observation:
         lags, diagonal = self._margin_systems(gain)
         previous, last_slope = residual, math.inf
         for _ in range(_MOST_STEPS):
-            direction, slope = self._preconditioned(self.backward(residual), lags, diagonal)
+            direction = self.backward(residual.copy())
+            slope = self._precondition(direction, lags, diagonal)
             direction = self.forward(direction)
             share = slope / last_slope
             curvature = self._parseval(fourier.turn_direction, direction, previous, share, gain)
@@ -113,7 +115,7 @@ class Observation:
 
     def _margin_systems(self, gain: Array) -> tuple[list[Array], float]:
         """The first columns of K's Toeplitz systems on each margin, and K's diagonal."""
-        taps = self.backward(gain)
+        taps = self.backward(gain.astype(np.complex64))
         widths = np.subtract(self.domain.shape, self.domain.frame)
         slabs = (np.moveaxis(taps, axis, 0)[:width] for axis, width in enumerate(widths) if width)
         return [self._along(slab) for slab in slabs], float(taps.flat[0])
@@ -124,10 +126,8 @@ class Observation:
         spectrum = scipy.fft.rfftn(margin, axes=range(1, margin.ndim), workers=self.threads)
         return np.ascontiguousarray(spectrum)
 
-    def _preconditioned(
-        self, gradient: Array, lags: list[Array], diagonal: float
-    ) -> tuple[Array, float]:
-        """The direction for this gradient, written over it, and their inner product."""
+    def _precondition(self, gradient: Array, lags: list[Array], diagonal: float) -> float:
+        """Write the direction over this gradient, and return their inner product."""
         slope, solutions = 0.0, []
         for margin, columns in zip(self.domain.margins(gradient), lags, strict=True):
             sides, width = self._along(margin), len(margin)
@@ -145,7 +145,7 @@ class Observation:
             slope += float(np.square(holes).sum(dtype=np.float64)) / diagonal
         for margin, solution in zip(self.domain.margins(gradient), solutions, strict=True):
             margin += solution
-        return gradient, slope
+        return slope
 
 
 def _with_sums(kernel: Callable[..., None], counts: Array, sums: Array, *arguments: Any) -> None:

@@ -123,10 +123,9 @@ class _CountRounds(_Rounds):
         super().__init__(problem, threads)
 
     def _adopt(self, spectrum: Array) -> None:
-        super()._adopt(spectrum)
         observation, estimate = self.observation, self.problem.estimate
-        spectrum *= observation.transfer
-        blurred = observation.backward(spectrum)
+        blurred = observation.backward(spectrum * observation.transfer)
+        super()._adopt(spectrum)
         tau = (self.noise * estimate.scale) ** 2 / self.problem.settings.strength
         units = estimate.offset + self.background, estimate.scale, tau
         observation.by_rows(poisson_step, blurred, self.counts, self.count_multiplier, *units)

@@ -48,12 +48,17 @@ def squared_frequency(shape: tuple[int, ...]) -> Array:
     return total
 
 
-def transfer_function(psf: Array, shape: tuple[int, ...], threads: int = 1) -> Array:
-    """The spectrum of periodic convolution by `psf`, which may be larger than `shape`."""
+def transfer_function(psf: Array, shape: tuple[int, ...]) -> Array:
+    """The spectrum of periodic convolution by `psf`."""
+    return scipy.fft.rfftn(centred(psf, shape))
+
+
+def centred(psf: Array, shape: tuple[int, ...]) -> Array:
+    """`psf` wrapped round an array of this shape, which may be smaller, with its centre at 0."""
     wrapped = np.zeros(shape, psf.dtype)
     places = [(np.arange(m) - m // 2) % n for m, n in zip(psf.shape, shape, strict=True)]
     np.add.at(wrapped, np.ix_(*places), psf)
-    return scipy.fft.rfftn(wrapped, workers=threads)
+    return wrapped
 
 
 def power(spectrum: Array) -> Array:
