@@ -2,6 +2,7 @@
 # make test      ruff, mypy and the tests
 # make bench     the benchmarks and their report; SAVE=name keeps a run, COMPARE=name compares with one
 # make sanitize  the kernel tests, with Numba's bounds checks and under AddressSanitizer
+# make figures   measure the table of docs/experiment.md again, and redraw docs/images/
 #
 # Each target first installs what it needs in .venv. With VENV=folder it uses that environment as
 # it is, and installs nothing. ARGS are passed on to pytest.
@@ -14,11 +15,12 @@ BENCH_JSON ?= build/bench.json
 SOURCES = pyproject.toml setup.py $(wildcard fastflex/_kernels/*.pyx fastflex/_kernels/*.h)
 extra = $(if $(filter file,$(origin VENV)),.venv/installed-$(1))
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench sanitize figures
 .NOTPARALLEL:
 
 demo: $(call extra,plot)
 	$(RUN) -m fastflex compare -o demo
+	$(RUN) examples/shaken_photograph.py demo/deblur.png
 
 test: lint
 	$(RUN) -m pytest $(ARGS)
@@ -33,6 +35,12 @@ bench: $(call extra,bench)
 	$(RUN) -m pytest bench --benchmark-json=$(BENCH_JSON) $(if $(SAVE),--benchmark-save=$(SAVE)) \
 		$(if $(COMPARE),'--benchmark-compare=*_$(COMPARE)') $(ARGS)
 	$(RUN) bench/report.py $(BENCH_JSON)
+
+sanitize: $(call extra,test)
+	.ci/sanitize $(RUN) $(ARGS)
+
+figures: $(call extra,plot)
+	$(RUN) docs/refresh_experiment.py
 
 .venv/installed-%: $(SOURCES)
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv

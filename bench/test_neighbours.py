@@ -1,0 +1,97 @@
+"""What a job costs beside another one, in a new process, and the very first time."""
+
+import itertools
+import os
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+IMPORTS = "import numba, scipy.fft, pywt"
+SMALL = """
+import numpy as np, fastflex as ff
+image, psf = np.random.default_rng(0).random((64, 64)), np.full((5, 5), 0.04)
+"""
+SMALL_JOBS = {
+    "solve": "ff.solve(ff.WaveletDeblurring(image, psf, approx=ff.Zero(), "
+    "detail=ff.LogSum(1e-4, 1e-3)), max_iter=50)",
+    "lasso": "ff.solve(ff.Problem(ff.LeastSquares(image, image[0]), ff.L1(0.1)), max_iter=50)",
+    "deblur": "ff.deblur(image, psf)",
+}
+# It does its job, of about a second, once for each line that it reads.
+WORKER = """
+import sys, fastflex as ff
+from cases import REFERENCE
+for _ in sys.stdin:
+    {job}
+    print(flush=True)
+"""
+LONG_JOBS = {
+    "solve": "for _ in range(8): REFERENCE.solve(threads=None)",
+    "deblur": "for _ in range(2): ff.deblur(REFERENCE.observed, REFERENCE.psf)",
+}
+
+
+def python(code, **variables):
+    """Run `code` in a new process, and return what it wrote to standard error."""
+    words, environment = [sys.executable, "-c", code], os.environ | variables
+    return subprocess.run(words, env=environment, check=True, capture_output=True, text=True).stderr
+
+
+def hold_to(benchmark, limit, measured, yardstick, rounds):
+    """Time the two in turns, so that both see the same machine, and compare their best."""
+    times = []
+
+    def time_yardstick():
+        began = time.perf_counter()
+        yardstick()
+        times.append(time.perf_counter() - began)
+
+    result = benchmark.pedantic(measured, setup=time_yardstick, rounds=rounds)
+    time_yardstick()
+    ratio = benchmark.stats["min"] / min(times)
+    benchmark.extra_info.update(ratio=ratio, limit=limit, yardstick_seconds=min(times))
+    assert ratio <= limit
+    return result
+
+
+@pytest.mark.parametrize("job", LONG_JOBS)
+def test_two_jobs_at_once(benchmark, job):
+    """Against one job alone. Each job takes all the cores."""
+    words = [sys.executable, "-c", WORKER.format(job=LONG_JOBS[job])]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+
+    def together(*workers):
+        for worker in workers:
+            print(file=worker.stdin, flush=True)
+        assert [worker.stdout.readline() for worker in workers] == ["\n"] * len(workers)
+
+    with ExitStack() as stack:
+        pair = [
+            stack.enter_context(subprocess.Popen(words, cwd=Path(__file__).parent, **pipes))
+            for _ in range(2)
+        ]
+        together(*pair)
+        hold_to(benchmark, 2.5, lambda: together(*pair), lambda: together(pair[0]), rounds=4)
+
+
+@pytest.mark.parametrize("job", SMALL_JOBS)
+def test_a_new_process(benchmark, job):
+    """A small result from a full cache, against importing numba, scipy.fft and pywt."""
+    code = SMALL + SMALL_JOBS[job]
+    python(code)
+    assert hold_to(benchmark, 3, lambda: python(code), lambda: python(IMPORTS), rounds=5) == ""
+
+
+@pytest.mark.parametrize("job", SMALL_JOBS)
+def test_the_very_first_run(benchmark, tmp_path, job):
+    """The same from an empty cache, so with compilation."""
+    caches = (str(tmp_path / str(number)) for number in itertools.count())
+
+    def first_run():
+        return python(SMALL + SMALL_JOBS[job], FASTFLEX_CACHE_DIR=next(caches))
+
+    assert "compiling" in hold_to(benchmark, 25, first_run, lambda: python(IMPORTS), rounds=2)
