@@ -37,7 +37,9 @@ LONG_JOBS = {
 
 def python(code, **variables):
     """Run `code` in a new process, and return what it wrote to standard error."""
-    words, environment = [sys.executable, "-c", code], os.environ | variables
+    # An installed package has its bytecode, as the yardstick's packages do.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | variables
+    words = [sys.executable, "-c", code]
     return subprocess.run(words, env=environment, check=True, capture_output=True, text=True).stderr
 
 
