@@ -6,6 +6,7 @@ from functools import cached_property, reduce
 import numpy as np
 import pywt
 import scipy.ndimage
+import scipy.signal
 
 import fastflex as ff
 
@@ -32,6 +33,7 @@ class Case:
     levels: int = 1
     dtype: type = np.float64
     threads: int = 2
+    boundary: str = "periodic"
 
     @cached_property
     def truth(self):
@@ -57,22 +59,31 @@ class Case:
     @cached_property
     def observed(self):
         blurred = np.fft.irfftn(np.fft.rfftn(self.truth) * self.transfer)
+        if self.boundary == "zero":
+            full = scipy.signal.fftconvolve(self.truth, self.psf)
+            blurred = full[
+                tuple(
+                    slice(k // 2, k // 2 + n)
+                    for k, n in zip(self.psf.shape, self.shape, strict=True)
+                )
+            ]
         return (blurred + self.noise).astype(self.dtype)
 
-    def problem(self, observed=None, **options):
+    def problem(self, observed=None):
         return ff.WaveletDeblurring(
             self.observed if observed is None else observed,
             self.psf,
             approx=ff.LogSum(APPROX, EPS),
             detail=ff.LogSum(DETAIL, EPS),
             levels=self.levels,
-            **options,
+            boundary=self.boundary,
         )
 
     @cached_property
     def target(self):
         """The objective of 200 plain forward-backward steps, as 52.30 is for the reference."""
-        if self.shape == (1024, 1024) and self.psf is PSF and self.levels == 1:
+        changes = (self.shape, self.levels, self.boundary)
+        if self.psf is PSF and changes == ((1024, 1024), 1, "periodic"):
             return REFERENCE_TARGET
         full = ff.schedules.Full()
         plain = ff.solve(self.problem(), full, accelerate=False, max_iter=200, tol=0)
@@ -94,6 +105,7 @@ class Case:
 
 PSF = gaussian(40, 7)
 REFERENCE = Case("reference", (1024, 1024), PSF)
+ZERO_BOUNDARY = Case("zero boundary", (1024, 1024), PSF, boundary="zero")
 CASES = [
     REFERENCE,
     Case("one thread", (1024, 1024), PSF, threads=1),

@@ -97,6 +97,7 @@ class Matrix(Linear):
 
     def forward(self, x: Array, chosen: Array, threads: int) -> Array:
         out, height = np.zeros(self.shape[0]), self.shape[0]
+        chosen = chosen[x[chosen] != 0]
         if self.data.size < height * self.shape[1] or self.rows.size:
             columns.combine(*self.arrays, chosen, x, out)
             return out
@@ -107,7 +108,7 @@ class Matrix(Linear):
             part = (self.starts + a, self.starts + b)
             columns.combine(self.data, self.rows, *part, chosen, x, out[a:b])
 
-        spread(task, -(-height // 64), threads, self.work(int(np.count_nonzero(x[chosen]))))
+        spread(task, -(-height // 64), threads, self.work(len(chosen)))
         return out
 
     def adjoint(self, u: Array, chosen: Array, out: Array, threads: int) -> None:

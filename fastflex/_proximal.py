@@ -43,7 +43,7 @@ class Active:
         self.blocks, self.table = blocks, table
         foreign = table.kinds[blocks] == prox.FOREIGN
         self.foreign = blocks[foreign]
-        self.compiled = table.segments_of(blocks[~foreign])
+        self.compiled = table.interleaved(table.segments_of(blocks[~foreign]))
         self.segments = np.concatenate([self.compiled, table.first[self.foreign]])
         self.size = int((table.edges[blocks + 1] - table.edges[blocks]).sum())
         self.sums = np.empty((len(self.segments), 4))
@@ -200,7 +200,8 @@ class ProximalWorkspace(Workspace):
             self.ages[blocks] = 0
             self._undo(active)
         if isinstance(steps, Backtracking):
-            steps.accept(blocks, curvature < 0.15 * move, float(ages.max()))
+            # Inertia heads where f is flattest, so its move says less about the longest step.
+            steps.accept(blocks, curvature < (0.01 if inertial else 0.15) * move, ages.max())
         self.ages[blocks] = ages + self.accelerate
         self._require_stable(smooth, curvature, move)
         self._commit(active, smooth)

@@ -170,6 +170,18 @@ class PenaltyTable:
             return blocks
         return index_ranges(self.first[blocks], self.first[blocks + 1])
 
+    def interleaved(self, chosen: Array) -> Array:
+        """Segments in the order of how far into their blocks they lie.
+
+        Each thread then gets an equal share of the busy blocks and the resting ones, and in an
+        image the rows whose products it computes.
+        """
+        if len(self.segments) == len(self.kinds):
+            return chosen
+        blocks = self.segments[chosen, step.BLOCK]
+        depths = (chosen - self.first[blocks] + 0.5) / np.diff(self.first)[blocks]
+        return chosen[np.argsort(depths, kind="stable")]
+
     def run(
         self, kernel: Callable[..., None], arguments: tuple[Array, ...], chosen: Array, threads: int
     ) -> Array:

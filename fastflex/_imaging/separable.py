@@ -87,7 +87,7 @@ def separable(
     across = Bands.identity(model.shape[2])
     for plane in planes:
         given, made, dotted = (
-            {(k[0], 0): np.swapaxes(v, 0, 1) for k, v in parts.items() if k[1:] == plane}
+            {(*k[:1], 0): np.swapaxes(v, 0, 1) for k, v in parts.items() if k[1:] == plane}
             for parts in (middle, *everything[1:])
         )
         tasks.append(_sheets(axes[0], across, given, made, dotted, add))

@@ -36,23 +36,51 @@ def _add(data: Array, rows: Array, start: int, stop: int, factor: float, out: Ar
             out[i] += factor * column[i]
 
 
+@helper
+def _four(
+    data: Array, starts: Array, stops: Array, a: int, b: int, c: int, d: int
+) -> tuple[Array, Array, Array, Array]:
+    """Dense columns go four at a time, which keeps more loads from memory in flight."""
+    p, q = data[starts[a] : stops[a]], data[starts[b] : stops[b]]
+    return p, q, data[starts[c] : stops[c]], data[starts[d] : stops[d]]
+
+
 @kernel
 def correlate(
     data: Array, rows: Array, starts: Array, stops: Array, chosen: Array, u: Array, out: Array
 ) -> None:
     """out[j] ← ⟨column j, u⟩, for j in `chosen`."""
-    for j in chosen:
-        out[j] = _dot(data, rows, starts[j], stops[j], u)
+    if rows.size:
+        for j in chosen:
+            out[j] = _dot(data, rows, starts[j], stops[j], u)
+        return
+    # The last column is repeated to fill a group, so that a sum is the same in any group.
+    last = chosen.size - 1
+    for k in range(0, chosen.size, 4):
+        a, b = chosen[k], chosen[min(k + 1, last)]
+        c, d = chosen[min(k + 2, last)], chosen[min(k + 3, last)]
+        p, q, r, s = _four(data, starts, stops, a, b, c, d)
+        sum_p = sum_q = sum_r = sum_s = 0.0
+        for i in range(p.size):
+            sum_p, sum_q = sum_p + p[i] * u[i], sum_q + q[i] * u[i]
+            sum_r, sum_s = sum_r + r[i] * u[i], sum_s + s[i] * u[i]
+        out[d], out[c], out[b], out[a] = sum_s, sum_r, sum_q, sum_p
 
 
 @kernel
 def combine(
     data: Array, rows: Array, starts: Array, stops: Array, chosen: Array, x: Array, out: Array
 ) -> None:
-    """out += Σ x[j]·column j, for j in `chosen`. A zero in x costs nothing."""
-    for j in chosen:
-        if x[j] != 0:
-            _add(data, rows, starts[j], stops[j], np.float64(x[j]), out)
+    """out += Σ x[j]·column j, for j in `chosen`."""
+    grouped = 0 if rows.size else chosen.size - chosen.size % 4
+    for k in range(0, grouped, 4):
+        a, b, c, d = chosen[k], chosen[k + 1], chosen[k + 2], chosen[k + 3]
+        p, q, r, s = _four(data, starts, stops, a, b, c, d)
+        xp, xq, xr, xs = np.float64(x[a]), np.float64(x[b]), np.float64(x[c]), np.float64(x[d])
+        for i in range(p.size):
+            out[i] += xp * p[i] + xq * q[i] + xr * r[i] + xs * s[i]
+    for j in chosen[grouped:]:
+        _add(data, rows, starts[j], stops[j], np.float64(x[j]), out)
 
 
 @kernel

@@ -102,7 +102,7 @@ cdef class Product:
         strips = -(-columns // max(widest, 128))
         self.job.strip = -(-columns // (strips * 2 * lanes)) * 2 * lanes
         self.job.rows, self.job.columns, self.job.add = rows, columns, add
-        self.items = sheets * -(-columns // self.job.strip) * -(-rows // chosen.rows)
+        self.items = sheets * -(-rows // chosen.rows)
         sums = self.sums = np.zeros(self.items)
         self.job.sums = &sums[0]
 

@@ -204,7 +204,7 @@ static TARGET double NAMED(down)(const Job *job, const Scratch *s, ptrdiff_t she
 
 /* Run the items from `start` to `stop`. Return 0, or -1 if there is no memory for the scratch. */
 static TARGET int NAMED(run)(const Job *job, ptrdiff_t start, ptrdiff_t stop) {
-    const ptrdiff_t groups = ceiling(job->rows, ROWS), strips = ceiling(job->columns, job->strip);
+    const ptrdiff_t groups = ceiling(job->rows, ROWS);
     const ptrdiff_t chunks = job->strip / LANES + ceiling(job->across.width - 1, LANES);
     Scratch s = {.depth = ceiling(job->down.width + ROWS - 1, ROWS)};
     const ptrdiff_t packed = chunks * ROWS, ring = job->strip / LANES * s.depth * ROWS;
@@ -219,19 +219,21 @@ static TARGET int NAMED(run)(const Job *job, ptrdiff_t start, ptrdiff_t stop) {
         s.wanted[k] = job->target[0][k].data || job->target[1][k].data;
         for (int q = 0; q < 2; q++) s.ring[k][q] = vectors + 2 * packed + (2 * k + q) * ring;
     }
-    for (ptrdiff_t item = start; item < stop; item++) {
-        const ptrdiff_t group = item % groups, sheet = item / groups / strips;
-        if (item == start || group == 0) {
-            s.first = item / groups % strips * job->strip;
+    for (ptrdiff_t item = start, end; item < stop; item = end) {
+        const ptrdiff_t sheet = item / groups, top = item % groups;
+        end = least(stop, (sheet + 1) * groups);
+        for (s.first = 0; s.first < job->columns; s.first += job->strip) {
             s.count = least(job->strip, job->columns - s.first);
-            for (ptrdiff_t k = 0; k < s.depth - 1; k++) NAMED(fill)(job, &s, sheet, group + k);
+            for (ptrdiff_t k = 0; k < s.depth - 1; k++) NAMED(fill)(job, &s, sheet, top + k);
+            for (ptrdiff_t group = top; group < top + end - item; group++) {
+                NAMED(fill)(job, &s, sheet, group + s.depth - 1);
+                double *sum = &job->sums[sheet * groups + group];
+                if (s.first == 0) *sum = 0;
+                for (int q = 0; q < 2; q++)
+                    for (int p = 0; p < 2; p++)
+                        if (job->target[p][q].data) *sum += NAMED(down)(job, &s, sheet, group, p, q);
+            }
         }
-        NAMED(fill)(job, &s, sheet, group + s.depth - 1);
-        double sum = 0;
-        for (int q = 0; q < 2; q++)
-            for (int p = 0; p < 2; p++)
-                if (job->target[p][q].data) sum += NAMED(down)(job, &s, sheet, group, p, q);
-        job->sums[item] = sum;
     }
     free(memory);
     return 0;

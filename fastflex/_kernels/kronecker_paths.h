@@ -21,7 +21,7 @@ typedef struct {
 } Axis;
 
 /* target[p][q] (+)= the sum over r and s of down[p][r] * source[r][s] * across[q][s]^T.
- * The work is a list of items: a group of ROWS rows, in a strip of `strip` columns, of one sheet.
+ * The work is a list of items, each a group of ROWS rows of one sheet, done `strip` columns at a time.
  * sums[item] gets the inner product of what the item adds with `against`. */
 typedef struct {
     Stack source[2][2], target[2][2], against[2][2];

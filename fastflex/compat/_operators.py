@@ -122,8 +122,8 @@ def _transform(operator: Any) -> Transform:
 
 def _guess(operator: Any, dtype: np.dtype) -> Recognised | None:
     factors = _factors(operator)
-    scale = math.prod(pair[0] for pair in factors if np.isscalar(pair[0]))
-    factors = [pair for pair in factors if not np.isscalar(pair[0])]
+    scale = math.prod(factor for factor, _ in factors if np.ndim(factor) == 0)
+    factors = [pair for pair in factors if np.ndim(pair[0])]
     psf = blur = transform = None
     if kind_of(factors[-1][0], "pylops") in ("DWT", "DWT2D", "DWTND") and factors[-1][1]:
         transform = _transform(factors.pop()[0])

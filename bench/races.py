@@ -1,0 +1,60 @@
+"""Timing rivals in turn, so that a slow spell of a shared machine falls on all of them."""
+
+import os
+import time
+from contextlib import contextmanager, suppress
+
+import psutil
+import threadpoolctl
+
+
+@contextmanager
+def cores(count):
+    """Hold every library in this process to `count` cores. JAX has no other way to be told."""
+
+    def pin(allowed):
+        for thread in psutil.Process().threads():
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(thread.id, allowed)
+
+    before = os.sched_getaffinity(0)
+    pin(sorted(before)[:count])
+    try:
+        with threadpoolctl.threadpool_limits(count):
+            yield
+    finally:
+        pin(before)
+
+
+def race(benchmark, contestants, rounds, slow=(), threads=2):
+    """Benchmark the first of `contestants`, and time the others between its rounds.
+
+    Those named in `slow` run in three of the rounds only. All must have been run once before.
+    Returns each one's best time, which is also recorded with the benchmark.
+    """
+    (first, ours), *rivals = contestants.items()
+    seconds, turns = {}, iter(range(rounds))
+
+    def run_rivals():
+        turn = next(turns)
+        for name, rival in rivals:
+            if name not in slow or turn in (0, rounds // 2, rounds - 1):
+                began = time.perf_counter()
+                rival()
+                seconds[name] = min(seconds.get(name, float("inf")), time.perf_counter() - began)
+                if name in slow:
+                    time.sleep(0.2)  # Their threads spin for a while after the work is done.
+
+    with cores(threads):
+        benchmark.pedantic(ours, setup=run_rivals, rounds=rounds)
+    benchmark.extra_info["seconds"] = seconds = {first: benchmark.stats["min"], **seconds}
+    return seconds
+
+
+def figure(benchmark, name, value, *, least=None, most=None):
+    """Record a ratio and its goal, for the report."""
+    met = value >= least if most is None else value <= most
+    goal = f"≥ {least:g}" if most is None else f"≤ {most:g}"
+    entry = {"name": name, "value": value, "goal": goal, "met": bool(met)}
+    benchmark.extra_info.setdefault("figures", []).append(entry)
+    print(f"\n{name}: {value:.3g} ({goal})")
