@@ -7,8 +7,9 @@ import math
 
 from fastflex._kernels.runtime import exact_helper
 
-# GROUP is the norm of a whole block, and FOREIGN is left to Python.
-ZERO, L1, LOGSUM, L0, MCP, SCAD, ELASTIC, BOX, GROUP, FOREIGN = range(10)
+# Checkpoints know a problem by these numbers, so none may change.
+ZERO, L1, LOGSUM, L0, MCP, SCAD, ELASTIC, BOX = range(8)
+GROUP, FOREIGN = 100, 101  # The norm of a whole block, and what is left to Python.
 
 
 @exact_helper
