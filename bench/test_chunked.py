@@ -17,14 +17,16 @@ import fastflex as ff
 from fastflex._cli.formulas import evaluate
 
 FORMULA = "gaussian:1.5"
+LAZY = (
+    "import dask.array as da, numpy as np, fastflex as ff\n"
+    "ff.deblur({}, np.load('psf.npy'), threads=1).to_zarr('out.zarr')"
+)
 ROUTES = {
     "command": ["-m", *f"fastflex deblur in.zarr --psf {FORMULA} -o out.zarr --chunk 512".split()],
-    "dask": [
-        "-c",
-        "import dask.array as da, numpy as np, fastflex as ff\n"
-        "ff.deblur(da.from_zarr('in.zarr'), np.load('psf.npy'), threads=1).to_zarr('out.zarr')",
-    ],
+    "dask_from_zarr": ["-c", LAZY.format("da.from_zarr('in.zarr')")],
+    "dask_computed": ["-c", LAZY.format("da.from_zarr('in.zarr') - 10")],
 }
+GROWS = pytest.mark.xfail(reason="Dask keeps a computed chunk until its neighbours are restored")
 
 
 def observed(truth, psf):
@@ -44,10 +46,8 @@ def peak_memory(arguments, folder, tiles):
     )
     for index in np.ndindex(tiles):
         store.blocks[index] = tile
-    process, peak = (
-        psutil.Popen([sys.executable, *arguments], cwd=folder, stdout=subprocess.DEVNULL),
-        0,
-    )
+    process = psutil.Popen([sys.executable, *arguments], cwd=folder, stdout=subprocess.DEVNULL)
+    peak = 0
     while process.poll() is None:
         with suppress(psutil.Error):
             peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children())))
@@ -56,7 +56,9 @@ def peak_memory(arguments, folder, tiles):
     return peak / 2**20
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    "route", ["command", "dask_from_zarr", pytest.param("dask_computed", marks=GROWS)]
+)
 def test_memory_does_not_grow_with_the_image(benchmark, tmp_path, route):
     ff.deblur(observed(pywt.data.camera(), np.ones((3, 3))), np.ones((3, 3)))  # compiles
     small = peak_memory(ROUTES[route], tmp_path / "small", (4, 5))
@@ -75,9 +77,7 @@ def test_chunks_are_as_good_as_the_whole(benchmark, formula):
     image = observed(truth, psf)
     parts = benchmark.pedantic(ff.deblur(da.from_array(image, 600), psf, threads=1).compute)
     errors = [(result - truth) ** 2 for result in (parts, ff.deblur(image, psf))]
-    seams = np.isin((np.arange(truth.shape[1]) + 2) % 600, range(4)) & (
-        np.arange(truth.shape[1]) > 2
-    )
+    seams = np.add.outer(range(600, truth.shape[1], 600), range(-2, 2)).ravel()
     loss, at_seams = (
         10 * np.log10(errors[0][:, at].mean() / errors[1][:, at].mean()) for at in (np.s_[:], seams)
     )

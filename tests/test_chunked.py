@@ -78,6 +78,18 @@ def test_any_graph_will_do(tmp_path):
         np.testing.assert_array_equal(ff.deblur(array, PSF).compute(), expected)
 
 
+@pytest.mark.parametrize("boundary", ["unknown", "periodic"])
+def test_tasks_read_their_own_rims_from_zarr(tmp_path, boundary):
+    image = observed(pywt.data.camera()[:30, :200])
+    lazy, mask = da.from_array(image, (30, 100)), image > 200
+    da.to_zarr(lazy, tmp_path / "a.zarr")
+    stored = da.from_zarr(tmp_path / "a.zarr")
+    assert chunked._store_behind(stored) is not None
+    assert chunked._store_behind(stored + 1) is None
+    results = (ff.deblur(a, PSF, mask=mask, boundary=boundary).compute() for a in (stored, lazy))
+    np.testing.assert_array_equal(*results)
+
+
 def test_channels_masks_and_a_chunk_with_no_pixels():
     truth = pywt.data.camera()[:100, :280]
     image = np.stack([observed(truth), 1000 * observed(truth[::-1])], axis=-1)

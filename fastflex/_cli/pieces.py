@@ -12,14 +12,13 @@ from fastflex._checks import Array
 from fastflex._cli.console import progress_bar
 from fastflex._cli.engines import Engine
 from fastflex._cli.layout import Index, Layout, Plane
-from fastflex._imaging.chunked import Chunk, Place, chunk_shape, cores, sample_places
+from fastflex._imaging.chunked import Chunk, Place, chunk_shape, cores, rim_widths, sample_places
 from fastflex._imaging.restore import (
     Estimate,
     Settings,
     check_settings,
     estimate,
     memory_needed,
-    overlap,
 )
 from fastflex.io._depth import convert
 from fastflex.io._files import blaming
@@ -103,7 +102,7 @@ class Pieces:
         self.mask = mask and (mask.data, layout.mask_axes(mask))
         self.chunked = chunked
         frame, every = layout.frame, self._settings(None)
-        self.widest = max(every, key=lambda settings: sum(overlap(settings)))
+        self.widest = max(every, key=lambda settings: sum(rim_widths(settings)))
         self.sides = chunk_shape(frame, self.widest, side) if chunked else frame
         planes = math.prod(layout.shape) // math.prod(frame)
         self.count = planes * math.prod(-(-n // m) for n, m in zip(frame, self.sides, strict=True))
@@ -123,7 +122,7 @@ class Pieces:
 
     def memory(self) -> int:
         """The bytes that the work on one piece takes."""
-        sizes = zip(self.layout.frame, self.sides, overlap(self.widest), strict=True)
+        sizes = zip(self.layout.frame, self.sides, rim_widths(self.widest), strict=True)
         return memory_needed(tuple(min(n, side + 2 * rim) for n, side, rim in sizes), self.widest)
 
     def _mask(self, index: Index) -> Plane | None:

@@ -25,6 +25,11 @@ _SIDE = {1: 1 << 22, 2: 2048, 3: 160}
 _SAMPLED_PIXELS = 1 << 22
 
 
+def rim_widths(settings: Settings) -> tuple[int, ...]:
+    """The rim on each axis. A plane can afford more than the least, and motion blur rings far."""
+    return tuple(n if len(settings.axes) > 2 else n * 3 // 2 for n in overlap(settings))
+
+
 @dataclass(frozen=True)
 class Chunk:
     """A part `core` of an image of `shape`, and its rim's width before and after each axis."""
@@ -37,7 +42,7 @@ class Chunk:
     def around(cls, core: Place, shape: tuple[int, ...], settings: Settings) -> "Chunk":
         """The chunk for `core`. Under a periodic boundary, its rim wraps around the image."""
         rim = []
-        for part, size, width in zip(core, shape, overlap(settings), strict=True):
+        for part, size, width in zip(core, shape, rim_widths(settings), strict=True):
             if settings.boundary == "periodic" and part.stop - part.start < size:
                 rim.append((width, width))
             else:
@@ -80,7 +85,7 @@ class Chunk:
 def chunk_shape(shape: tuple[int, ...], settings: Settings, side: int | None) -> tuple[int, ...]:
     """The shape of the chunks' cores. An axis is left whole where a cut would save nothing."""
     sides = []
-    for size, width in zip(shape, overlap(settings), strict=True):
+    for size, width in zip(shape, rim_widths(settings), strict=True):
         wanted = side or max(_SIDE[len(settings.axes)], width)
         sides.append(wanted if width and size > wanted + width else size)
     return tuple(sides)
@@ -112,7 +117,7 @@ def _lazy_chunks(image: Any, settings: Settings) -> tuple[tuple[int, ...], ...]:
     chunks = []
     usual = chunk_shape(image.shape, settings, None)
     for size, own, most, width in zip(
-        image.shape, image.chunksize, usual, overlap(settings), strict=True
+        image.shape, image.chunksize, usual, rim_widths(settings), strict=True
     ):
         side = own * math.ceil(min(2 * width, most) / own) if width and own < 2 * most else most
         sides = [min(side, size - start) for start in range(0, size, side)]
@@ -122,17 +127,30 @@ def _lazy_chunks(image: Any, settings: Settings) -> tuple[tuple[int, ...], ...]:
 
 
 def _restore_block(
-    pixels: Array,
     estimates: tuple[Estimate, ...],
-    mask: Array | None = None,
-    *,
+    *blocks: Array,
+    store: Any,
     layout: tuple[tuple[int, ...], ...],
     settings: Settings,
     block_id: tuple[int, ...],
 ) -> Array:
+    """`blocks` are the pixels, unless those are read from `store`, and then the mask, if any."""
     core = tuple(slice(sum(n[:i]), sum(n[: i + 1])) for n, i in zip(layout, block_id, strict=True))
     chunk = Chunk.around(core, tuple(map(sum, layout)), settings)
-    return chunk.restore(pixels, mask, settings, estimates)
+    pixels, *masks = blocks if store is None else (chunk.read(store), *blocks)
+    return chunk.restore(pixels, masks[0] if masks else None, settings, estimates)
+
+
+def _store_behind(image: Any) -> Any:
+    """The Zarr array of which a Dask array is a plain view, or None.
+
+    Tasks read their own rims from it. Dask would keep every chunk until all its neighbours are
+    restored, and that grows with the image.
+    """
+    name = f"original-{image.name}"
+    source = image.dask.layers.get(name, {}).get(name)
+    is_zarr = type(source).__module__.partition(".")[0] == "zarr"
+    return source if is_zarr and source.shape == image.shape else None
 
 
 def _with_nan(block: Any, dtype: np.dtype[Any]) -> Array:
@@ -189,19 +207,19 @@ def deblur_lazily(image: Any, settings: Settings, mask: Any) -> Any:
     estimates = dask.delayed(estimate)(pixels, dask.delayed(settings, traverse=False), *masks)
 
     layout = _lazy_chunks(image, settings)
-    depth = {a: width * (len(layout[a]) > 1) for a, width in enumerate(overlap(settings))}
+    depth = {a: width * (len(layout[a]) > 1) for a, width in enumerate(rim_widths(settings))}
     boundary = "periodic" if settings.boundary == "periodic" else "none"
-    first, *rest = (
+    store = _store_behind(arrays[0])
+    blocks = [
         da.overlap.overlap(
             _after(estimates, array).rechunk(layout), depth, boundary, allow_rechunk=False
         )
-        for array in arrays
-    )
+        for array in (arrays if store is None else arrays[1:])
+    ]
     restored = da.map_blocks(
-        functools.partial(_restore_block, layout=layout, settings=settings),
-        first,
+        functools.partial(_restore_block, store=store, layout=layout, settings=settings),
         estimates,
-        *rest,
+        *blocks,
         chunks=layout,
         meta=np.empty((0,) * image.ndim, settings.dtype),
         name=f"deblur-{estimates.key}",
