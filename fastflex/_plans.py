@@ -112,7 +112,7 @@ class Feedback(Plan):
     def take(self, most: int) -> Sets:
         self.position = (self.position + 1) % self.period
         blocks = self.choose()
-        return Sets(blocks, np.array([0, len(blocks)]), False)
+        return Sets.prefixes(blocks, np.array([len(blocks)]))
 
     def state(self) -> State:
         return {**super().state(), "waits": self.waits}

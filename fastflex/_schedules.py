@@ -38,8 +38,14 @@ def _everything(problem: BlockProblem) -> Array:
     return np.arange(len(problem.blocks))
 
 
-def _up_to(hierarchy: list[list[int]], level: int) -> Array:
-    return np.sort(np.concatenate(hierarchy[: level + 1]))
+def _coarsest(problem: BlockProblem) -> Array:
+    return np.sort(problem.hierarchy[0])
+
+
+def _by_level(problem: BlockProblem) -> tuple[Array, Array]:
+    """The blocks, coarse first, and where each level ends among them."""
+    hierarchy = problem.hierarchy
+    return np.concatenate(hierarchy), np.cumsum([len(level) for level in hierarchy])
 
 
 @dataclass(frozen=True)
@@ -135,7 +141,7 @@ class Flex(_TwoLevel):
     """The coarsest level `coarse` times, then all blocks for the rest of the `period`."""
 
     def _cycles(self, problem: BlockProblem, rng: np.random.Generator) -> Iterator[Sets]:
-        return repeat(self._period(_up_to(problem.hierarchy, 0), _everything(problem)))
+        return repeat(self._period(_coarsest(problem), _everything(problem)))
 
 
 @dataclass(frozen=True)
@@ -148,7 +154,7 @@ class AlternatingFlex(_TwoLevel):
             raise ValueError("coarse must be at least 1, or the coarsest level is never updated")
 
     def _cycles(self, problem: BlockProblem, rng: np.random.Generator) -> Iterator[Sets]:
-        coarsest = _up_to(problem.hierarchy, 0)
+        coarsest = _coarsest(problem)
         others = np.setdiff1d(_everything(problem), coarsest)
         return repeat(self._period(coarsest, others if others.size else coarsest))
 
@@ -164,7 +170,7 @@ class StochasticFlex(_TwoLevel):
     seed: int | None = None
 
     def _cycles(self, problem: BlockProblem, rng: np.random.Generator) -> Iterator[Sets]:
-        coarsest, everything = _up_to(problem.hierarchy, 0), _everything(problem)
+        coarsest, everything = _coarsest(problem), _everything(problem)
         while True:
             alone = rng.random(self.period) < self.coarse / self.period
             yield Sets.of(coarsest if draw else everything for draw in alone)
@@ -184,10 +190,8 @@ class VCycle(_MultiLevel):
     """Level 0, then levels 0 to 1, then 0 to 2 and so on, `repeats` times each; then all, once."""
 
     def _cycles(self, problem: BlockProblem, rng: np.random.Generator) -> Iterator[Sets]:
-        hierarchy = problem.hierarchy
-        rungs = [_up_to(hierarchy, level) for level in range(len(hierarchy))]
-        climb = [rung for rung in rungs[:-1] for _ in range(self.repeats)]
-        return repeat(Sets.of([*climb, rungs[-1]]))
+        blocks, ends = _by_level(problem)
+        return repeat(Sets.prefixes(blocks, np.append(ends[:-1].repeat(self.repeats), ends[-1])))
 
 
 @dataclass(frozen=True)
@@ -201,12 +205,10 @@ class StochasticVCycle(_MultiLevel):
     seed: int | None = None
 
     def _cycles(self, problem: BlockProblem, rng: np.random.Generator) -> Iterator[Sets]:
-        hierarchy, count = problem.hierarchy, len(problem.blocks)
-        chances = (1 / self.repeats) ** np.arange(1, len(hierarchy))
+        blocks, ends = _by_level(problem)
+        chances = (1 / self.repeats) ** np.arange(1, len(ends))
         while True:
-            tops = np.searchsorted(-chances, -rng.random(count)).tolist()
-            rungs = {top: _up_to(hierarchy, top) for top in set(tops)}
-            yield Sets.of(rungs[top] for top in tops)
+            yield Sets.prefixes(blocks, ends[np.searchsorted(-chances, -rng.random(len(blocks)))])
 
 
 @dataclass(frozen=True)

@@ -13,37 +13,44 @@ from fastflex._checks import Array
 
 @dataclass(frozen=True)
 class Sets:
-    """Set i is `blocks[bounds[i]:bounds[i + 1]]`, in ascending order.
+    """Set i is `blocks[starts[i]:stops[i]]`, so nested sets share their storage.
 
-    `single` says that each set has one block. A part of the sequence inherits it from the whole,
+    `single` says that set i is just `blocks[i]`. A part of the sequence inherits it from the whole,
     so that where a run is cut does not change which code steps it.
     """
 
     blocks: Array
-    bounds: Array
+    starts: Array
+    stops: Array
     single: bool
 
     @classmethod
     def singles(cls, blocks: Array) -> "Sets":
-        return cls(blocks, np.arange(len(blocks) + 1), True)
+        return cls(blocks, np.arange(len(blocks)), np.arange(1, len(blocks) + 1), True)
 
     @classmethod
     def of(cls, sets: Iterable[Array]) -> "Sets":
         listed = list(sets)
         bounds = np.array([0, *map(len, listed)]).cumsum()
-        return cls(np.concatenate(listed), bounds, bool(bounds[-1] == len(listed)))
+        return cls(np.concatenate(listed), bounds[:-1], bounds[1:], bool(bounds[-1] == len(listed)))
+
+    @classmethod
+    def prefixes(cls, blocks: Array, lengths: Array) -> "Sets":
+        return cls(blocks, np.zeros_like(lengths), lengths, False)
 
     def __len__(self) -> int:
-        return len(self.bounds) - 1
+        return len(self.starts)
 
     def __iter__(self) -> Iterator[Array]:
-        return (self.blocks[self.bounds[i] : self.bounds[i + 1]] for i in range(len(self)))
+        """Each set, in ascending order."""
+        return (np.sort(self.blocks[a:b]) for a, b in zip(self.starts, self.stops, strict=True))
 
     def part(self, start: int, stop: int) -> "Sets":
         if start == 0 and stop >= len(self):
             return self
-        bounds = self.bounds[start : stop + 1]
-        return Sets(self.blocks[bounds[0] : bounds[-1]], bounds - bounds[0], self.single)
+        if self.single:
+            return Sets.singles(self.blocks[start:stop])
+        return Sets(self.blocks, self.starts[start:stop], self.stops[start:stop], False)
 
     def missing(self, count: int) -> Array:
         """Those of `count` blocks that are in no set."""
@@ -84,4 +91,4 @@ def checked_sets(name: str, sets: Any) -> Sets:
         if int(block) < 0:
             raise ValueError(f"{name} names block {block}, but block numbers start at 0")
     bounds = np.array([0, *map(len, listed)]).cumsum()
-    return Sets(np.array(flat, np.int64), bounds, len(flat) == len(listed))
+    return Sets(np.array(flat, np.int64), bounds[:-1], bounds[1:], len(flat) == len(listed))

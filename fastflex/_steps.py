@@ -1,7 +1,6 @@
 """Step lengths: from Lipschitz constants, from the user, or by backtracking."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +11,8 @@ from fastflex._constants import Constants
 from fastflex._sets import Sets
 
 SAFETY = 0.99
+# With more sets or blocks than this, a tight constant for each would cost more than it gains.
+_MANY = 100
 
 
 class Steps(ABC):
@@ -52,11 +53,15 @@ class Computed(Steps):
 
     def check(self, sets: Sets) -> None:
         # The sets of the first cycle are likely to come again, and so worth a tight constant.
-        distinct = set() if sets.single else {blocks.tobytes() for blocks in sets}
-        self.recurring = distinct if len(distinct) <= 256 else set()
+        self.recurring = set()
+        for blocks in () if sets.single else sets:
+            self.recurring.add(blocks.tobytes())
+            if len(self.recurring) > _MANY:
+                self.recurring.clear()
+                return
 
     def of(self, blocks: Array) -> Any:
-        if self.together is None and len(blocks) == 1 and self.constants.count > 100:
+        if self.together is None and len(blocks) == 1 and self.constants.count > _MANY:
             return self._singles[blocks]
         active = blocks if self.together is None else self.together
         recurs = len(active) in (1, self.constants.count) or active.tobytes() in self.recurring
@@ -114,10 +119,10 @@ class Given(Steps):
     def _check_set(self, blocks: Array, constants: Constants) -> None:
         worst = blocks[np.argmax(self.steps[blocks] / self.reach[blocks])]
         step, reach = self.steps[worst], self.reach[worst]
-        estimates: tuple[Callable[[Array, int], float], ...] = (constants.bound, constants.tight)
-        for estimate in estimates:
+        first = constants.quick if constants.count > _MANY and len(blocks) > 1 else constants.bound
+        for estimate in (first, constants.tight):
             if step * (beta := estimate(blocks, self.threads)) < reach * (1 - 1e-9):
-                if len(self.safe) < 4096:
+                if len(self.safe) < 4 * _MANY:
                     self.safe.add(blocks.tobytes())
                 return
         company = "on its own" if len(blocks) == 1 else f"in a set of {len(blocks)} blocks"

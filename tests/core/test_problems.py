@@ -1,5 +1,7 @@
 """`Problem`, against scikit-learn and dense arithmetic."""
 
+import tracemalloc
+
 import numpy as np
 import pylops
 import pyproximal
@@ -221,6 +223,18 @@ def test_threads_do_not_change_the_result(schedule):
     problem = ff.Problem(ff.LeastSquares(*regression(1003, 1500)), ff.L1(50.0), 2)
     one, three = (ff.solve(problem, schedule, max_iter=12, threads=n).x for n in (1, 3))
     np.testing.assert_array_equal(one, three)
+
+
+@pytest.mark.parametrize("step", [None, 0.5])
+def test_a_v_cycle_over_many_levels_takes_little_memory(step):
+    problem = ff.Problem(ff.LeastSquares(scipy.sparse.eye(3000), np.ones(3000)), ff.Zero(), 3000)
+    ff.solve(problem, schedules.Flex(), max_iter=1)
+    tracemalloc.start()
+    x = ff.solve(problem, schedules.VCycle(), step=step, max_iter=6).x
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.flatnonzero(x).tolist() == [0, 1, 2]
+    assert peak < 10e6  # Its sets, written out, hold 72 MB.
 
 
 def test_a_problem_keeps_its_own_copy():
