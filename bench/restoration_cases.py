@@ -5,7 +5,7 @@ specimen of a fitting set is in a scoring set.
 """
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pywt.data
@@ -164,12 +164,33 @@ def fitting_pictures():
         "dim cup": grey(data.coffee(), 2) / 8,
         "logo": grey(data.logo(), 2),
         "mist": 100 + 40 * clouds((200, 200), 3.5, seed=13),
+        "fog": 100 + 25 * clouds((200, 200), 8, seed=21),
+        "marble": 100 + 30 * clouds((200, 200), 1.8, seed=22),
+        "dim mist": 20 + 8 * clouds((200, 200), 4.5, seed=23),
         "enlarged": scipy.ndimage.zoom(grey(data.astronaut())[60:160, 170:270], 2.5),
     }
 
 
+def dark_fields():
+    """Objects on a flat background, for fitting."""
+    shape, data = (200, 200), skimage.data
+    return {
+        "sharp stars": 20 + 500 * points(shape, 70, seed=14, width=0),
+        "stars": 10 + 400 * points(shape, 100, seed=15),
+        "soft stars": 300 * points(shape, 50, seed=16, width=1.1),
+        "cluster": 500 * points(shape, 400, seed=17, width=0.4),
+        "nebula": 30 + 600 * points(shape, 40, seed=18) + 300 * np.exp(-radii(100)[1:, 1:] / 10),
+        "deep field": grey(data.hubble_deep_field(), 2),
+        "fibres": 5 + 400 * scipy.ndimage.gaussian_filter(filaments(shape, 14, seed=19), 0.6),
+        "vesicles": 10 + 200 * balls(shape, 25, seed=20),
+        "print": 255
+        - 200 * (grey(data.page()) < scipy.ndimage.median_filter(data.page(), 21) - 40),
+        "cut-out": np.pad(grey(data.astronaut(), 8), 68),
+    }
+
+
 def gaussian_fitting_cases():
-    """Pictures with real borders, some with a wrong PSF, and a few volumes."""
+    """Pictures with real borders, some with shot noise or a wrong PSF, and a few volumes."""
     rng = np.random.default_rng(1)
     psfs = itertools.cycle([
         shake(19, 1), gaussian(1, 1), shake(27, 2), moffat(1, 1, 7), disk(3.5), shake(21, 3),
@@ -179,11 +200,15 @@ def gaussian_fitting_cases():
     for index, (name, scene) in enumerate(fitting_pictures().items()):
         for _ in range(3):
             yield noisy(name, scene, next(psfs), next(noises), 112, rng)
-        if index % 3 == 0:
-            psf = shake(15 + index // 4 * 2, 10 + index)
-            case = noisy(f"{name}, wrong PSF", scene, psf, 0.5, 176, rng)
-            case.psf = unit(psf * np.exp(0.5 * clouds(psf.shape, 0.3, index)))
-            yield case
+        psf = shake(13 + index // 3 * 2, 10 + index)
+        case = noisy(f"{name}, wrong PSF", scene, psf, 0.5, 176, rng)
+        case.psf = unit(psf * np.exp(0.5 * clouds(psf.shape, 0.3, index)))
+        yield case
+    for name, scene in dark_fields().items():
+        for _ in range(3):
+            yield noisy(name, scene, next(psfs), next(noises), 112, rng)
+        case = counted(f"{name}, shot noise", scene, next(psfs), 20000, 5, rng, side=112)
+        yield replace(case, options={})
     for name, specimen in fitting_specimens((36, 48, 48)).items():
         yield noisy(
             name, 200 * specimen / specimen.max(), gaussian(1.5, 1, 1), next(noises), 32, rng
@@ -209,10 +234,15 @@ def count_fitting_cases():
     for name, specimen in fitting_specimens(shape).items():
         for _ in range(3):
             yield counted(name, specimen, next(psfs), *next(levels), rng)
+        soft = scipy.ndimage.gaussian_filter(specimen, 0.9)
+        yield counted(f"soft {name}", soft, next(psfs), 120, 2, rng)
     psfs = itertools.cycle([gaussian(1.5, 1.5), shake(15, 5), moffat(2.5, 2.5, 8)])
     peaks = itertools.cycle([30, 3000, 200, 1000])
     for name, scene in list(fitting_pictures().items())[::2]:
         yield counted(name, scene - scene.min(), next(psfs), next(peaks), 1, rng, side=96)
+    peaks = itertools.cycle([3000, 30, 300, 1000])
+    for name, scene in list(dark_fields().items())[:7]:
+        yield counted(name, scene, next(psfs), 10 * next(peaks), 3, rng, side=96)
 
 
 def varied_cases():

@@ -13,10 +13,11 @@ import numpy as np
 from restoration_cases import count_fitting_cases, gaussian_fitting_cases
 
 from fastflex._imaging.restore import check_settings, estimate, restore
-from fastflex._imaging.restore.recipe import COUNTS, GAUSSIAN, regularise
+from fastflex._imaging.restore.recipe import COUNTS, GAUSSIAN, SPARSE, regularise
 
 MODELS = {
     "gaussian": (GAUSSIAN, gaussian_fitting_cases),
+    "sparse": (SPARSE, gaussian_fitting_cases),
     "counts": (COUNTS, count_fitting_cases),
 }
 # Thresholds make the result rough on a fine scale, so differences are taken over a wide one.
@@ -44,10 +45,9 @@ class Trial:
         (self.found,) = estimate([case.observed], self.settings)
 
     def restored(self, recipe):
-        settings = dataclasses.replace(self.settings, recipe=recipe)
-        regularisation = regularise(self.found.statistics, settings.psfs[0], 1.0, recipe)
+        regularisation = regularise(self.found.statistics, self.settings.psfs[0], 1.0, recipe)
         found = dataclasses.replace(self.found, regularisation=regularisation)
-        return restore(self.case.observed, settings, [found])
+        return restore(self.case.observed, self.settings, [found])
 
     def normal_equations(self, recipe):
         """The Gauss-Newton matrix and the gradient of half the log of the squared error."""
@@ -80,7 +80,7 @@ def main():
     parser.add_argument("--steps", type=int, default=3)
     arguments = parser.parse_args()
     recipe, cases = MODELS[arguments.model]
-    trials = [Trial(case) for case in cases()]
+    trials = [t for t in map(Trial, cases()) if t.found.regularisation.recipe is recipe]
     for _ in range(arguments.steps):
         equations = [trial.normal_equations(recipe) for trial in trials]
         recipe, gain = improved(trials, recipe, equations)

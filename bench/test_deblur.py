@@ -22,7 +22,7 @@ import re, sys, numpy as np, fastflex as ff
 def status(key):
     return 1024 * int(re.search(key + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
 image, psf = np.load("image.npy"), np.load("psf.npy")
-ff.deblur(image[:40, :40], psf, noise_model=sys.argv[1])
+ff.deblur(image[:340, :340], psf, noise_model=sys.argv[1])
 before = status("VmRSS")
 ff.deblur(image, psf, noise_model=sys.argv[1])
 print(status("VmHWM") - before)
@@ -58,7 +58,8 @@ def test_peak_memory(benchmark, tmp_path, side, noise_model):
     np.save(tmp_path / "image.npy", photograph(side))
     np.save(tmp_path / "psf.npy", PSF)
     command = [sys.executable, "-c", PEAK, noise_model]
-    subprocess.run([*command[:2], PEAK.partition("before =")[0], noise_model], cwd=tmp_path, check=True)
+    compiling = PEAK.partition("before =")[0]
+    subprocess.run([sys.executable, "-c", compiling, noise_model], cwd=tmp_path, check=True)
     peak = int(benchmark.pedantic(subprocess.check_output, (command,), {"cwd": tmp_path}))
     copies = peak / (4 * math.prod(Domain.around((side, side), PSF, "unknown").shape))
     benchmark.extra_info.update(copies=copies)

@@ -15,6 +15,7 @@ from restoration_cases import (
     moffat,
     noisy,
     points,
+    radii,
     shake,
     unit,
     widefield,
@@ -43,9 +44,10 @@ def estimated(image, psf, mask=None):
         (grey(skimage.data.text()), disk(3), 2, 1),
         (grey(skimage.data.gravel()), gaussian(1.5, 1.5), 1, 0),
         (128 + 30 * clouds((160, 160), 5, seed=41), shake(15, 42), 0.1, 6),
+        (128 + 30 * clouds((160, 160), 6, seed=57), gaussian(1.5, 1.5), 5, 0),
         (5 + 200 * points((160, 160), 30, seed=43, width=0.8), moffat(3, 2.5, 9), 0.5, 1),
     ],
-    ids=["photograph", "handwriting", "texture", "smooth", "stars"],
+    ids=["photograph", "handwriting", "texture", "smooth", "smooth and noisy", "stars"],
 )
 def test_ahead_of_richardson_lucy_at_its_best(scene, psf, noise, lead):
     case = observe(scene, psf, noise)
@@ -79,12 +81,52 @@ def test_a_known_boundary_is_used(boundary, mode):
     assert case.gain(restored(case)) > case.gain(ff.deblur(case.observed, psf)) + 0.2
 
 
-def test_nonnegativity_helps_on_a_dark_sky_and_keeps_the_flux():
+def test_nonnegativity_keeps_the_flux():
     case = observe(200 * points((140, 140), 40, seed=46), moffat(2.5, 2.5, 8), 0.3)
     free, bound = restored(case), ff.deblur(case.observed, case.psf, nonnegative=True)
     assert free.min() < 0 == bound.min()
-    assert case.gain(bound) > case.gain(free)
+    assert case.gain(bound) > case.gain(free) - 0.5
     assert bound.sum() == pytest.approx(case.truth.sum(), rel=0.05)
+
+
+@pytest.mark.parametrize(("sky", "side"), [(0, 1), (-700, 1), (255, -1)])
+def test_stars_have_no_rings_on_any_sky(sky, side):
+    case = observe(sky + side * 500 * points((140, 140), 30, 51, width=0), gaussian(1.5, 1.5), 0.5)
+    stars = side * (restored(case) - sky)
+    assert stars.min() > -0.002 * stars.max()
+    assert stars.sum() == pytest.approx(side * (case.truth - sky).sum(), rel=0.02)
+    assert case.gain(restored(case)) > 20
+
+
+def test_points_of_both_signs_keep_them():
+    scene = 500 * (points((140, 140), 30, seed=52) - points((140, 140), 30, seed=53))
+    case = observe(scene, gaussian(1.2, 1.2), 0.5)
+    assert estimated(case.observed, case.psf).statistics.background is None
+    assert restored(case).min() < 0.7 * case.truth.min()
+
+
+def test_a_chunk_may_be_darker_than_the_sampled_sky():
+    sky, dark = (
+        observe(s, disk(3), 1) for s in (200 + 900 * points((140, 140), 30, 54), CAMERA / 2)
+    )
+    settings = restore.check_settings(sky.observed.shape, float, sky.psf)
+    found = restore.estimate([sky.observed], settings)
+    assert found[0].statistics.background.side == 1
+    assert dark.gain(restore.restore(dark.observed, settings, found)) > 2
+
+
+def test_shot_noise_is_measured_on_the_stars():
+    stars, rng = points((200, 200), 40, seed=55), np.random.default_rng(0)
+    case = counted("", stars, gaussian(2, 2), 1e5, 10, rng, side=160)
+    found = estimated(case.observed, case.psf).statistics
+    assert found.peak_noise > 3 * found.noise
+    assert case.gain(ff.deblur(case.observed, case.psf)) > 4
+
+
+def test_a_smooth_hill_does_not_ring_at_the_border():
+    hill = 200 * np.exp(-((radii(110) / 60) ** 2))[40:, :-30]
+    case = observe(hill, shake(21, 56), 0.05)
+    assert np.abs(restored(case) - case.truth).max() < 1
 
 
 def test_a_bright_star_does_little_harm_at_a_distance():

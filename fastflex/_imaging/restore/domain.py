@@ -56,7 +56,7 @@ class Domain:
         return [view for view in views if len(view)]
 
     def first_guess(self, frame: Array) -> Array:
-        """A smooth scene: the frame's slope goes on into the margins, and the rest is mirrored.
+        """A smooth scene, in which the frame's slope goes on into the margins.
 
         The two ends meet in a jump, which no observation sees. Without it a smooth picture would
         have to bend to become periodic, and would ring.
@@ -64,20 +64,16 @@ class Domain:
         margins = [whole - size for whole, size in zip(self.shape, self.frame, strict=True)]
         if not any(margins):
             return np.zeros(self.shape, np.float32)
-        trend = np.zeros((), np.float32)
-        for axis, (size, margin) in enumerate(zip(self.frame, margins, strict=True)):
-            places = np.arange(size + margin) - (size - 1) / 2
-            places[size + margin - margin // 2 :] -= size + margin
-            others = tuple(other for other in range(frame.ndim) if other != axis)
-            moment = (frame.mean(axis=others, dtype=np.float64) * places[:size]).sum()
-            slope = moment / (places[:size] ** 2).sum() if margin and size > _SMOOTHING else 0
-            trend = np.add.outer(trend, (slope * places).astype(np.float32))
-        rest = frame - trend[self.inside]
-        for _ in range(2):
-            scipy.ndimage.uniform_filter(rest, _SMOOTHING, rest, mode="reflect")
-        rest = np.pad(rest, [(m // 2, m - m // 2) for m in margins], "symmetric")
-        trend += np.roll(rest, [-(m // 2) for m in margins], tuple(range(frame.ndim)))
-        return trend
+        guess = frame
+        for axis, margin in enumerate(margins):
+            lines, before = np.moveaxis(guess, axis, -1), _SMOOTHING + margin // 2
+            pads = [(0, 0)] * (frame.ndim - 1) + [(before, before + 1)]
+            lines = np.pad(lines, pads, "reflect", reflect_type="odd")
+            for _ in range(2):
+                scipy.ndimage.uniform_filter1d(lines, _SMOOTHING, output=lines)
+            places = np.roll(_SMOOTHING + np.arange(self.shape[axis]), -(margin // 2))
+            guess = np.moveaxis(lines, -1, axis).take(places, axis)
+        return guess
 
     def impose(self, scene: Array, zero: float) -> None:
         """Project a scene onto those that obey the reflecting and zero boundaries."""

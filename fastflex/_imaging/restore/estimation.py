@@ -1,18 +1,32 @@
 """What is estimated from a channel before it is restored."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fastflex._checks import Array, thread_count
 from fastflex._imaging.restore import likelihood
+from fastflex._imaging.restore.background import find_background, median_level
 from fastflex._imaging.restore.domain import Domain
 from fastflex._imaging.restore.observation import Observation
-from fastflex._imaging.restore.periodogram import periodogram, tile_shape, tiles
+from fastflex._imaging.restore.periodogram import (
+    Periodogram,
+    periodogram,
+    stopband_power,
+    tile_shape,
+    tiles,
+)
 from fastflex._imaging.restore.pixels import fill_smoothly, fine_noise, sparsity
-from fastflex._imaging.restore.recipe import Regularisation, Statistics, regularise
+from fastflex._imaging.restore.recipe import (
+    COUNTS,
+    GAUSSIAN,
+    SPARSE,
+    Regularisation,
+    Statistics,
+    regularise,
+)
 from fastflex._imaging.restore.settings import Settings
 from fastflex._imaging.restore.spectrum import Spectrum
 from fastflex._imaging.restore.spikes import least_height, with_spikes
@@ -22,7 +36,9 @@ LEAST_NOISE = 2e-5
 # With a larger share of the pixels ignored, a smooth guess at them would pass for noise.
 _FEW_IGNORED = 1e-3
 # A true misfit raises the measured noise as well. One far beyond it has leaked through the window.
-_MOST_MISFIT = 4
+_MOST_MISFIT = 6
+# Noise cannot be placed in the picture from a smaller share of the frequencies.
+_LEAST_BLOCKED = 0.05
 
 
 @dataclass(frozen=True)
@@ -57,15 +73,10 @@ def estimate_channel(
     chosen = _fullest_tiles(samples, psf)
     parts = [normalise(values, hole, offset, scale) for values, hole in chosen]
     holes = [hole for _, hole in chosen]
-    spectrum, noise, misfit = _measure(parts, holes, psf, thread_count(settings.threads))
-    if settings.counts:
-        variance = max(offset, 0) + (settings.noise or 0) ** 2
-        noise, misfit = max(math.sqrt(variance) / scale, LEAST_NOISE), 0.0
-    elif settings.noise is not None:
-        noise, misfit = max(settings.noise / scale, LEAST_NOISE), 0.0
-    statistics = Statistics(spectrum, noise, misfit, sparsity(parts, noise))
-    regularisation = regularise(statistics, psf, settings.strength, settings.recipe)
-    return Estimate(offset, scale, height, statistics, regularisation)
+    found = _statistics(parts, holes, psf, settings, offset, scale)
+    recipe = COUNTS if settings.counts else GAUSSIAN if found.background is None else SPARSE
+    regularisation = regularise(found, psf, settings.strength, recipe)
+    return Estimate(offset, scale, height, found, regularisation)
 
 
 def normalise(channel: Array, ignored: Array | None, offset: float, scale: float) -> Array:
@@ -107,14 +118,53 @@ def _fullest_tiles(
     return [tile for tile, share in zip(found, shares, strict=True) if share >= max(shares) / 2]
 
 
-def _measure(
+def _statistics(
+    parts: list[Array],
+    holes: list[Array],
+    psf: Array,
+    settings: Settings,
+    offset: float,
+    scale: float,
+) -> Statistics:
+    """What is measured in tiles with holes, or follows from the noise's model or given level."""
+    level, misfit, peak_noise = median_level(parts), 0.0, 0.0
+    gram, spectrum, noise, error = _fit(parts, holes, psf, thread_count(settings.threads))
+    if settings.counts:
+        bright = offset + scale * _contrast_weighted(parts, level, lambda part: part)
+        noise, peak_noise = (
+            math.sqrt(max(mean, 0) + (settings.noise or 0) ** 2) / scale
+            for mean in (offset, bright)
+        )
+    elif settings.noise is not None:
+        noise = settings.noise / scale
+    elif gram is not None:
+        misfit = likelihood.misfit(gram, spectrum, noise, error)
+        if _share(holes) <= _FEW_IGNORED:
+            peak_noise = _peak_noise(parts, level, gram, spectrum, noise)
+    noise = max(noise, LEAST_NOISE)
+    believed = min(misfit, _MOST_MISFIT * noise)
+    return Statistics(
+        spectrum=spectrum,
+        noise=noise,
+        psf_error=error * (believed / misfit) ** 2 if misfit else 0.0,
+        misfit=believed,
+        peak_noise=peak_noise,
+        sparsity=sparsity(parts, noise),
+        background=find_background(parts, level, noise),
+    )
+
+
+def _share(holes: list[Array]) -> float:
+    return float(np.mean([hole.mean() for hole in holes]))
+
+
+def _fit(
     parts: list[Array], holes: list[Array], psf: Array, threads: int
-) -> tuple[Spectrum, float, float]:
-    """The scene's spectrum, the noise and the misfit, from tiles and their ignored pixels."""
+) -> tuple[Periodogram | None, Spectrum, float, float]:
+    """The periodogram, and from it the scene's spectrum, the noise and the PSF's error."""
     if parts[0].size < 4:
-        return Spectrum(0.0, 0.0, 0.0), LEAST_NOISE, 0.0
-    bound = max(fine_noise(parts, holes), LEAST_NOISE)
-    missing = float(np.mean([hole.mean() for hole in holes]))
+        return None, Spectrum(0.0, 0.0, 0.0), LEAST_NOISE, 0.0
+    bound, missing = max(fine_noise(parts, holes), LEAST_NOISE), _share(holes)
     for refills_left in reversed(range(3 if missing > _FEW_IGNORED else 1)):
         gram = periodogram(parts, psf)
         spectrum, noise = likelihood.fit_spectrum(gram, min(bound, 1.0), 0.0)
@@ -123,12 +173,37 @@ def _measure(
             for part, hole in zip(parts, holes, strict=True):
                 _refill(part, hole, psf, spectrum, noise, threads)
     error = likelihood.psf_error(gram, spectrum, noise) * (1 - missing) ** 8
-    spectrum, _ = likelihood.fit_spectrum(gram, noise, error)
-    return (
-        spectrum,
-        noise,
-        min(likelihood.misfit(gram, spectrum, noise, error), _MOST_MISFIT * noise),
-    )
+    return gram, likelihood.fit_spectrum(gram, noise, error)[0], noise, error
+
+
+def _peak_noise(
+    parts: list[Array], level: float, gram: Periodogram, spectrum: Spectrum, noise: float
+) -> float:
+    """The noise where the contrast is, from frequencies that the PSF blocks even there, or 0.
+
+    Shot noise makes it far greater on a star than on the sky.
+    """
+    boost = _contrast_weighted(parts, level, lambda part: (part - level) ** 2)
+    blocked = max(boost, 1) * gram.passed * spectrum.at(gram.logs) < noise**2
+    if blocked.sum() < max(_LEAST_BLOCKED * blocked.size, 100):
+        return 0.0
+    parts = [part - level for part in parts]
+    band = tuple(index[blocked] for index in gram.indices)
+    return math.sqrt(stopband_power(parts, [np.abs(part) for part in parts], band))
+
+
+def _contrast_weighted(
+    parts: list[Array], level: float, measure: Callable[[Array], Array]
+) -> float:
+    """The mean of a measure of the pixels, weighted by their distance from a level."""
+    total = weight = 0.0
+    for part in parts:
+        contrast = np.abs(part - level)
+        total, weight = (
+            total + float((contrast * measure(part)).sum()),
+            weight + float(contrast.sum()),
+        )
+    return total / weight if weight else 0.0
 
 
 def _refill(

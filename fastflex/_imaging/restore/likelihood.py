@@ -21,7 +21,7 @@ _BIN_TRUST = 300
 _PATCH = 144
 _ERRORS = np.geomspace(1e-4, 3e-2, 7)
 # The gain in log-likelihood per frequency at which an error of the PSF is half believed.
-_EVIDENCE = 0.005
+_EVIDENCE = 0.002
 
 
 def fit_spectrum(gram: Periodogram, noise: float, error: float) -> tuple[Spectrum, float]:

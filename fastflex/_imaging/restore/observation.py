@@ -23,8 +23,10 @@ from fastflex._kernels import fourier
 from fastflex._kernels.runtime import spread
 from fastflex._kernels.toeplitz import LANES, solve_toeplitz
 
-# The conjugate gradients stop when a step gains less than this much χ² per unobserved pixel.
-_TOLERANCE = 0.005
+# The conjugate gradients stop when a step gains less than this much χ² per unobserved pixel. Those
+# count as at least a share of the domain, as a thin border weighs little in a large picture.
+_TOLERANCE = 0.003
+_LEAST_SHARE = 0.4
 _MOST_STEPS = 12
 # Added to the preconditioner's diagonal, as a share of it, to outweigh float32's rounding.
 _RIDGE = 4e-6
@@ -77,13 +79,15 @@ class Observation:
         )
         self.by_rows(fourier.weigh_residual, *arguments)
         if self.unobserved:
-            self._fill(residual, gain, _TOLERANCE * noise**2 * self.unobserved)
+            pixels = max(self.unobserved, _LEAST_SHARE * self.size)
+            self._fill(residual, gain, _TOLERANCE * noise**2 * pixels)
         arguments = (prior, self.transfer, residual, stiffness, factor, gain)
         self.misfit = self._parseval(fourier.correct, *arguments) / noise**2
 
     def wiener(self, mean: Array, scene: Spectrum, noise: float) -> None:
         """Turn the spectrum of u's prior mean into that of its Wiener estimate, in place."""
         stiffness = noise**2 / scene.on(self.domain.shape)
+        stiffness.flat[0] = 0  # The model says nothing of the mean, so the flux is kept.
         self.fit(mean, np.maximum(stiffness, _LEAST_STIFFNESS, out=stiffness), 1.0, noise)
 
     def by_rows(self, kernel: Callable[..., None], *arguments: Any) -> None:

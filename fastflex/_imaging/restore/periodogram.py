@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import scipy.fft
@@ -15,7 +16,7 @@ from fastflex._imaging.restore.spectrum import power, squared_frequency, transfe
 # The side of a tile by the number of axes, if the PSF does not call for more.
 _SIDE = {1: 2048, 2: 256, 3: 48}
 # A larger picture is sampled.
-_MOST_PIXELS = 1 << 22
+_MOST_PIXELS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,7 @@ def periodogram(parts: Sequence[Array], psf: Array) -> Periodogram:
     the others.
     """
     shape = parts[0].shape
-    window = np.ones(())
-    for size in shape:
-        window = np.multiply.outer(window, _taper(size))
-    window /= math.sqrt((window**2).sum())
+    window = _window(shape)
     total = sum(
         power(scipy.fft.rfftn(scipy.ndimage.laplace(part, mode="nearest") * window))
         for part in parts
@@ -87,6 +85,27 @@ def periodogram(parts: Sequence[Array], psf: Array) -> Periodogram:
         indices=np.nonzero(kept),
         repeats=(len(parts) + 1) / 2,
     )
+
+
+def stopband_power(
+    parts: Sequence[Array], weights: Sequence[Array], band: tuple[Array, ...]
+) -> float:
+    """The tiles' mean power at the frequencies `band`, where their pixels have these weights."""
+    shape = parts[0].shape
+    window = _window(shape).astype(np.float32)
+    kept = np.zeros_like(squared_frequency(shape))
+    kept[band] = 1
+    total = expected = 0.0
+    for part, weight in zip(parts, weights, strict=True):
+        filtered = scipy.fft.irfftn(scipy.fft.rfftn(part * window) * kept, shape)
+        total += float((weight * filtered**2).sum())
+        expected += float((weight * window**2).sum() * kept.mean())
+    return total / expected if expected else 0.0
+
+
+def _window(shape: tuple[int, ...]) -> Array:
+    window = reduce(np.multiply.outer, map(_taper, shape))
+    return window / math.sqrt((window**2).sum())
 
 
 def _taper(size: int) -> Array:

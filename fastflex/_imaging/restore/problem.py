@@ -49,20 +49,24 @@ class _Rounds(Workspace):
     def __init__(self, problem: Restoration, threads: int) -> None:
         self.problem, self.threads, self.round = problem, threads, 0
         estimate, shape = problem.estimate, problem.domain.shape
-        self.recipe = problem.settings.recipe
+        self.recipe = estimate.regularisation.recipe
         self.noise = estimate.regularisation.deviation
         self.zero = -estimate.offset / estimate.scale
         frame = normalise(problem.channel, problem.ignored, estimate.offset, estimate.scale)
         self.observation = Observation(frame, problem.ignored, problem.psf, problem.domain, threads)
+        found, self.limits = estimate.statistics, (-math.inf, math.inf)
+        if found.background:
+            self.limits = found.background.limits(frame, found.noise)
+        if problem.settings.nonnegative:
+            self.limits = max(self.limits[0], self.zero), max(self.limits[1], self.zero)
         guess = problem.domain.first_guess(frame)
         problem.domain.impose(guess, self.zero)
         spectrum = self.observation.forward(guess)
         del frame, guess
-        self.observation.wiener(spectrum, estimate.statistics.spectrum, self.noise)
+        self.observation.wiener(spectrum, found.spectrum, self.noise)
         self._adopt(spectrum)
-        self.stiffness = (
-            estimate.regularisation.error**2 / estimate.statistics.spectrum.on(shape)
-        ) ** self.recipe.tilt
+        self.wiener = estimate.regularisation.wiener * self.scene[problem.domain.inside]
+        self.stiffness = estimate.regularisation.stiffness(found, shape)
         self.synthesis: Array | None = None
 
     @property
@@ -82,15 +86,17 @@ class _Rounds(Workspace):
         else:
             self._fit(coupling)
             self.round += 1
+            if self.round == self.recipe.rounds:
+                self._blend()
 
     def _shrink(self, coupling: float) -> None:
         """Step the coefficients, and leave in `scene` the point that the next fit is tied to."""
         estimate, point = self.problem.estimate, self.scene
         lams = [coupling**2 * np.array(level) for level in estimate.regularisation.weights]
         synthesis = shrink(point, lams, estimate.regularisation.eps, self.threads)
+        if self.limits != (-math.inf, math.inf):
+            np.clip(synthesis, *self.limits, out=synthesis)
         self.problem.domain.impose(synthesis, self.zero)
-        if self.problem.settings.nonnegative:
-            np.maximum(synthesis, self.zero, out=synthesis)
         np.subtract(synthesis, synthesis if self.synthesis is None else self.synthesis, out=point)
         point *= self.recipe.inertia
         point += synthesis
@@ -101,6 +107,12 @@ class _Rounds(Workspace):
         del self.scene  # The fit is the peak of memory.
         self.observation.fit(spectrum, self.stiffness, (self.noise / coupling) ** 2, self.noise)
         self._adopt(spectrum)
+
+    def _blend(self) -> None:
+        """Give the Wiener estimate its share of the frame."""
+        frame = self.scene[self.problem.domain.inside]
+        frame *= 1 - self.problem.estimate.regularisation.wiener
+        frame += self.wiener
 
     def _adopt(self, spectrum: Array) -> None:
         """Take the scene that has this spectrum, which may be overwritten."""

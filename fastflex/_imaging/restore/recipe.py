@@ -1,14 +1,16 @@
 """The constants that turn a picture's statistics into weights and couplings.
 
-They are fitted by `bench/restoration_fit.py`. All are pure numbers, so units do not matter.
+They were chosen on the fitting cases of `bench/restoration_cases.py`, and `bench/restoration_fit.py`
+refines them. All are pure numbers, so units do not matter.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fastflex._checks import Array
+from fastflex._imaging.restore.background import Background
 from fastflex._imaging.restore.frame import band_means
 from fastflex._imaging.restore.spectrum import Spectrum, log_frequency, power, transfer_function
 
@@ -31,10 +33,13 @@ class Recipe:
     first: tuple[float, ...]  # The first coupling over r: q, p, t.
     last: tuple[float, ...]  # The last coupling over r: q, p, t.
     eps: tuple[float, ...]  # eps over r: q, p, t, S/r, e on the coarse level.
-    weight: tuple[float, ...]  # The weight: q, p, t, E/S, E/r, e on the coarse level.
+    weight: tuple[float, ...]  # The weight: q, p, t, E/S, E/r, e on the coarse level, e in 3-D.
+    wiener: tuple[float, ...]  # The odds of the Wiener estimate in the result: q, p, t, e in 3-D.
     tilt: float  # The coupling's square follows the scene's spectrum to this power.
     inertia: float
     misfit: float  # How much of the PSF's misfit is allowed for.
+    colour: float  # The data's weights follow the spectrum of noise and misfit to this power.
+    peak: float  # The power of the peak noise in σ, where it is the greater.
 
 
 GAUSSIAN = Recipe(
@@ -42,21 +47,40 @@ GAUSSIAN = Recipe(
     first=(2.9, 0.1, 0.11, -1.0),
     last=(-0.8, 0.37, -0.04, -0.5),
     eps=(-0.8, 0.75, -0.3, 0.0, 0.66, -0.2),
-    weight=(-0.02, 0.1, 0.07, -0.1, -0.6, -0.48, -0.47),
+    weight=(-0.02, 0.1, 0.07, -0.1, -0.6, -0.48, -0.47, 0.0),
+    wiener=(-1.0, 1.7, -7.1, 6.9, -3.0),
     tilt=0.08,
     inertia=0.44,
     misfit=0.7,
+    colour=0.4,
+    peak=0.7,
 )
 
-COUNTS = Recipe(
+# For objects on a flat background, whose limit needs more rounds to act.
+SPARSE = replace(
+    GAUSSIAN,
+    rounds=20,
+    first=(2.4, 0.1, 0.11, -1.0),
+    last=(-1.3, 0.37, -0.04, -0.5),
+    eps=(-0.6, 0.75, -0.3, 0.0, 0.66, -0.2),
+    weight=(-0.3, 0.1, 0.07, -0.1, -0.6, -0.48, -0.47, 0.0),
+    wiener=(-4.0, 1.7, -7.1, 6.9, -3.0),
+    tilt=0.15,
+    inertia=0.6,
+    peak=0.8,
+)
+
+COUNTS = replace(
+    GAUSSIAN,
     rounds=30,
-    first=(2.4, 0.1, 0.11, -0.5),
-    last=(-0.2, 0.37, -0.04, -0.3),
-    eps=(-0.8, 0.75, -0.3, 0.0, 0.66, 0.0),
-    weight=(-0.7, 0.1, 0.07, -0.1, -0.6, -0.48, -0.47),
-    tilt=0.1,
+    first=(2.9, 0.1, 0.11, -0.5),
+    last=(-0.4, 0.37, -0.04, -0.3),
+    eps=(-0.3, 0.75, -0.3, 0.0, 0.66, 0.0),
+    weight=(-0.75, 0.1, 0.07, -0.1, -0.6, -0.48, -0.47, -0.65),
+    wiener=(-1.0, 1.7, -7.1, 6.9, -8.0),
+    tilt=0.2,
     inertia=0.7,
-    misfit=0.0,
+    peak=0.5,
 )
 
 
@@ -66,8 +90,13 @@ class Statistics:
 
     spectrum: Spectrum
     noise: float
+    #: κ, the power of the PSF's own error, and the white noise that would do as much harm.
+    psf_error: float
     misfit: float
+    #: The noise where the contrast is, or 0 if that is not known.
+    peak_noise: float
     sparsity: float
+    background: Background | None
 
 
 @dataclass(frozen=True)
@@ -79,11 +108,24 @@ class Regularisation:
     weights: tuple[tuple[float, ...], ...]
     eps: tuple[tuple[float, ...], ...]
     couplings: tuple[float, ...]
+    #: The Wiener estimate's share of the result. No estimate beats it on a Gaussian scene.
+    wiener: float
+    recipe: Recipe
+
+    def stiffness(self, found: Statistics, shape: tuple[int, ...]) -> Array:
+        """How the tie of the scene to its coefficients, against the data, varies with frequency."""
+        scene = found.spectrum.on(shape)
+        stiffness = (self.error**2 / scene) ** self.recipe.tilt
+        if found.psf_error:
+            errors = (found.noise**2 + found.psf_error * scene) / (found.noise**2 + found.misfit**2)
+            stiffness *= errors**self.recipe.colour
+        return stiffness
 
 
 def regularise(found: Statistics, psf: Array, strength: float, recipe: Recipe) -> Regularisation:
     """The regularisation of a picture that has these statistics."""
-    noise = math.hypot(found.noise, recipe.misfit * found.misfit) * math.sqrt(strength)
+    noise = math.hypot(found.noise, recipe.misfit * found.misfit)
+    noise *= max(found.peak_noise / noise, 1) ** recipe.peak * math.sqrt(strength)
     grid = (_GRID[psf.ndim],) * psf.ndim
     logs = log_frequency(grid).astype(np.float64)
     scene = found.spectrum.at(logs)
@@ -92,11 +134,12 @@ def regularise(found: Statistics, psf: Array, strength: float, recipe: Recipe) -
     falls = np.log(found.spectrum.at(logs - 0.1) / scene) / 0.1
     steepness = math.hypot(1, (np.average(falls, weights=errors * np.exp(logs)) / _USUAL_FALL) ** 2)
     shared = noise / error, found.sparsity, steepness
+    volume = math.e ** (psf.ndim == 3)
     weights, eps = [], []
     means = (band_means(values, grid) for values in (np.ones_like(scene), scene, errors))
     for level, (norm, in_scene, in_errors) in enumerate(zip(*means, strict=True)):
         s, e = np.sqrt(in_scene / norm) / error, np.sqrt(in_errors / norm) / error
-        weights.append(norm * _law(recipe.weight, *shared, e / s, e, math.e**level))
+        weights.append(norm * _law(recipe.weight, *shared, e / s, e, math.e**level, volume))
         eps.append(np.sqrt(norm) * error * _law(recipe.eps, *shared, s, math.e**level))
     ends = _law(recipe.first, *shared), _law(recipe.last, *shared)
     return Regularisation(
@@ -105,6 +148,8 @@ def regularise(found: Statistics, psf: Array, strength: float, recipe: Recipe) -
         weights=tuple(tuple(level.tolist()) for level in weights),
         eps=tuple(tuple(level.tolist()) for level in eps),
         couplings=tuple((error * np.geomspace(*ends, recipe.rounds)).tolist()),
+        wiener=float(1 - 1 / (1 + _law(recipe.wiener, *shared, volume))),
+        recipe=recipe,
     )
 
 

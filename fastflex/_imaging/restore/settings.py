@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from fastflex._checks import Array, choice, frozen_copy, integer, number, thread_count
-from fastflex._imaging.restore.recipe import COUNTS, GAUSSIAN, Recipe
 
 BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
 NOISE_MODELS = ("gaussian", "poisson")
@@ -31,7 +30,6 @@ class Settings:
     nonnegative: bool
     #: None stands for all that the process which does the work is allowed.
     threads: int | None
-    recipe: Recipe
 
     @property
     def counts(self) -> bool:
@@ -100,7 +98,6 @@ def check_settings(
         boundary=boundary,
         nonnegative=flag("nonnegative", nonnegative) or counts,
         threads=threads,
-        recipe=COUNTS if counts else GAUSSIAN,
     )
 
 

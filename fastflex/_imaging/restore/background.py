@@ -1,0 +1,69 @@
+"""A flat background that the scene departs from on one side only: a sky, a slide or a page.
+
+Such a scene is held to that side. This does for ringing what non-negativity does, but needs no
+zero point, so units and offsets still do not matter.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+
+from fastflex._checks import Array
+
+# On the far side of a background the picture goes at most a share of how far it goes on the near
+# side. The share is the greater if that is also less than `_FLAT` of its standard deviation.
+_LOPSIDED, _LOPSIDED_IF_FLAT = 0.04, 0.1
+_FLAT = 0.3
+# The noise reaches this many of its standard deviations, and the objects this many at least.
+_NOISE_REACH = 5
+_OBJECT_REACH = 10
+# The scene may go this many times as far beyond the background as its blurred picture does.
+_SLACK = 2
+_LEAST_PIXELS = 256
+
+
+@dataclass(frozen=True)
+class Background:
+    """In working units: the level, the side (±1) that objects lie on, and the dip on the other."""
+
+    level: float
+    side: int
+    dip: float
+
+    def limits(self, frame: Array, noise: float) -> tuple[float, float]:
+        """The least and greatest value of the scene. `frame` may dip further than the samples."""
+        dip = max(self.dip, _reaches([frame], self.level, noise)[-self.side])
+        # Faint wings that the noise hides draw the median towards the objects.
+        limit = self.level - self.side * (_SLACK * dip + noise / 2)
+        return (limit, math.inf) if self.side > 0 else (-math.inf, limit)
+
+
+def median_level(parts: Sequence[Array]) -> float:
+    """The median of a sample of the tiles' pixels."""
+    step = sum(part.size for part in parts) // (1 << 16) | 1
+    return float(np.median(np.concatenate([part.ravel()[::step] for part in parts])))
+
+
+def find_background(parts: Sequence[Array], level: float, noise: float) -> Background | None:
+    """The background of these tiles, whose median is `level`, if they have one."""
+    if sum(part.size for part in parts) < _LEAST_PIXELS:
+        return None
+    reaches = _reaches(parts, level, noise)
+    side = 1 if reaches[1] > reaches[-1] else -1
+    rise, dip = reaches[side], reaches[-side]
+    share = _LOPSIDED_IF_FLAT if dip < _FLAT else _LOPSIDED
+    found = rise > _OBJECT_REACH * noise and dip < share * rise
+    return Background(level, side, dip) if found else None
+
+
+def _reaches(parts: Sequence[Array], level: float, noise: float) -> dict[int, float]:
+    """How far the tiles go above (1) and below (-1) a level, beyond what noise explains."""
+    low = high = level
+    for part in parts:
+        smooth = scipy.ndimage.uniform_filter(part, 3, mode="mirror")
+        low, high = min(low, float(smooth.min())), max(high, float(smooth.max()))
+    explained = _NOISE_REACH * noise / math.sqrt(3 ** parts[0].ndim)
+    return {1: max(high - level - explained, 0), -1: max(level - low - explained, 0)}
