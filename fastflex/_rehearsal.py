@@ -1,6 +1,5 @@
-"""Tiny jobs that between them call every kernel, with every type of argument that it can get."""
+"""Small jobs that between them call every kernel, with every type of argument that it can get."""
 
-import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -24,10 +23,9 @@ def _regression(dtype: Any) -> None:
 
 
 def _restoration(noise_model: str) -> None:
-    rng = np.random.default_rng(0)
-    for shape, masked in itertools.product([(40,), (24, 24), (12, 12, 12)], (False, True)):
-        image, mask = rng.poisson(50, shape), rng.random(shape) < 0.1 if masked else None
-        ff.deblur(image, np.ones((3,) * len(shape)), noise_model=noise_model, mask=mask)
+    # A smaller picture would be left to SciPy's FFT.
+    counts = np.random.default_rng(0).poisson(50, (400, 400))
+    ff.deblur(counts, np.ones((3, 3)), noise_model=noise_model, mask=counts < 35)
 
 
 JOBS: list[Callable[[], None]] = [

@@ -242,7 +242,8 @@ def test_nothing_is_compiled_after_the_command_compile(tmp_path):
         with numba.core.event.install_recorder("numba:compile") as recorder:
             varied_work.everything()
         for _, event in recorder.buffer:
-            print(event.data["dispatcher"], event.data["args"])
+            if event.data["dispatcher"].py_func.__module__.startswith("fastflex"):
+                print(event.data["dispatcher"], event.data["args"])
     """
     out, err = run(code, FASTFLEX_CACHE_DIR=tmp_path)
     assert out == ""

@@ -4,6 +4,8 @@ import itertools
 import pickle
 
 import numpy as np
+import pylops
+import pyproximal
 import scipy.sparse
 from samples import SCHEDULES, gaussian, regression
 
@@ -90,9 +92,26 @@ def restorations():
             ff.deblur(image, psf_for(shape), mask=mask, **options)
     for image in layouts(rng.random((20, 24, 3))):
         ff.deblur(image, gaussian(5, 1), channel_axis=-1)
-    ff.deblur(rng.random((300, 300)), gaussian(21, 4), threads=2)
+    for shape, boundary in [((300, 500), "unknown"), ((48, 64, 64), "periodic")]:
+        ff.deblur(rng.random(shape), psf_for(shape), boundary=boundary, threads=2)
+
+
+def drop_ins():
+    for dtype in DTYPES:
+        matrix, data = (array.astype(dtype) for array in regression())
+        blur = pylops.signalprocessing.Convolve2D((16, 16), gaussian(3, 1), (1, 1), dtype=dtype)
+        wavelet = pylops.signalprocessing.DWT2D((16, 16), wavelet="haar", dtype=dtype)
+        picture = np.random.default_rng(0).random(256).astype(dtype)
+        for operator, y in [
+            (pylops.MatrixMult(matrix, dtype=dtype), data),
+            (blur @ wavelet.H, picture),
+        ]:
+            ff.compat.fista(operator, y, niter=3, eps=0.1)
+            x0 = np.zeros(operator.shape[1], dtype)
+            terms = pyproximal.L2(Op=operator, b=y), pyproximal.L1(0.1)
+            ff.compat.ProximalGradient(*terms, x0, tau=1e-3, niter=3)
 
 
 def everything():
-    for work in (penalties, operators, wavelet_problems, block_problems, restorations):
+    for work in (penalties, operators, wavelet_problems, block_problems, restorations, drop_ins):
         work()

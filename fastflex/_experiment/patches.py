@@ -3,9 +3,13 @@
 A Haar coefficient belongs to 2×2 pixels, so a quadrant is a quarter of each sub-band. `Problem` can
 state this, but each of its steps would blur the whole image twice. To make the race fair, a step
 here runs the sub-band schedules' kernels on one quadrant, and on the margin that its blur reaches.
+
+Vectors are held as [quadrant down, quadrant across, band, row, column], and each band has a margin
+of zeros all round. A product spills into the gradient's margins, which are then handed on.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,19 +23,15 @@ from fastflex._steps import Given, Steps
 from fastflex._table import PenaltyTable
 from fastflex._workspace import BlockProblem, Options
 
-_CORNERS = list(itertools.product((0, 1), repeat=2))
 # How far AᵀA reaches, in coefficients.
 _MARGIN = len(PSF) // 2
-
-
-def _wrapped(start: int, length: int, size: int) -> Iterator[tuple[slice, slice]]:
-    """Lay `length` entries on a circle of `size` from `start`: each run, and where it lands."""
-    done = 0
-    while done < length:
-        place = (start + done) % size
-        count = min(length - done, size - place)
-        yield slice(done, done + count), slice(place, place + count)
-        done += count
+_INSIDE = slice(_MARGIN, -_MARGIN)
+# Along one axis: each part of a window, whether it is the other half's, and its place there.
+_PARTS = (
+    (slice(_MARGIN), True, slice(-2 * _MARGIN, -_MARGIN)),
+    (_INSIDE, False, _INSIDE),
+    (slice(-_MARGIN, None), True, slice(_MARGIN, 2 * _MARGIN)),
+)
 
 
 class Patches(BlockProblem):
@@ -39,76 +39,81 @@ class Patches(BlockProblem):
 
     def __init__(self, observed: Array) -> None:
         self.whole = deblurring(observed)
-        self.rows, self.columns = (size // 4 for size in observed.shape)
-        # The kernels step runs of x, so the table's blocks are the half rows of the sub-bands.
-        edges = np.arange(0, observed.size + 1, self.columns)
-        groups = [(APPROX, 4 * self.rows), (DETAIL, 12 * self.rows)]
-        self.table = PenaltyTable.of(groups, edges, observed.dtype)
-        self.runs = self._by_quadrant(len(edges) - 1)
-        self._blocks = self._by_quadrant(observed.size)
-        self.window_shape = (4, self.rows + 2 * _MARGIN, self.columns + 2 * _MARGIN)
-        self.window = deblurring(np.zeros([2 * size for size in self.window_shape[1:]]))
-
-    def _by_quadrant(self, count: int) -> list[Array]:
-        numbers = np.arange(count).reshape(4, 2, self.rows, 2, -1)
-        return [numbers[:, i, :, j].ravel() for i, j in _CORNERS]
+        self.sides = [size // 4 for size in observed.shape]
+        padded = [side + 2 * _MARGIN for side in self.sides]
+        self.layout, band = (2, 2, 4, *padded), math.prod(padded)
+        self.window = deblurring(np.zeros([2 * side for side in padded]))
+        edges = np.cumsum([0, *[band, 3 * band] * 4])
+        self.table = PenaltyTable.of([(APPROX, 1), (DETAIL, 1)] * 4, edges, observed.dtype)
+        self._blocks = list(self.by_quadrant(np.arange(observed.size)).reshape(4, -1))
 
     @property
     def blocks(self) -> list[Array]:
         return self._blocks
+
+    def by_quadrant(self, x: Array) -> Array:
+        """A view of a vector of `whole`, with the axes of the layout."""
+        return x.reshape(4, 2, self.sides[0], 2, self.sides[1]).transpose(1, 3, 0, 2, 4)
+
+    def inside(self, held: Array) -> Array:
+        """A view of a workspace's vector, without its margins."""
+        return held.reshape(self.layout)[..., _INSIDE, _INSIDE]
 
     def _workspace(self, options: Options) -> "_PatchWorkspace":
         return _PatchWorkspace(self, options)
 
 
 class _PatchWorkspace(ProximalWorkspace):
-    """Keeps the whole gradient by increments, each computed in a window around one quadrant."""
+    """Keeps the whole gradient by increments. A quadrant is two blocks of the penalties' table."""
 
     def __init__(self, problem: Patches, options: Options) -> None:
-        whole = problem.whole
-        super().__init__(problem.table, whole._first_iterate(options), None, options)
-        self.problem, self.corner = problem, _CORNERS[0]
-        self.source = aligned(problem.window_shape, self.point.dtype, zero=True)
-        self.product = aligned(problem.window_shape, self.point.dtype)
-        flat = (self.source.ravel(), self.product.ravel())
-        self.multiply = problem.window._gram.plan(range(4), 1, *flat, Scratch())
+        self.problem, whole = problem, problem.whole
+        x = aligned(math.prod(problem.layout), np.float64, zero=True)
+        problem.inside(x)[...] = problem.by_quadrant(whole._first_iterate(options))
+        super().__init__(problem.table, x, None, options)
+        self.gradient.fill(0)
+        self.products = [
+            problem.window._gram.plan(range(4), 1, delta, gradient, Scratch())
+            for delta, gradient in zip(
+                self.delta.reshape(4, -1), self.gradient.reshape(4, -1), strict=True
+            )
+        ]
         self.begin(whole._default_gradient(options))
+
+    @property
+    def x(self) -> Array:
+        return self.problem.inside(self.point).transpose(2, 0, 3, 1, 4).ravel()
 
     def step(self, blocks: Array) -> None:
         (quadrant,) = blocks
-        self.corner = _CORNERS[quadrant]
-        super().step(self.problem.runs[quadrant])
+        super().step(2 * quadrant + np.arange(2))
 
     def _default_steps(self) -> Steps:
         return Given(PLAIN["step"], self.table.convex, None, self.threads)
 
     def _recompute(self) -> float:
-        buffers = (self.point, self.gradient, self.delta)
-        return self.problem.whole._evaluate(*buffers, Scratch(), self.threads)
+        value, gradient = self.problem.whole._value_and_gradient(self.x)
+        self.problem.inside(self.gradient)[...] = self.problem.by_quadrant(gradient)
+        return value
 
     def _refresh(self, active: Active) -> None:
         """The gradient is always valid everywhere."""
 
-    def _quadrant(self, x: Array) -> Array:
-        i, j = self.corner
-        return x.reshape(4, 2, self.problem.rows, 2, -1)[:, i, :, j]
-
     def _moved(self, active: Active, slope: float) -> tuple[float, float]:
-        self.source[:, _MARGIN:-_MARGIN, _MARGIN:-_MARGIN] = self._quadrant(self.delta)
-        self.product.fill(0)
-        curvature = 0.5 * self.multiply(self.threads)
-        sides = (self.problem.rows, self.problem.columns)
-        gradient = self.gradient.reshape(4, 2 * sides[0], 2 * sides[1])
-        runs = (
-            _wrapped(half * side - _MARGIN, side + 2 * _MARGIN, 2 * side)
-            for half, side in zip(self.corner, sides, strict=True)
-        )
-        for (rows, to_rows), (columns, to_columns) in itertools.product(*runs):
-            gradient[:, to_rows, to_columns] += self.product[:, rows, columns]
+        quadrant = int(active.blocks[0]) // 2
+        curvature = 0.5 * self.products[quadrant](self.threads)
+        windows, (i, j) = self.gradient.reshape(self.problem.layout), divmod(quadrant, 2)
+        for (rows, down, to_rows), (columns, across, to_columns) in itertools.product(
+            _PARTS, repeat=2
+        ):
+            if down or across:
+                spill = windows[i, j, :, rows, columns]
+                windows[i ^ down, j ^ across, :, to_rows, to_columns] += spill
+                spill.fill(0)
         return self.smooth + slope + curvature, curvature
 
     def _undo(self, active: Active) -> None:
-        self._quadrant(self.point)[...] -= self._quadrant(self.delta)
+        self.point[active.coordinates] -= self.delta[active.coordinates]
         self._recompute()
 
     def _gradient_parts(self) -> Iterator[tuple[Array, Array]]:
