@@ -30,11 +30,13 @@ lint: $(call extra,test)
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 
+# A missed limit fails the target, but only after the report has shown it.
 bench: $(call extra,bench)
 	mkdir -p $(dir $(BENCH_JSON))
+	rm -f $(BENCH_JSON)
 	$(RUN) -m pytest bench --benchmark-json=$(BENCH_JSON) $(if $(SAVE),--benchmark-save=$(SAVE)) \
-		$(if $(COMPARE),'--benchmark-compare=*_$(COMPARE)') $(ARGS)
-	$(RUN) bench/report.py $(BENCH_JSON)
+		$(if $(COMPARE),'--benchmark-compare=*_$(COMPARE)') $(ARGS); \
+	status=$$?; $(RUN) bench/report.py $(BENCH_JSON) && exit $$status
 
 sanitize: $(call extra,test)
 	.ci/sanitize $(RUN) $(ARGS)
