@@ -22,6 +22,7 @@ Results = Iterator[tuple[Any, Any]]
 
 # The seconds that a scheduler has to answer.
 _PATIENCE = 15
+_LOST = "the connection to the scheduler was lost; run again to go on"
 
 
 class Engine:
@@ -158,9 +159,9 @@ class Cluster(Engine):
             self._client = distributed.Client(address, set_as_default=False, timeout=_PATIENCE)
         except (OSError, ValueError) as error:
             raise UsageError(f"the scheduler {scheduler} cannot be reached: {error}") from None
-        # It would log tracebacks for the losses that are reported here in a line.
-        self._log = logging.getLogger("distributed.client")
-        self._log.disabled = True
+        # Dask and its event loop would log tracebacks for losses that are reported here in a line.
+        self._silenced = logging.root.manager.disable
+        logging.disable(logging.ERROR)
         self._killed = distributed.KilledWorker
         if not self._client.nthreads():
             complain(f"waiting for workers to join the scheduler {scheduler}")
@@ -171,17 +172,24 @@ class Cluster(Engine):
         if self._client.status == "running":
             with suppress(Exception):
                 return 2 + 2 * sum(self._client.nthreads().values())
-        raise OSError("the connection to the scheduler was lost; run again to go on")
+        raise OSError(_LOST)
 
     def run(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Results:
         executor = self._client.get_executor(pure=False)
-        for item, result in _windowed(
-            lambda i: executor.submit(function, i), iter(items), self._room
-        ):
+
+        def submit(item: Any) -> futures.Future[Any]:
+            try:
+                return executor.submit(function, item)
+            except Exception:
+                if self._client.status == "running":
+                    raise
+                raise OSError(_LOST) from None
+
+        for item, result in _windowed(submit, iter(items), self._room):
             if isinstance(result, self._killed):
                 result = OSError("every worker that tried it died, perhaps for lack of memory")
             yield item, result
 
     def close(self) -> None:
         self._client.close()
-        self._log.disabled = False
+        logging.disable(self._silenced)

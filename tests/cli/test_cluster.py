@@ -88,7 +88,7 @@ def test_chunks_survive_a_lost_worker_and_a_lost_scheduler_ends_the_run(
     errors = run.communicate(timeout=120)[1]
     assert run.returncode == 1
     assert "the connection to the scheduler was lost" in errors
-    assert "Traceback" not in errors
+    assert "Traceback" not in errors, errors
 
 
 def test_a_scheduler_that_does_not_answer(deblur, batch, monkeypatch):
