@@ -23,9 +23,11 @@ if TYPE_CHECKING:
     from fastflex._imaging.deblurring import ScaleProblem
 
 # For the automatic schedule. A level that has rested gains about this share of what it last did.
-_FADING = 0.4
+_FADING = 0.3
 # Climbing to a finer scale takes a catch-up, so a change of scale is charged this share of a step.
-_TOLL = 0.2
+_TOLL = 0.1
+# What Python spends on a step of any size, in multiply-adds.
+_CALL_WORK = 2_000_000
 
 
 class WaveletWorkspace(ProximalWorkspace):
@@ -43,8 +45,9 @@ class WaveletWorkspace(ProximalWorkspace):
         ]
         self.level_segments = self.table.first[[0, *map(len, self.prefixes[:-1])]]
         self.tasks: dict[object, Task] = {}
+        self.coarse_is_cheap = self.gram.work(0) <= 0.5 * self.gram.work(self.top)
         self.works = [
-            self.gram.work(k) + 2 * COORDINATE_WORK * self.pyramid.sizes[k]
+            self.gram.work(k) + 2 * COORDINATE_WORK * self.pyramid.sizes[k] + _CALL_WORK
             for k in range(self.top + 1)
         ]
 
@@ -110,7 +113,7 @@ class WaveletWorkspace(ProximalWorkspace):
             yield np.arange(first[blocks[0]], first[blocks[-1] + 1]), gradient
 
     def rungs(self) -> list[Rung]:
-        if self.works[0] > 0.5 * self.works[-1]:  # Coarse steps are no bargain.
+        if not self.coarse_is_cheap:
             return super().rungs()
         gains = np.add.reduceat(self.gains, self.level_segments).tolist()
         here, promise, rungs = self.top - int(self.stale.sum()), 0.0, []
