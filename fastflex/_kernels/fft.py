@@ -12,10 +12,10 @@ from functools import partial
 from typing import Any
 
 import numba
+import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba import uint64
-from numba.extending import intrinsic
 
 from fastflex._checks import Array
 from fastflex._kernels.runtime import helper, kernel
@@ -26,6 +26,7 @@ WIDTH = 16
 _NEXT, _BELOW = np.uint64(1), np.uint64(WIDTH)
 _ROW = ir.VectorType(ir.FloatType(), WIDTH)
 _ORDER = ir.VectorType(ir.IntType(32), WIDTH)
+_intrinsic: Any = numba.extending.intrinsic(prefer_literal=True)
 
 
 def _emit_dft(builder: Any, rows: list[Any]) -> list[Any]:
@@ -66,7 +67,7 @@ def _emit_places(context: Any, builder: Any, kind: Any, array: Any, *place: Any)
     return pointer
 
 
-@intrinsic(prefer_literal=True)
+@_intrinsic
 def _butterfly(
     _: Any,
     radix: Any,
@@ -98,7 +99,7 @@ def _butterfly(
     return numba.void(radix, source, index, index, out, index, index, roots, index), generate
 
 
-@intrinsic
+@_intrinsic
 def _transpose(_: Any, source: Any, first: Any, gap: Any, out: Any, at: Any, step: Any) -> Any:
     """out[at + j·step + i] = source[first + i·gap + j], for i and j below `WIDTH`."""
 
@@ -121,7 +122,7 @@ def _transpose(_: Any, source: Any, first: Any, gap: Any, out: Any, at: Any, ste
 def _transform(work: Array, roots: Array) -> int:
     """Transform the rows in the first half of `work`, and return where the result starts."""
     size, target = len(roots), len(work) // 2
-    source, done = numba.intp(0), numba.intp(1)
+    source, done = 0, 1
     while done < size:
         left = size // done
         radix = 4 if left % 4 == 0 else 2 if left % 2 == 0 else 3 if left % 3 == 0 else 5
@@ -214,7 +215,7 @@ def real_lines(
                     work[down], work[down + _NEXT] = p - v, u + q
             _move_lines(work, _transform(work, roots), lines, line * size, size, not inverse)
         else:
-            _move_lines(lines, line * size, work, middle - middle, size, not inverse)
+            _move_lines(lines, line * size, work, numba.intp(0), size, not inverse)
             result, half = _transform(work, roots), factor / np.float32(2)
             for k in range(floats // 2):
                 mirror = size - k if k else 0

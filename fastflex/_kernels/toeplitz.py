@@ -21,8 +21,7 @@ LANES = 16
 _FACTOR, _ERROR, _VECTORS = range(3)
 
 
-@intrinsic
-def _multiply_add(_: Any, work: Any, out: Any, base: Any, x: Any, y: Any, sign: Any) -> Any:
+def _typed_multiply_add(_: Any, work: Any, out: Any, base: Any, x: Any, y: Any, sign: Any) -> Any:
     """work[out] = work[base] + work[x]·work[y], where `sign` multiplies y's imaginary part.
 
     The vectors are spelled out because LLVM leaves such a loop scalar, at five times the cost.
@@ -50,6 +49,9 @@ def _multiply_add(_: Any, work: Any, out: Any, base: Any, x: Any, y: Any, sign: 
         builder.store(imag, places[0][1], align=8)
 
     return numba.void(work, *[numba.intp] * 4, numba.float64), generate
+
+
+_multiply_add: Any = intrinsic(_typed_multiply_add)
 
 
 @kernel

@@ -136,13 +136,16 @@ def test_any_shape_is_kept(shape):
 
 
 def peak_bytes(image, psf, **options):
-    ff.deblur(image, psf, **options)  # Loading the kernels takes memory too.
-    tracemalloc.start()
-    try:
-        ff.deblur(image, psf, **options)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    """The lesser peak of two calls, as one may load kernels or grow Python's own tables."""
+    peaks = []
+    for _ in range(2):
+        tracemalloc.start()
+        try:
+            ff.deblur(image, psf, **options)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+    return min(peaks)
 
 
 def test_an_odd_size_takes_little_more_memory():

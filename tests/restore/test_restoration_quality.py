@@ -86,7 +86,7 @@ def test_nonnegativity_keeps_the_flux():
     free, bound = restored(case), ff.deblur(case.observed, case.psf, nonnegative=True)
     assert free.min() < 0 == bound.min()
     assert case.gain(bound) > case.gain(free) - 0.5
-    assert bound.sum() == pytest.approx(case.truth.sum(), rel=0.05)
+    assert bound.sum() == pytest.approx(case.truth.sum(), rel=0.03)
 
 
 @pytest.mark.parametrize(("sky", "side"), [(0, 1), (-700, 1), (255, -1)])

@@ -7,11 +7,12 @@ zero point, so units and offsets still do not matter.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
-import scipy.ndimage
 
 from fastflex._checks import Array
+from fastflex._imaging.restore.stencils import mean_of_three
 
 # On the far side of a background the picture goes at most a share of how far it goes on the near
 # side. The share is the greater if that is also less than `_FLAT` of its standard deviation.
@@ -22,22 +23,27 @@ _NOISE_REACH = 5
 _OBJECT_REACH = 10
 # The scene may go this many times as far beyond the background as its blurred picture does.
 _SLACK = 2
+# Light that the PSF throws further than this share of a tile passes for background.
+_CORE = 0.125
 _LEAST_PIXELS = 256
 
 
 @dataclass(frozen=True)
 class Background:
-    """In working units: the level, the side (±1) that objects lie on, and the dip on the other."""
+    """A background's level in working units, and the side (±1) that the objects lie on."""
 
     level: float
     side: int
+    #: How far the picture goes on the other side.
     dip: float
+    #: How much of the level may be the objects' own light.
+    haze: float
 
     def limits(self, frame: Array, noise: float) -> tuple[float, float]:
         """The least and greatest value of the scene. `frame` may dip further than the samples."""
         dip = max(self.dip, _reaches([frame], self.level, noise)[-self.side])
         # Faint wings that the noise hides draw the median towards the objects.
-        limit = self.level - self.side * (_SLACK * dip + noise / 2)
+        limit = self.level - self.side * (_SLACK * dip + self.haze + noise / 2)
         return (limit, math.inf) if self.side > 0 else (-math.inf, limit)
 
 
@@ -47,7 +53,9 @@ def median_level(parts: Sequence[Array]) -> float:
     return float(np.median(np.concatenate([part.ravel()[::step] for part in parts])))
 
 
-def find_background(parts: Sequence[Array], level: float, noise: float) -> Background | None:
+def find_background(
+    parts: Sequence[Array], psf: Array, level: float, noise: float
+) -> Background | None:
     """The background of these tiles, whose median is `level`, if they have one."""
     if sum(part.size for part in parts) < _LEAST_PIXELS:
         return None
@@ -55,15 +63,20 @@ def find_background(parts: Sequence[Array], level: float, noise: float) -> Backg
     side = 1 if reaches[1] > reaches[-1] else -1
     rise, dip = reaches[side], reaches[-side]
     share = _LOPSIDED_IF_FLAT if dip < _FLAT else _LOPSIDED
-    found = rise > _OBJECT_REACH * noise and dip < share * rise
-    return Background(level, side, dip) if found else None
+    if rise <= _OBJECT_REACH * noise or dip >= share * rise:
+        return None
+    # The light that stands out of the background is only the share in the PSF's core.
+    places = zip(psf.shape, parts[0].shape, strict=True)
+    core = psf[np.ix_(*(np.abs(np.arange(m) - m // 2) <= _CORE * n for m, n in places))].sum()
+    light = abs(np.mean([part.mean() for part in parts]) - level)
+    return Background(level, side, dip, float(light * max(1 / max(core, 1e-3) - 1, 0)))
 
 
 def _reaches(parts: Sequence[Array], level: float, noise: float) -> dict[int, float]:
     """How far the tiles go above (1) and below (-1) a level, beyond what noise explains."""
     low = high = level
     for part in parts:
-        smooth = scipy.ndimage.uniform_filter(part, 3, mode="mirror")
+        smooth = reduce(mean_of_three, range(part.ndim), np.pad(part, 1, "reflect"))
         low, high = min(low, float(smooth.min())), max(high, float(smooth.max()))
     explained = _NOISE_REACH * noise / math.sqrt(3 ** parts[0].ndim)
     return {1: max(high - level - explained, 0), -1: max(level - low - explained, 0)}

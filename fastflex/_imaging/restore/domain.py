@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.ndimage
 
 from fastflex._checks import Array
+from fastflex._imaging.restore.stencils import mean_of_three
 from fastflex._imaging.restore.transform import fast_size
 
 # Pixels of margin that no observation sees, over which the scene's two ends may meet.
 _SEAM = 6
 # The share of the PSF that may reach across the margin, to the scene beyond the other side.
 _TAIL = 1e-5
-# The side of the box that smooths a first guess, twice.
-_SMOOTHING = 9
+# Means of three at these spacings smooth a first guess, as a box of 9 would twice.
+_SPACINGS = (1, 3, 1, 3)
 
 # For each axis, whether the picture goes on before and after this part of it.
 Cut = Sequence[tuple[bool, bool]]
@@ -66,14 +66,12 @@ class Domain:
             return np.zeros(self.shape, np.float32)
         guess = frame
         for axis, margin in enumerate(margins):
-            lines, before = np.moveaxis(guess, axis, -1), _SMOOTHING + margin // 2
-            pads = [(0, 0)] * (frame.ndim - 1) + [(before, before + 1)]
-            lines = np.pad(lines, pads, "reflect", reflect_type="odd")
-            for _ in range(2):
-                scipy.ndimage.uniform_filter1d(lines, _SMOOTHING, output=lines)
-            places = np.roll(_SMOOTHING + np.arange(self.shape[axis]), -(margin // 2))
-            guess = np.moveaxis(lines, -1, axis).take(places, axis)
-        return guess
+            pads, before = [(0, 0)] * frame.ndim, margin // 2
+            pads[axis] = (before + sum(_SPACINGS), margin - before + sum(_SPACINGS))
+            guess = np.pad(guess, pads, "reflect", reflect_type="odd")
+            for spacing in _SPACINGS:
+                guess = mean_of_three(guess, axis, spacing)
+        return np.roll(guess, [-(margin // 2) for margin in margins], tuple(range(frame.ndim)))
 
     def impose(self, scene: Array, zero: float) -> None:
         """Project a scene onto those that obey the reflecting and zero boundaries."""

@@ -150,7 +150,7 @@ def _statistics(
         misfit=believed,
         peak_noise=peak_noise,
         sparsity=sparsity(parts, noise),
-        background=find_background(parts, level, noise),
+        background=find_background(parts, psf, level, noise),
     )
 
 

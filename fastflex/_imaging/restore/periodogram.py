@@ -8,10 +8,10 @@ from functools import reduce
 
 import numpy as np
 import scipy.fft
-import scipy.ndimage
 
 from fastflex._checks import Array
 from fastflex._imaging.restore.spectrum import power, squared_frequency, transfer_function
+from fastflex._imaging.restore.stencils import laplacian
 
 # The side of a tile by the number of axes, if the PSF does not call for more.
 _SIDE = {1: 2048, 2: 256, 3: 48}
@@ -65,10 +65,7 @@ def periodogram(parts: Sequence[Array], psf: Array) -> Periodogram:
     """
     shape = parts[0].shape
     window = _window(shape)
-    total = sum(
-        power(scipy.fft.rfftn(scipy.ndimage.laplace(part, mode="nearest") * window))
-        for part in parts
-    )
+    total = sum(power(scipy.fft.rfftn(laplacian(part) * window)) for part in parts)
 
     # The window smears the spectrum, which fills the PSF's zeros as if they were noise.
     lags = scipy.fft.irfftn(power(scipy.fft.rfftn(window)), shape)

@@ -1,4 +1,4 @@
-"""Which pixels cannot be trusted, and a first guess at their values."""
+"""Which pixels are ignored, a first guess at their values, and local measures of the rest."""
 
 import math
 from collections.abc import Sequence
@@ -60,7 +60,7 @@ def fine_noise(parts: Sequence[Array], holes: Sequence[Array]) -> float:
             lines = np.moveaxis(band, axis, 0)
             end = len(lines) - len(_DB2) + 1
             filtered = sum(tap * lines[at : end + at : 2] for at, tap in enumerate(_DB2))
-            band = np.moveaxis(filtered, 0, axis)
+            band = np.moveaxis(np.asarray(filtered), 0, axis)
         sizes.append(np.abs(band[~np.isnan(band)]))
     every = np.concatenate(sizes)
     varying = every[every > _ROUNDING]

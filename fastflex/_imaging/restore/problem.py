@@ -87,7 +87,7 @@ class _Rounds(Workspace):
             self._fit(coupling)
             self.round += 1
             if self.round == self.recipe.rounds:
-                self._blend()
+                self._finish()
 
     def _shrink(self, coupling: float) -> None:
         """Step the coefficients, and leave in `scene` the point that the next fit is tied to."""
@@ -108,15 +108,27 @@ class _Rounds(Workspace):
         self.observation.fit(spectrum, self.stiffness, (self.noise / coupling) ** 2, self.noise)
         self._adopt(spectrum)
 
-    def _blend(self) -> None:
-        """Give the Wiener estimate its share of the frame."""
+    def _finish(self) -> None:
+        """Give the Wiener estimate its share of the frame, and ready it for clipping at zero."""
         frame = self.scene[self.problem.domain.inside]
         frame *= 1 - self.problem.estimate.regularisation.wiener
         frame += self.wiener
+        if self.problem.settings.nonnegative:
+            frame -= _clipped_light(frame, self.zero, self.problem.estimate.statistics.noise / 2)
 
     def _adopt(self, spectrum: Array) -> None:
         """Take the scene that has this spectrum, which may be overwritten."""
         self.scene: Array = self.observation.backward(spectrum)
+
+
+def _clipped_light(frame: Array, zero: float, most: float) -> float:
+    """What to take from every pixel, up to `most`, for clipping at `zero` to keep the flux."""
+    shift = 0.0
+    for _ in range(4):  # Newton's method rises to it from below.
+        dark = frame[frame < zero + shift]
+        added = float((zero - dark).sum(dtype=np.float64))
+        shift = min(max(added, 0) / max(frame.size - dark.size, 1), most)
+    return shift
 
 
 class _CountRounds(_Rounds):

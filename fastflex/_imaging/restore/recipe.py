@@ -1,7 +1,7 @@
 """The constants that turn a picture's statistics into weights and couplings.
 
-They were chosen on the fitting cases of `bench/restoration_cases.py`, and `bench/restoration_fit.py`
-refines them. All are pure numbers, so units do not matter.
+They were chosen on the fitting cases of `bench/restoration_cases.py`, and can be refined by
+`bench/restoration_fit.py`. All are pure numbers, so units do not matter.
 """
 
 import math
@@ -51,7 +51,7 @@ GAUSSIAN = Recipe(
     wiener=(-1.0, 1.7, -7.1, 6.9, -3.0),
     tilt=0.08,
     inertia=0.44,
-    misfit=0.7,
+    misfit=0.9,
     colour=0.4,
     peak=0.7,
 )
@@ -77,7 +77,7 @@ COUNTS = replace(
     last=(-0.4, 0.37, -0.04, -0.3),
     eps=(-0.3, 0.75, -0.3, 0.0, 0.66, 0.0),
     weight=(-0.75, 0.1, 0.07, -0.1, -0.6, -0.48, -0.47, -0.65),
-    wiener=(-1.0, 1.7, -7.1, 6.9, -8.0),
+    wiener=(-1.0, 1.7, -7.1, 6.9, -20.0),
     tilt=0.2,
     inertia=0.7,
     peak=0.5,
