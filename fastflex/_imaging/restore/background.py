@@ -14,10 +14,8 @@ import numpy as np
 from fastflex._checks import Array
 from fastflex._imaging.restore.stencils import mean_of_three
 
-# On the far side of a background the picture goes at most a share of how far it goes on the near
-# side. The share is the greater if that is also less than `_FLAT` of its standard deviation.
-_LOPSIDED, _LOPSIDED_IF_FLAT = 0.04, 0.1
-_FLAT = 0.3
+# On the far side of a background, the picture goes at most this share as far as on the near side.
+_LOPSIDED = 0.1
 # The noise reaches this many of its standard deviations, and the objects this many at least.
 _NOISE_REACH = 5
 _OBJECT_REACH = 10
@@ -62,8 +60,7 @@ def find_background(
     reaches = _reaches(parts, level, noise)
     side = 1 if reaches[1] > reaches[-1] else -1
     rise, dip = reaches[side], reaches[-side]
-    share = _LOPSIDED_IF_FLAT if dip < _FLAT else _LOPSIDED
-    if rise <= _OBJECT_REACH * noise or dip >= share * rise:
+    if rise <= _OBJECT_REACH * noise or dip >= _LOPSIDED * rise:
         return None
     # The light that stands out of the background is only the share in the PSF's core.
     places = zip(psf.shape, parts[0].shape, strict=True)
