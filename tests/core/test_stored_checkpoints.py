@@ -1,0 +1,56 @@
+"""Checkpoints of format version 1, as a release wrote them. They must open in every later one.
+
+Each was written by ``solve(*RUNS[name], max_iter=7, tol=0, checkpoint=...)``. Never write them anew.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fastflex as ff
+from fastflex import schedules
+
+# Whole numbers and powers of two, which are the same on every machine.
+IMAGE = np.arange(96.0).reshape(8, 12) ** 2 % 17
+PSF = np.outer([1, 4, 2, 1], [1, 2, 1]) / 32
+MATRIX, DATA = IMAGE - 8, IMAGE[:, 5]
+
+
+def wavelets():
+    return ff.WaveletDeblurring(IMAGE, PSF, approx=ff.Zero(), detail=ff.L1(0.125), levels=2)
+
+
+def lasso():
+    return ff.Problem(ff.LeastSquares(MATRIX, DATA), ff.ElasticNet(4, 1), blocks=4)
+
+
+def quartic():
+    smooth = ff.Smooth(lambda x: np.sum((x - DATA) ** 4), lambda x: 4 * (x - DATA) ** 3, 8)
+    return ff.Problem(smooth, ff.L1(1), blocks=2)
+
+
+RUNS = {
+    "wavelets": (wavelets(), None),
+    "wavelets-flex": (wavelets(), schedules.Flex()),
+    "matrix": (lasso(), None),
+    "matrix-reshuffled": (lasso(), schedules.Reshuffled(seed=1)),
+    "smooth-greedy": (quartic(), schedules.GaussSouthwell()),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_version_1_opens_whole_and_goes_on(tmp_path, name):
+    path = shutil.copy(Path(__file__).with_name("checkpoints-1") / f"{name}.npz", tmp_path)
+    with np.load(path) as archive:
+        stored = dict(archive)
+    opened = ff.solve(*RUNS[name], max_iter=7, tol=0, checkpoint=path)
+    assert opened.iterations == 7
+    np.testing.assert_array_equal(opened.x, stored["workspace/point"])
+    times = stored["history/time"]
+    np.testing.assert_array_equal(opened.history.time[: len(times)], times)
+
+    finished = ff.solve(*RUNS[name], checkpoint=path, tol=1e-9)
+    assert finished.status == "converged"
+    assert finished.objective == pytest.approx(ff.solve(*RUNS[name], tol=1e-9).objective)
