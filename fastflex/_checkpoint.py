@@ -15,7 +15,7 @@ import numpy as np
 
 from fastflex._atomic import whole_or_nothing
 from fastflex._checks import Array
-from fastflex._workspace import BlockProblem, Options, Sample, State
+from fastflex._workspace import BlockProblem, Options, OtherRun, Sample, State
 
 FORMAT, VERSION = "fastflex checkpoint", 1
 INTERVAL = 60.0  # Seconds between writes.
@@ -52,7 +52,9 @@ class Checkpoint:
         self.path = Path(path)
         if self.path.is_dir() or not os.access(self.path.parent, os.W_OK | os.X_OK):
             raise ValueError(f"checkpoint must be a file in a writable folder; {path} is not")
-        steps = None if options.step is None else np.asarray(options.step, np.float64)
+        steps = (
+            None if options.step is None else np.full(len(problem.blocks), options.step, np.float64)
+        )
         parts = list(problem._identity())
         self.samples = np.array([_summary(part) for part in parts if isinstance(part, Sample)])
         self.subject = {
@@ -98,6 +100,8 @@ class Checkpoint:
                 raise self._refusal("belongs to a run with another problem")
         try:
             restore(state)
+        except OtherRun as other:
+            raise self._refusal(f"belongs to a run with another {other}") from None
         except (KeyError, ValueError, TypeError) as error:
             raise self._refusal(f"is damaged ({error!r})") from error
 

@@ -17,7 +17,7 @@ from fastflex._sets import Sets
 from fastflex._smooth import Loss, Smooth
 from fastflex._steps import Backtracking, Computed, Steps
 from fastflex._table import PenaltyTable
-from fastflex._workspace import DivergenceError, Options
+from fastflex._workspace import DivergenceError, Options, OtherRun
 
 
 class GeneralWorkspace(ProximalWorkspace):
@@ -104,13 +104,16 @@ class GeneralWorkspace(ProximalWorkspace):
 class FunctionWorkspace(GeneralWorkspace):
     """For `Smooth`: every step costs a value and a whole gradient."""
 
+    saved = (*GeneralWorkspace.saved, "peak")
+
     def __init__(self, smooth: Smooth, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.function, self.convex = smooth, False
         self.known: Array | None = None  # The gradient at x, if it has been computed.
         self.before: Array | None = None
-        # How far f has risen, against its gradient's word, in moves too short to be judged by f.
-        self.drift = self.rise = 0.0
+        self.peak = 0.0  # The largest |f| so far.
+        # How far f is above its gradient's word, after a run of short moves and after the last.
+        self.drift = self.gap = 0.0
 
     def _gradient(self) -> Array:
         if self.known is None:
@@ -131,21 +134,27 @@ class FunctionWorkspace(GeneralWorkspace):
                 value = self.function._value(self.x)  # A trial may land where f is not defined.
         except OverflowError:
             value = math.inf
-        change, self.rise = value - self.smooth, -math.inf
-        if not (abs(change) <= self.eps**0.5 * abs(value) < math.inf and math.isfinite(slope)):
+        change, self.gap = value - self.smooth, -math.inf
+        if not (abs(change) <= self._noise(value) < math.inf and math.isfinite(slope)):
             return value, change - slope
-        # The values agree in most digits, and the gradients tell more than their difference.
+        # The values agree in most digits, so their difference counts only if the gradients agree.
         curvature = 0.5 * dot(self._gradient()[here] - self.gradient[here], self.delta[here])
-        self.rise = min(change, change - slope - curvature)
-        return value, curvature
+        self.gap = change - slope - curvature if change else 0.0
+        agree = 0 < abs(self.gap) <= 0.05 * active.sums[:, step.MOVE].sum()
+        return value, change - slope if agree else curvature
+
+    def _noise(self, value: float) -> float:
+        """The rounding error that f may have: it may use float32 inside, or cancel to near zero."""
+        return max(self.eps**0.5, 4e-6) * abs(value) + 1000 * self.eps * self.peak
 
     def _commit(self, active: Active, smooth: float) -> None:
-        self.drift = max(self.drift + self.rise, 0.0)
-        if self.drift > 20 * self.eps**0.5 * abs(smooth):
+        self.drift = max(self.drift + self.gap, 0.0)
+        if self.drift > 20 * self._noise(smooth):
             raise DivergenceError(
-                "the smooth term rises where its gradient says that it falls; check that the "
+                "the smooth term does not fall as its gradient says that it should; check that the "
                 "gradient matches the value"
             )
+        self.peak = max(self.peak, abs(self.smooth))
         super()._commit(active, smooth)
 
     def _remember(self, active: Active) -> None:
@@ -157,8 +166,13 @@ class FunctionWorkspace(GeneralWorkspace):
         self.known = self.before
 
     def restore(self, state: dict[str, Any]) -> None:
+        if state["point"].dtype != self.point.dtype:
+            raise OtherRun("precision of x0")
         super().restore(state)
         self.known = None
+        # A function is known by its value here. Anywhere else it might not be defined.
+        if not abs(self._recompute() - self.smooth) <= self._noise(self.smooth):
+            raise OtherRun("problem")
 
 
 class LinearWorkspace(GeneralWorkspace):

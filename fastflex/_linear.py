@@ -144,6 +144,10 @@ class Operator(Linear):
         self.given, self.dtype = given, dtype
         self.shape = int(given.shape[0]), int(given.shape[1])
         self.order: Array | slice = slice(None)
+        try:
+            given.rmatvec(np.zeros(self.shape[0], dtype))
+        except RuntimeError as error:  # SciPy's way to say that it has none is a kind of this.
+            raise TypeError(f"operator needs an adjoint, but its rmatvec fails: {error}") from error
 
     def forward(self, x: Array, chosen: Array, threads: int) -> Array:
         part = np.zeros(len(x), self.dtype)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fastflex._checks import Array, number, real_array, require_finite, working_dtype
+from fastflex._checks import Array, frozen_copy, number, real_array, require_finite, working_dtype
 from fastflex._kernels import prox
 from fastflex._table import Compiled, PenaltyTable
 
@@ -25,6 +25,8 @@ class Penalty(Compiled):
 
     #: The bound that the second parameter must exceed. With None it is a weight, like the first.
     _above: ClassVar[float | None] = None
+    #: PyProximal's stacks of penalties ask for this.
+    hasgrad: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for place, (name, given) in enumerate(list(vars(self).items())):
@@ -47,22 +49,27 @@ class Penalty(Compiled):
         table, flat = self._table(x)
         return float(table.values(flat, 1).sum())
 
-    def prox(self, x: Any, tau: float) -> Array:
-        """The minimiser over p of ½‖p - x‖² + tau·penalty(p)."""
-        table, flat = self._table(x)
-        table.prox(flat, _step(tau))
+    def prox(self, x: Any, tau: Any) -> Array:
+        """The minimiser over p of ½‖p - x‖² + tau·penalty(p). `tau` may vary by coordinate."""
+        (table, flat), step = self._table(x), _step(tau)
+        if np.ndim(step):
+            if self._kind == prox.GROUP:
+                raise ValueError("tau must be one number for GroupL2, which is not separable")
+            table, step = table.refined(), np.broadcast_to(step, np.shape(x)).ravel()
+        table.prox(flat, step)
         return flat.reshape(np.shape(x))
 
-    def proxdual(self, x: Any, tau: float) -> Array:
+    def proxdual(self, x: Any, tau: Any) -> Array:
         """The prox of the conjugate, by Moreau's identity: x - tau·prox(x/tau, 1/tau)."""
         given, step = real_array("x", x), _step(tau)
         return given - step * self.prox(given / step, 1 / step)
 
 
-def _step(tau: Any) -> float:
-    # PyProximal's solvers pass arrays of one entry.
-    single = isinstance(tau, np.ndarray) and tau.size == 1
-    return number("tau", tau.item() if single else tau, above=0)
+def _step(tau: Any) -> Any:
+    if not isinstance(tau, np.ndarray):
+        return number("tau", tau, above=0)
+    least = number("tau", real_array("tau", tau).min(), above=0)
+    return least if tau.size == 1 else frozen_copy("tau", tau, np.float64)
 
 
 @dataclass(frozen=True, eq=False)

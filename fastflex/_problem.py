@@ -16,7 +16,7 @@ from fastflex._matrix import MatrixWorkspace, WorkingSetWorkspace
 from fastflex._sets import checked_sets
 from fastflex._smooth import Loss, Smooth
 from fastflex._table import PenaltyTable, check_penalty
-from fastflex._workspace import Options, Sample
+from fastflex._workspace import Options
 
 
 def _indices(number: int, block: Any, size: int) -> Array:
@@ -47,6 +47,8 @@ def _require_partition(name: str, members: Array, count: int, what: str) -> None
 
 def _partition(blocks: Any, size: int) -> tuple[Array, Array | None]:
     """The blocks' edges when they lie one after another, and the order that makes them so."""
+    if isinstance(blocks, np.ndarray) and blocks.ndim == 0:
+        blocks = blocks.item()
     if not isinstance(blocks, Iterable):
         if (count := integer("blocks", blocks, 1)) > size:
             raise ValueError(f"blocks is {blocks}, but x has only {size} coordinates")
@@ -108,10 +110,11 @@ class Problem(Composite):
             )
         for each, _ in groups:
             check_penalty("penalty", each)
-        if hierarchy is not None:
+        if isinstance(hierarchy, Iterable):  # Generators can be read only once.
             hierarchy = [
                 list(level) if isinstance(level, Iterable) else level for level in hierarchy
             ]
+        if hierarchy is not None:
             levels = checked_sets("hierarchy", hierarchy)
             levels.require_within("hierarchy", count)
             _require_partition("hierarchy", levels.blocks, count, "block")
@@ -185,9 +188,5 @@ class Problem(Composite):
         yield from self._table.identity()
         if isinstance(smooth, Loss):
             yield from (smooth._targets, *smooth._linear.identity())
-            return
-        with np.errstate(all="ignore"):  # Functions can only be known by what they do.
-            value, gradient = self._value_and_gradient(
-                np.random.default_rng(0).random(smooth._size)
-            )
-        yield from (smooth._lipschitz, Sample(np.array(value)), Sample(gradient))
+        else:
+            yield smooth._lipschitz

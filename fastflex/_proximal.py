@@ -32,8 +32,8 @@ from fastflex._workspace import DivergenceError, Options, State, Workspace, refi
 
 # An inertial move stands if the objective falls by this share of ‖Δ‖²/τ.
 SUFFICIENT = 1e-4
-# Running totals are computed afresh after this many steps, or sooner if f has fallen far.
-_SYNC_STEPS = 1000
+# Running totals are computed afresh after this many steps, or once f has fallen to this share.
+_SYNC_STEPS, _SYNC_FALL = 1000, 0.005
 
 
 class Active:
@@ -82,7 +82,8 @@ class ProximalWorkspace(Workspace):
         self.threads, self.accelerate = options.threads, options.accelerate
         self.everything = np.arange(len(table.kinds))
         self.eps = float(np.finfo(x.dtype).eps)
-        self.covered, self.convex = not table.foreign, bool(table.convex.all())
+        unchecked = constants is None and options.step is not None
+        self.covered, self.convex = not (table.foreign or unchecked), bool(table.convex.all())
         self.steps: Steps = (
             self._default_steps()
             if options.step is None
@@ -115,8 +116,11 @@ class ProximalWorkspace(Workspace):
     def reference(self) -> float:
         """‖∇f‖ at the problem's default start, or 0 if f is not defined there."""
         assert self._default_gradient is not None
-        with np.errstate(all="ignore"):
-            gradient = self._default_gradient()
+        try:
+            with np.errstate(all="ignore"):
+                gradient = self._default_gradient()
+        except Exception:  # The user's function, at a point that the user did not choose.
+            return 0.0
         return math.sqrt(squares) if math.isfinite(squares := dot(gradient, gradient)) else 0.0
 
     @abstractmethod
@@ -189,7 +193,7 @@ class ProximalWorkspace(Workspace):
             _, change, slope, move = self._try(active, self.point, self.past, self.delta)
             smooth, curvature = self._moved(active, slope)
             if isinstance(steps, Backtracking) and not curvature <= 0.499 * move:
-                if not np.max(taus) > 1e-100:
+                if not steps.scales.min() > 1e-200:
                     raise DivergenceError(
                         "backtracking finds no step that lowers the smooth term; check that its "
                         "gradient is finite and matches its value"
@@ -201,9 +205,11 @@ class ProximalWorkspace(Workspace):
             self._undo(active)
         if isinstance(steps, Backtracking):
             # Inertia heads where f is flattest, so its move says less about the longest step.
-            steps.accept(blocks, curvature < (0.01 if inertial else 0.15) * move, ages.max())
+            steps.accept(blocks, curvature <= (0.01 if inertial else 0.15) * move, ages.max())
         self.ages[blocks] = ages + self.accelerate
-        self._require_stable(smooth, curvature, move)
+        # A penalty that is not ours may have a prox that does not minimise.
+        rise = curvature - move if self.table.foreign else slope + curvature + change
+        self._require_stable(smooth, max(rise, curvature - move), move)
         self._commit(active, smooth)
 
     def push(self, tau: float, inertia: float) -> float:
@@ -245,18 +251,20 @@ class ProximalWorkspace(Workspace):
         change = value - float(self.values[self.table.first[block]])
         return value, change, dot(gradient, delta[here]), dot(delta[here], delta[here]) / tau
 
-    def _require_stable(self, smooth: float, curvature: float, move: float) -> None:
-        """Any step below 2/β has curvature < move. Beyond rounding, more than that means growth."""
-        excess = curvature - move
-        if math.isfinite(smooth + move) and excess <= 1e-4 * abs(self.smooth):
-            return
+    def _require_stable(self, smooth: float, excess: float, move: float) -> None:
+        """A safe step lowers the objective and has curvature < move. `excess` is how far it fails."""
         if not math.isfinite(smooth + move):
             raise DivergenceError("the run diverged: the objective is no longer finite")
+        if excess <= 0:
+            return
+        penalty = float(self.values[np.isfinite(self.values)].sum())
+        if excess <= max(1e-9, 100 * self.eps) * (abs(smooth) + penalty):
+            return
         if excess > 100 * self.eps * self._magnitudes(1).sum():
             raise DivergenceError(
-                f"the run diverges: the smooth term curves {curvature / move:.3g} times more than "
-                "the step allows. Check its Lipschitz constant, its gradient or the operator's "
-                "adjoint, or pass a shorter step"
+                "the run diverges: the smooth term curves too much for the step. "
+                "Check its Lipschitz constant, its gradient or the operator's adjoint, or "
+                "pass a shorter step"
             )
 
     def _commit(self, active: Active, smooth: float) -> None:
@@ -268,7 +276,7 @@ class ProximalWorkspace(Workspace):
     def _settle(self, smooth: float) -> None:
         """Record f after a move."""
         self.smooth, self.unsynced = smooth, self.unsynced + 1
-        if self.unsynced >= _SYNC_STEPS or abs(smooth) < 20 * self.eps**0.5 * abs(self.synced):
+        if self.unsynced >= _SYNC_STEPS or abs(smooth) < _SYNC_FALL * abs(self.synced):
             self._synchronise()
         self._total_up()
 
@@ -329,9 +337,14 @@ class ProximalWorkspace(Workspace):
         self.checks += 1
         if self.checks in (1, 4, 16) or self.checks % 32 == 0:
             self.magnitude = math.sqrt(self._magnitudes(2).sum())
+        if not self._certificate(enough := self._enough(tol)) <= enough:
+            return False
+        self.magnitude = math.sqrt(self._magnitudes(2).sum())  # It may have shrunk since.
+        return self._enough(tol) >= enough or self.stationarity() <= self._enough(tol)
+
+    def _enough(self, tol: float) -> float:
         # x cannot move by less than its last digit, so a residual of ε‖x/τ‖ is as good as none.
-        enough = max(tol * self.reference, self.eps * (self.magnitude + 2 * self.reference))
-        return self._certificate(enough) <= enough
+        return max(tol * self.reference, self.eps * (self.magnitude + 2 * self.reference))
 
     def state(self) -> State:
         return {name: getattr(self, name) for name in self.saved} | self.steps.state()

@@ -13,6 +13,12 @@ from fastflex._sets import Sets, checked_sets
 from fastflex._workspace import BlockProblem
 
 
+def _plain_numbers(schedule: object) -> None:
+    """Replace NumPy's scalars, since a checkpoint knows a schedule by its repr."""
+    numpys = {name: v.item() for name, v in vars(schedule).items() if isinstance(v, np.generic)}
+    vars(schedule).update(numpys)
+
+
 class OpenLoop(ABC):
     """A schedule that does not look at the iterate."""
 
@@ -21,7 +27,8 @@ class OpenLoop(ABC):
 
     def __post_init__(self) -> None:
         if (seed := getattr(self, "seed", None)) is not None:
-            object.__setattr__(self, "seed", integer("seed", seed, 0))
+            integer("seed", seed, 0)
+        _plain_numbers(self)
 
     def cycles(self, problem: BlockProblem) -> Iterator[list[set[int]]]:
         """Yield cycles without end, each a list of sets of block numbers."""
@@ -235,3 +242,4 @@ class GaussSouthwell:
             raise TypeError(f"lipschitz must be True or False, not {self.lipschitz!r}")
         if self.max_wait is not None:
             integer("max_wait", self.max_wait, 1)
+        _plain_numbers(self)

@@ -40,7 +40,13 @@ def check_penalty(name: str, penalty: Any) -> None:
 
 def foreign_value(penalty: Any, x: Array, projected: bool = False) -> float:
     """A user's penalty at `x`, which is `projected` if the penalty's own prox gave it."""
-    value = penalty(x.copy())
+    try:
+        value = penalty(x.copy())
+    except ValueError as error:
+        raise ValueError(
+            f"penalty {type(penalty).__name__} fails on a block of {x.size} coordinates ({error}); "
+            "it is applied block by block, so one that holds arrays must be given for each block"
+        ) from error
     if isinstance(value, bool | np.bool_):
         # A constraint says whether x is feasible. After its projection only rounding can say no.
         return 0.0 if value or projected else np.inf
@@ -203,8 +209,8 @@ class PenaltyTable:
         """‖x‖² on each segment."""
         return self.run(step.square, (x, self.segments), np.arange(len(self.segments)), threads)
 
-    def prox(self, x: Array, tau: float) -> None:
-        """Replace `x` by its prox. All the penalties must be compiled."""
+    def prox(self, x: Array, tau: float | Array) -> None:
+        """Replace `x` by its prox, with a step for all blocks or each. None may be foreign."""
         count, blocks = len(self.segments), len(self.kinds)
         step.step(
             x, np.zeros_like(x), x[:0], np.empty_like(x), self.segments, self.params,

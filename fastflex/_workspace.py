@@ -25,6 +25,10 @@ class DivergenceError(ArithmeticError):
     __module__ = "fastflex"
 
 
+class OtherRun(Exception):
+    """A saved state is not of this run. The argument names what differs."""
+
+
 @dataclass(frozen=True)
 class Options:
     """The arguments of `solve` that a workspace acts on. `x0` and `step` are not yet checked."""

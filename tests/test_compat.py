@@ -184,6 +184,26 @@ def test_float32(acceleration, psf_type, fused):
     assert fused()
 
 
+@pytest.mark.parametrize("name", ["ProximalGradient", "ista", "fista"])
+@pytest.mark.parametrize("operator", [HAAR, MATRIX], ids=["wavelet", "matrix"])
+def test_a_callback_that_projects_in_place(name, operator):
+    data, start = vectors(operator)
+    if name == "ProximalGradient":
+        original, arguments = ProximalGradient, (pyproximal.L2(operator, data), ff.L1(0.1), start)
+        options = {"tau": 0.7, "acceleration": "fista"}
+    else:
+        original, arguments, options = getattr(sparsity, name), (operator, data), {"alpha": 0.7}
+    results = []
+    for function in (getattr(compat, name), original):
+        calls = iter(range(10))
+
+        def project(x, calls=calls):
+            np.maximum(x, 0 if next(calls) > 3 else -np.inf, out=x)
+
+        results.append(np.hstack(function(*arguments, callback=project, **options)))
+    np.testing.assert_allclose(*results, atol=1e-9)
+
+
 def test_a_changed_operator_fails_the_probe(monkeypatch, fused):
     for method in ("_matvec", "_rmatvec"):
         monkeypatch.setattr(Convolve2D, method, lambda self, x: 0.5 * x, raising=False)

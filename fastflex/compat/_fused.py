@@ -1,8 +1,6 @@
 """A recognised wavelet problem, stepped by the kernels that `solve` uses."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +10,7 @@ from fastflex._kernels import step
 from fastflex._limits import allowed_threads
 from fastflex._table import PenaltyTable
 from fastflex._workspace import Options
-from fastflex.compat._iterates import Iterates
+from fastflex.compat._iterates import Inertia, Iterates
 from fastflex.compat._operators import Transform
 from fastflex.compat._penalties import Weighted
 from fastflex.compat._recognition import log
@@ -46,7 +44,7 @@ class FusedIterates(Iterates):
 
     def __init__(
         self, problem: FusedProblem, transform: Transform, start: Array, tau: float,
-        factors: Array, inertia: Iterator[Any], shape: tuple[int, ...], as_image: bool = False,
+        factors: Array, inertia: Inertia, shape: tuple[int, ...], as_image: bool = False,
     ) -> None:  # fmt: skip
         log.debug("the drop-in runs on the fused kernels")
         self.transform, self.tau, self.factors, self.inertia = transform, tau, factors, inertia
@@ -59,16 +57,23 @@ class FusedIterates(Iterates):
         self.is_weight = np.ones(len(self.params), bool)
         self.is_weight[table.segments[:, step.B]] = False
 
-    def step(self, blocks: Array) -> None:
+    def step(self) -> None:
         if (factor := float(self.factors[self.count])) != self.factor:
             self.params[self.is_weight] = factor * self.plain.params[self.is_weight]
-        self.length = self.inner.push(self.tau, float(next(self.inertia)))
+        self.length = self.inner.push(self.tau, float(self.inertia.value))
+        self.inertia.advance()
         self.factor, self.count = factor, self.count + 1
 
-    def solution(self) -> Array:
+    def _outside(self, x: Array) -> Array:
         if self.as_image:
-            return self.transform.pyramid.image(self.point, self.threads).reshape(self.shape)
-        return self.transform.theirs(self.point).reshape(self.shape)
+            return self.transform.pyramid.image(x, self.threads).reshape(self.shape)
+        return self.transform.theirs(x).reshape(self.shape)
+
+    def solution(self) -> Array:
+        return self._outside(self.point)
+
+    def ahead(self) -> Array:
+        return self._outside(self.point + float(self.inertia.value) * self.inner.delta)
 
     def smooth(self) -> float:
         return self.inner.smooth

@@ -1,52 +1,40 @@
-"""A drop-in's run, as a problem of one block for `solve`."""
+"""The steps of a drop-in, and the general way to take them."""
 
-import itertools
 import math
-import time
-from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from fastflex._checks import Array
-from fastflex._schedules import Full
-from fastflex._solver import solve
-from fastflex._workspace import BlockProblem, Options, Workspace
 
 
-def inertias(kind: str | None) -> Iterator[Any]:
-    """The inertia of each step. FISTA's are NumPy scalars, which promote float32 as theirs do."""
-    yield 0.0
-    t = 1.0
-    for k in itertools.count():
-        if kind == "fista":
-            before, t = t, (1 + np.sqrt(1 + 4 * t * t)) / 2
-            yield (before - 1) / t
-        else:
-            yield k / (k + 3) if kind == "vandenberghe" else 0.0
+class Inertia:
+    """The inertia of the next step. FISTA's is a NumPy scalar, which promotes float32."""
+
+    def __init__(self, kind: str | None, scalar: type = np.float64) -> None:
+        self.kind, self.scalar, self.t, self.count = kind, scalar, 1.0, 0
+        self.value: Any = 0.0
+
+    def advance(self) -> None:
+        if self.kind == "fista":
+            before, self.t = self.t, (1 + math.sqrt(1 + 4 * self.t**2)) / 2
+            self.value = self.scalar((before - 1) / self.t)
+        elif self.kind == "vandenberghe":
+            self.value = self.count / (self.count + 3)
+        self.count += 1
 
 
-class Iterates(Workspace, BlockProblem):
-    """Unguarded steps, whose objective and stopping tests are left to the drop-in."""
+class Iterates(ABC):
+    """Unguarded steps. `point` is the iterate, in whatever order suits them."""
 
     point: Array
     count = 0
 
-    @property
-    def blocks(self) -> list[slice]:
-        return [slice(None)]
-
-    def _workspace(self, options: Options) -> Workspace:
-        return self
-
-    @property
-    def x(self) -> Array:
-        return self.point
-
-    @property
-    def objective(self) -> float:
-        return math.nan
+    @abstractmethod
+    def step(self) -> None:
+        """Take one step."""
 
     @abstractmethod
     def solution(self) -> Array:
@@ -64,44 +52,30 @@ class Iterates(Workspace, BlockProblem):
     def moved(self) -> float:
         """The length of the last step."""
 
-    def run(
-        self, niter: int, finished: Callable[[], bool], cost: Callable[[], float],
-        callback: Callable[[Array], Any] | None, itershow: Sequence[int] | None,
-    ) -> Array:  # fmt: skip
-        """Take `niter` steps, or fewer if `finished`. Print the rows that `itershow` names."""
-
-        def after(_: object) -> bool:
-            stop, k = finished(), self.count - 1
-            if itershow and (k < itershow[0] or niter - k < itershow[1] or k % itershow[2] == 0):
-                print(f"{self.count:9d}  {cost():13.6e}  {self.moved():10.3e}")
-            if callback is not None:
-                callback(self.solution())
-            return bool(stop)
-
-        began = time.perf_counter()
-        if itershow:
-            print(f"{'iteration':>9}  {'cost':>13}  {'update':>10}")
-        solve(self, Full(), max_iter=niter, tol=0, callback=after)
-        if itershow:
-            print(f"{self.count} iterations in {time.perf_counter() - began:.2f} s")
-        return self.solution()
+    @abstractmethod
+    def ahead(self) -> Array:
+        """Where the next step begins: `solution` with inertia."""
 
 
 class GeneralIterates(Iterates):
     """x ← `update`(x, y, k), where y is x with inertia, on any arrays: complex, or of many axes."""
 
     def __init__(
-        self, x: Array, update: Callable[[Array, Array, int], Array], inertia: Iterator[Any],
+        self, x: Array, update: Callable[[Array, Array, int], Array], inertia: Inertia,
         smooth: Callable[[Array], Any], penalty: Callable[[Array], Any],
     ) -> None:  # fmt: skip
         self.point = self.previous = x
+        self.y = x.copy()
         self.update, self.inertia, self.terms = update, inertia, (smooth, penalty)
 
-    def step(self, blocks: Array) -> None:
-        x, inertia = self.point, next(self.inertia)
-        y = x + inertia * (x - self.previous) if self.count else x.copy()
-        self.previous, self.point = x, self.update(x, y, self.count)
+    def step(self) -> None:
+        self.previous, self.point = self.point, self.update(self.point, self.y, self.count)
         self.count += 1
+        self.inertia.advance()
+        self.y = self.point + self.inertia.value * (self.point - self.previous)
+
+    def ahead(self) -> Array:
+        return self.y
 
     def solution(self) -> Array:
         return self.point

@@ -9,8 +9,9 @@ import numpy as np
 
 from fastflex._checks import Array, integer
 from fastflex._norms import dot
+from fastflex.compat._driver import Driver
 from fastflex.compat._fused import FusedIterates, FusedProblem
-from fastflex.compat._iterates import GeneralIterates, Iterates, inertias
+from fastflex.compat._iterates import GeneralIterates, Inertia
 from fastflex.compat._operators import Recognised, recognise
 from fastflex.compat._penalties import Weighted, recognise_penalty
 from fastflex.compat._recognition import is_real, kind_of
@@ -107,7 +108,7 @@ class _Update:
         self.tau = _single_precision(self.tau)
         return x
 
-    def fused(self, x: Array, acceleration: str | None) -> FusedIterates | None:
+    def fused(self, x: Array, inertia: Inertia) -> FusedIterates | None:
         """The same run on the fused kernels, if they cover it."""
         squares, penalty = self.proxf, self.penalty
         if not (isinstance(squares, _Squares) and penalty and self.eta == 1):
@@ -117,11 +118,11 @@ class _Update:
             return None
         if self.backtracking and not squares.never_backtracks(self.tau):
             return None
-        if acceleration == "fista" and len(self.factors) > 1:
+        if inertia.kind == "fista" and len(self.factors) > 1:
             dtype = (np.ones(1, dtype) * np.float64(1)).dtype
         root = math.sqrt(squares.sigma)
         problem = FusedProblem(root * psf, transform, root * squares.data.astype(dtype), penalty)
-        start, inertia = transform.ours(x), inertias(acceleration)
+        start = transform.ours(x)
         return FusedIterates(problem, transform, start, self.tau, self.factors, inertia, x.shape)
 
 
@@ -200,11 +201,11 @@ def ProximalGradient(
     if is_real(x) and np.ndim(step) == 0:
         proxf, penalty = _Squares.recognise(proxf, x) or proxf, recognise_penalty(proxg, x.shape)
     update = _Update(proxf, proxg, penalty, step, factors, backtracking, beta, eta, niterback)
-    iterates: Iterates = update.fused(x, acceleration) or GeneralIterates(
-        x, update, inertias(acceleration), proxf, proxg
-    )
+    inertia = Inertia(acceleration)
+    driver = Driver(GeneralIterates(x, update, inertia, proxf, proxg), update.fused(x, inertia))
 
     def cost() -> float:
+        iterates = driver.iterates
         factor = factors[max(iterates.count - 1, 0)].item()
         return float(iterates.smooth() + np.sum(factor * iterates.penalty()))
 
@@ -218,4 +219,4 @@ def ProximalGradient(
         settled = bool(tol and before != 0 and abs(1 - now / before) < tol)
         return settled or not math.isfinite(now) or (rtol is not None and now < rtol * first)
 
-    return iterates.run(niter, finished, cost, callback, itershow if show else None)
+    return driver.run(niter, finished, cost, callback, itershow if show else None)

@@ -9,8 +9,9 @@ import numpy as np
 
 from fastflex._checks import Array, choice, integer
 from fastflex._penalties import L0, L1
+from fastflex.compat._driver import Driver
 from fastflex.compat._fused import FusedIterates, FusedProblem
-from fastflex.compat._iterates import GeneralIterates, Iterates, inertias
+from fastflex.compat._iterates import GeneralIterates, Inertia
 from fastflex.compat._operators import Recognised, recognise
 from fastflex.compat._recognition import is_real
 
@@ -117,6 +118,7 @@ class _Run:
 
     def update(self, x: Array, y: Array, k: int) -> Array:
         """One step on the general path."""
+        y = y if self.accelerated else x
         residual = self.y - self.product(self.Op, y)
         before, self.misfit = self.misfit, 0.5 * float(np.linalg.norm(residual)) ** 2
         if self.monitorres and self.misfit > before:
@@ -133,7 +135,7 @@ class _Run:
         v = threshold(v, level)
         return v if self.SOp is None else self.product(self.SOp, v)
 
-    def fused(self, inertia: Any) -> FusedIterates | None:
+    def fused(self, inertia: Inertia) -> FusedIterates | None:
         """The same run on the fused kernels, if they cover it."""
         blur, synthesis = self.Op, self.SOp
         if not isinstance(blur, Recognised) or blur.psf is None or self.monitorres:
@@ -165,28 +167,28 @@ class _Run:
 
     def solve(self) -> tuple[Array, int, Array]:
         self.recognise()
-        inertia = (float(each) for each in inertias("fista" if self.accelerated else None))
+        inertia = Inertia("fista" if self.accelerated else None, float)
         fused = self.fused(inertia)
-        iterates: Iterates = fused or GeneralIterates(
-            self.start, self.update, inertia, self.smooth, abs
-        )
+        driver = Driver(GeneralIterates(self.start, self.update, inertia, self.smooth, abs), fused)
         costs: list[float] = []
         smooths = [fused.smooth()] if fused else []
         goal = self.rtol1 * float(np.linalg.norm(self.y)) if self.rtol1 > 0 else -math.inf
 
         def finished() -> bool:
-            if fused or self.accelerated:
+            iterates = driver.iterates
+            if iterates is fused or self.accelerated:
                 smooths.append(iterates.smooth())
             # PyLops's ISTA takes the misfit before the step, and its FISTA after.
-            misfit = smooths[-1] if self.accelerated else smooths[-2] if fused else self.misfit
-            x = iterates.x if self.SOp is None else iterates.solution()
+            before = smooths[-2] if iterates is fused else self.misfit
+            misfit = smooths[-1] if self.accelerated else before
+            x = iterates.point if self.SOp is None else iterates.solution()
             costs.append(cost := misfit + self.eps * float(np.linalg.norm(x, 1)))
             reached = cost < goal or (self.rtol > 0 and cost < self.rtol * costs[0])
             return reached or not (math.isfinite(cost) and iterates.moved() > self.tol)
 
         shown = self.itershow if self.show else None
-        x = iterates.run(self.niter, finished, lambda: costs[-1], self.callback, shown)
-        return x, iterates.count, np.array(costs)
+        x = driver.run(self.niter, finished, lambda: costs[-1], self.callback, shown)
+        return x, driver.iterates.count, np.array(costs)
 
 
 def ista(

@@ -71,6 +71,13 @@ def test_a_crashed_run_goes_on_from_its_last_periodic_write_with_its_own_seed(
     assert sorted(tmp_path.iterdir()) == [first, second]
 
 
+def test_the_same_run_in_other_words_is_accepted(tmp_path):
+    options = {"checkpoint": tmp_path / "run", "tol": 0}
+    ff.solve(lasso(), schedules.Flex(np.int64(2), 3), step=1e-3, max_iter=5, **options)
+    again = ff.solve(lasso(), schedules.Flex(2, 3), step=[1e-3] * 4, max_iter=0, **options)
+    assert again.iterations == 5
+
+
 def test_a_finished_run_stays_finished(tmp_path):
     first, again = (ff.solve(lasso(), checkpoint=tmp_path / "run") for _ in range(2))
     assert (again.status, again.iterations) == ("converged", first.iterations)

@@ -237,6 +237,20 @@ def test_a_v_cycle_over_many_levels_takes_little_memory(step):
     assert peak < 10e6  # Its sets, written out, hold 72 MB.
 
 
+@pytest.mark.parametrize("scale", [1e-60, 1e60])
+def test_extreme_units(scale):
+    matrix, data = regression()
+    x = ff.solve(ff.Problem(ff.LeastSquares(scale * matrix, data), ff.L1(3 * scale)), tol=1e-10).x
+    np.testing.assert_allclose(scale * x, sklearn_lasso(matrix, data, 3.0), atol=1e-7)
+
+
+def test_our_penalties_in_pyproximals_stack_and_with_a_step_for_each_entry():
+    v, taus = np.array([3.0, -0.5, 2.0, -1.0]), np.array([1, 0.25, 3, 0.5])
+    stack = pyproximal.VStack([ff.L1(1.0), ff.Box(0, 1)], nn=[2, 2])
+    np.testing.assert_array_equal(stack.prox(v, 1.0), [2, 0, 1, 0])
+    np.testing.assert_array_equal(ff.L1(1.0).prox(v, taus), pyproximal.L1().prox(v, taus))
+
+
 def test_a_problem_keeps_its_own_copy():
     matrix, data = regression()
     problem = ff.Problem(ff.LeastSquares(matrix, data), ff.L1(1.0), 3, hierarchy=[[2], [0, 1]])
@@ -264,6 +278,12 @@ def test_a_problem_keeps_its_own_copy():
         (lambda: lasso(blocks=[slice(0, 39)]), "index 39 appears 0 times"),
         (lambda: lasso([ff.Zero()] * 3), "3 entries for 4 blocks"),
         (lambda: lasso(hierarchy=[[0], [1, 2]]), "block 3 appears 0 times"),
+        (lambda: lasso(hierarchy=3), "hierarchy must be a list of sets"),
+        (lambda: ff.solve(lasso(pyproximal.L1(np.ones(40)))), "fails on a block of 10"),
+        (
+            lambda: ff.LeastSquares(scipy.sparse.linalg.LinearOperator((2, 2), abs), [1, 1]),
+            "operator needs an adjoint",
+        ),
         (lambda: lasso().objective(np.ones(3)), r"x must .* \(40,\)"),
     ],
 )
