@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pylops
 import pyproximal
-from scipy.optimize import brentq
-
 from cases import APPROX, DETAIL, EPS
+from scipy.optimize import brentq
 
 jax.config.update("jax_enable_x64", True)
 STEP = 0.99

@@ -3,14 +3,14 @@
 from functools import partial
 
 import numpy as np
+import peers
 import pyproximal
 import pytest
-from pylops.optimization import sparsity
-
-import peers
 from cases import DETAIL, ZERO_BOUNDARY
-from fastflex import compat
+from pylops.optimization import sparsity
 from races import figure, race
+
+from fastflex import compat
 
 ORIGINALS = {
     "ProximalGradient": pyproximal.optimization.primal.ProximalGradient,

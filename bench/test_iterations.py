@@ -1,17 +1,17 @@
-"""One iteration of the reference experiment: beside PyProximal's, and beside the machine's limit."""
+"""One iteration of the reference experiment: beside PyProximal's and the machine's limit."""
 
 from functools import partial
 
 import numpy as np
+import peers
 import pytest
+from cases import REFERENCE, ZERO_BOUNDARY
 from pyproximal.optimization.primal import ProximalGradient
+from races import figure, race
 
 import fastflex as ff
-import peers
-from cases import REFERENCE, ZERO_BOUNDARY
 from fastflex import schedules
 from fastflex._workspace import Options
-from races import figure, race
 
 
 def test_against_pyproximal(benchmark):

@@ -5,7 +5,6 @@ import sys
 
 import numpy as np
 import pytest
-
 from cases import CASES
 from races import figure
 

@@ -4,12 +4,12 @@ import timeit
 from dataclasses import replace
 from functools import partial
 
-import pytest
-
 import peers
+import pytest
 from cases import CASES, REFERENCE, ZERO_BOUNDARY
-from fastflex import schedules
 from races import cores, figure, race
+
+from fastflex import schedules
 
 FIXED = [
     schedules.Full(),

@@ -9,16 +9,16 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
+import peers
 import pylops
 import pyproximal
 import pytest
 import scipy.signal
 import scipy.sparse.linalg
 import skglm
+from races import figure, race
 
 import fastflex as ff
-import peers
-from races import figure, race
 
 ROWS, COLUMNS, EPS = 2000, 10_000, 0.5
 

@@ -252,7 +252,7 @@ class ProximalWorkspace(Workspace):
         return value, change, dot(gradient, delta[here]), dot(delta[here], delta[here]) / tau
 
     def _require_stable(self, smooth: float, excess: float, move: float) -> None:
-        """A safe step lowers the objective and has curvature < move. `excess` is how far it fails."""
+        """A safe step lowers the objective and has curvature < move. It missed by `excess`."""
         if not math.isfinite(smooth + move):
             raise DivergenceError("the run diverged: the objective is no longer finite")
         if excess <= 0:
@@ -260,7 +260,8 @@ class ProximalWorkspace(Workspace):
         penalty = float(self.values[np.isfinite(self.values)].sum())
         if excess <= max(1e-9, 100 * self.eps) * (abs(smooth) + penalty):
             return
-        if excess > 100 * self.eps * self._magnitudes(1).sum():
+        # The user's function or operator may work in float32, whatever x is.
+        if excess > 1e-5 * self._magnitudes(1).sum():
             raise DivergenceError(
                 "the run diverges: the smooth term curves too much for the step. "
                 "Check its Lipschitz constant, its gradient or the operator's adjoint, or "

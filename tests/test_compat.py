@@ -12,10 +12,10 @@ import pytest
 from pylops.optimization import sparsity
 from pylops.signalprocessing import DWT, DWT2D, DWTND, Convolve1D, Convolve2D, ConvolveND
 from pyproximal.optimization.primal import ProximalGradient
+from samples import gaussian
 
 import fastflex as ff
 from fastflex import compat
-from samples import gaussian
 
 RNG = np.random.default_rng(0)
 LOPSIDED = RNG.random((4, 5)) / 11

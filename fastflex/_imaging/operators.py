@@ -43,8 +43,8 @@ class Blur(_RealOperator):
     The PSF is used as given, and its centre is index ``size // 2`` on each axis. The boundaries
     "periodic", "reflect" and "zero" are SciPy's "wrap", "reflect" and "constant".
 
-    >>> Blur((4,), [1.0, 2.0, 3.0], "zero") @ np.array([0.0, 1.0, 0.0, 0.0])
-    array([1., 2., 3., 0.])
+    >>> Blur((3,), [1.0, 2.0, 3.0], "zero") @ np.array([0.0, 1.0, 0.0])
+    array([1., 2., 3.])
     """
 
     __module__ = "fastflex"

@@ -65,12 +65,13 @@ def spread(task: Callable[[int, int], object], count: int, threads: int, work: f
     `work` is the whole cost, in multiply-adds or their equal in time; small work stays on the
     calling thread. The ranges depend on `threads`, so a task sums per item, not per range.
     """
-    threads = min(threads, count, int(work // PIECE_WORK))
-    if threads <= 1:
+    threads = max(1, min(threads, count, int(work // PIECE_WORK)))
+    # Long work is cut finer, to even out slow cores and to let Ctrl-C in between pieces. Not too
+    # fine: each piece of a banded product computes a rim of rows again.
+    pieces = min(count, threads * max(1, int(work // (300 * PIECE_WORK * threads))))
+    if pieces <= 1:
         task(0, count)
         return
-    # Long work is cut finer, to even out slow cores and to let Ctrl-C in between pieces.
-    pieces = min(count, threads * max(1, int(work // (40 * PIECE_WORK * threads))))
     waiting = iter(range(pieces))
     finished: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
 

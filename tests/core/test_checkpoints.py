@@ -2,10 +2,10 @@ import numpy as np
 import pyproximal
 import pytest
 import scipy.sparse.linalg
+from samples import SCHEDULES, lasso, photograph, regression
 
 import fastflex as ff
 from fastflex import _checkpoint, schedules
-from samples import SCHEDULES, lasso, photograph, regression
 
 
 def quartic(centre=1.0):

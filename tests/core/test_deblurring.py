@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import pywt
 import scipy.ndimage
+import twins
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from samples import LOGSUM, SCHEDULES, gaussian, photograph
 
 import fastflex as ff
-import twins
 from fastflex import schedules
 from fastflex._imaging import convolution, gram
-from samples import LOGSUM, SCHEDULES, gaussian, photograph
 
 TABLE = [
     (schedules.Full(), [120.134609, 61.677658, 53.715611, 52.766601, 52.294445]),

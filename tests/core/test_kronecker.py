@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from fastflex._imaging.bands import Band, Bands
 from fastflex._kernels.kronecker import Product, instruction_sets
+from fastflex._kernels.runtime import spread
 
 PAIRS = list(itertools.product((0, 1), repeat=2))
 subsets = st.sets(st.sampled_from(PAIRS), min_size=1).map(sorted)
@@ -69,3 +70,10 @@ def test_product(path, shape, given_keys, wanted, stride, density, dtype, add):
     np.testing.assert_array_equal(again.sums, product.sums)
     for key in wanted:
         np.testing.assert_array_equal(before[key], targets[key])
+
+
+def test_long_work_is_cut_on_one_thread_too_so_that_ctrl_c_gets_in():
+    ranges = []
+    spread(lambda start, stop: ranges.append(range(start, stop)), 10_000, 1, 1e11)
+    assert [item for part in ranges for item in part] == list(range(10_000))
+    assert max(map(len, ranges)) < 100

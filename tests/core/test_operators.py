@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import pywt
 import scipy.ndimage
+import twins
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastflex as ff
-import twins
 
 shapes = st.integers(1, 3).flatmap(lambda d: st.tuples(*[st.integers(1, (300, 40, 11)[d - 1])] * d))
 

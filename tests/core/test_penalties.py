@@ -2,11 +2,11 @@ import numpy as np
 import pyproximal
 import pytest
 import scipy.optimize
+import twins
 from hypothesis import given
 from hypothesis import strategies as st
 
 import fastflex as ff
-import twins
 
 SEPARABLE = [
     ff.Zero(),

@@ -9,14 +9,14 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
+import twins
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from samples import SCHEDULES, lasso, regression
 from sklearn.linear_model import ElasticNet, Lasso
 
 import fastflex as ff
-import twins
 from fastflex import schedules
-from samples import SCHEDULES, lasso, regression
 
 FORMS = [
     np.asarray,

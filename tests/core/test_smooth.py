@@ -49,6 +49,19 @@ def test_rounding_in_the_value_is_not_taken_for_curvature(functions, penalty, to
     assert result.stationarity <= tol * np.linalg.norm(gradient(np.zeros(20)))
 
 
+def test_an_exact_fit_in_float32_does_not_pass_for_divergence():
+    matrix, data = X.astype("f4"), (X @ np.arange(20)).astype("f4")
+
+    def residual(x):
+        return matrix @ x.astype("f4") - data
+
+    smooth = ff.Smooth(
+        lambda x: np.sum(residual(x) ** 2) / 2, lambda x: X.T @ residual(x), 20, BETA
+    )
+    result = ff.solve(ff.Problem(smooth, ff.L1(0.01)), tol=0, max_iter=500)
+    np.testing.assert_allclose(result.x, np.arange(20), atol=0.01)
+
+
 def test_a_far_start_does_not_loosen_the_tolerance():
     problem = ff.Problem(ff.LeastSquares(np.diag([1, 1.3]).astype("f4"), [1, 1]), ff.Zero())
     result = ff.solve(problem, schedules.Full(), x0=[1e6, 1e6])

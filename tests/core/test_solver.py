@@ -5,12 +5,12 @@ import pickle
 
 import numpy as np
 import pytest
+import twins
+from samples import LOGSUM, SCHEDULES, lasso, photograph, regression
 
 import fastflex as ff
-import twins
 from fastflex import schedules
 from fastflex._proximal import ProximalWorkspace
-from samples import LOGSUM, SCHEDULES, lasso, photograph, regression
 
 ALL = {0, 1, 2, 3, 4, 5, 6}
 

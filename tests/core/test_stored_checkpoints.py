@@ -1,6 +1,6 @@
 """Checkpoints of format version 1, as a release wrote them. They must open in every later one.
 
-Each was written by ``solve(*RUNS[name], max_iter=7, tol=0, checkpoint=...)``. Never write them anew.
+Each was written by ``solve(*RUNS[name], max_iter=7, tol=0, checkpoint=...)``. Never rewrite them.
 """
 
 import shutil
