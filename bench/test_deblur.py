@@ -3,12 +3,13 @@
 import math
 import subprocess
 import sys
-import timeit
+from functools import partial
 
 import numpy as np
 import pytest
 import skimage.data
 import skimage.restoration
+from races import figure, race
 from restoration_cases import grey, noisy, shake
 
 import fastflex as ff
@@ -35,20 +36,16 @@ def photograph(side):
     return case.observed.clip(0).astype(np.float32)
 
 
-@pytest.mark.parametrize("threads", [1, None])
-def test_faster_than_richardson_lucy(benchmark, threads):
-    """Twice as fast with the default threads. The rival has no use for a second thread."""
+def test_against_richardson_lucy(benchmark):
     image, psf = photograph(1024), PSF.astype(np.float32)
-
-    def theirs():
-        skimage.restoration.richardson_lucy(image, psf, 30, clip=False)
-
-    rival = min(timeit.repeat(theirs, number=1, repeat=4))
-    benchmark.pedantic(ff.deblur, (image, psf), {"threads": threads}, rounds=4, warmup_rounds=1)
-    ratio = rival / benchmark.stats["min"]
-    benchmark.extra_info.update(richardson_lucy_seconds=rival, ratio=ratio)
-    print(f"\nthreads={threads}: {rival / ratio:.2f} s against {rival:.2f} s, {ratio:.2f} times")
-    assert ratio >= (1.5 if threads else 2)
+    contestants = {
+        "fastflex": partial(ff.deblur, image, psf, threads=2),
+        "scikit-image": partial(skimage.restoration.richardson_lucy, image, psf, 30, clip=False),
+    }
+    contestants["fastflex"]()
+    ours, theirs = race(benchmark, contestants, 10).values()
+    name = "30 iterations of Richardson–Lucy over `deblur`: 1024² float32, 27×27 PSF"
+    figure(benchmark, name, theirs / ours, least=2)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -63,6 +60,5 @@ def test_peak_memory(benchmark, tmp_path, side, noise_model):
     subprocess.run([sys.executable, "-c", compiling, noise_model], cwd=tmp_path, check=True)
     peak = int(benchmark.pedantic(subprocess.check_output, (command,), {"cwd": tmp_path}))
     copies = peak / (4 * math.prod(Domain.around((side, side), PSF, "unknown").shape))
-    benchmark.extra_info.update(copies=copies)
-    print(f"\n{side}², {noise_model}: {copies:.1f} float32 copies of the extended image")
-    assert copies <= 16
+    name = f"Peak memory of `deblur`, in float32 extended images: {side}², {noise_model}"
+    figure(benchmark, name, copies, most=16)

@@ -4,11 +4,11 @@ import itertools
 import os
 import subprocess
 import sys
-import time
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+from races import figure, race
 
 IMPORTS = "import numba, scipy.fft, pywt"
 SMALL = """
@@ -43,21 +43,9 @@ def python(code, **variables):
     return subprocess.run(words, env=environment, check=True, capture_output=True, text=True).stderr
 
 
-def hold_to(benchmark, limit, measured, yardstick, rounds):
-    """Time the two in turns, so that both see the same machine, and compare their best."""
-    times = []
-
-    def time_yardstick():
-        began = time.perf_counter()
-        yardstick()
-        times.append(time.perf_counter() - began)
-
-    result = benchmark.pedantic(measured, setup=time_yardstick, rounds=rounds)
-    time_yardstick()
-    ratio = benchmark.stats["min"] / min(times)
-    benchmark.extra_info.update(ratio=ratio, limit=limit, yardstick_seconds=min(times))
-    assert ratio <= limit
-    return result
+def hold_to(benchmark, name, limit, measured, yardstick, rounds):
+    ours, theirs = race(benchmark, {"measured": measured, "yardstick": yardstick}, rounds).values()
+    figure(benchmark, name, ours / theirs, most=limit)
 
 
 @pytest.mark.parametrize("job", LONG_JOBS)
@@ -77,7 +65,8 @@ def test_two_jobs_at_once(benchmark, job):
             for _ in range(2)
         ]
         together(*pair)
-        hold_to(benchmark, 2.5, lambda: together(*pair), lambda: together(pair[0]), rounds=4)
+        name = f"Two jobs at once over one: {job}"
+        hold_to(benchmark, name, 2.5, lambda: together(*pair), lambda: together(pair[0]), rounds=4)
 
 
 @pytest.mark.parametrize("job", SMALL_JOBS)
@@ -85,7 +74,9 @@ def test_a_new_process(benchmark, job):
     """A small result from a full cache, against importing numba, scipy.fft and pywt."""
     code = SMALL + SMALL_JOBS[job]
     python(code)
-    assert hold_to(benchmark, 3, lambda: python(code), lambda: python(IMPORTS), rounds=5) == ""
+    assert python(code) == ""
+    name = f"A new process over the imports: {job}, 64²"
+    hold_to(benchmark, name, 3, lambda: python(code), lambda: python(IMPORTS), rounds=5)
 
 
 @pytest.mark.parametrize("job", SMALL_JOBS)
@@ -94,6 +85,7 @@ def test_the_very_first_run(benchmark, tmp_path, job):
     caches = (str(tmp_path / str(number)) for number in itertools.count())
 
     def first_run():
-        return python(SMALL + SMALL_JOBS[job], FASTFLEX_CACHE_DIR=next(caches))
+        assert "compiling" in python(SMALL + SMALL_JOBS[job], FASTFLEX_CACHE_DIR=next(caches))
 
-    assert "compiling" in hold_to(benchmark, 25, first_run, lambda: python(IMPORTS), rounds=2)
+    name = f"The very first run over the imports: {job}, 64²"
+    hold_to(benchmark, name, 25, first_run, lambda: python(IMPORTS), rounds=2)
