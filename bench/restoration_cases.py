@@ -245,6 +245,33 @@ def count_fitting_cases():
         yield counted(name, scene, next(psfs), 10 * next(peaks), 3, rng, side=96)
 
 
+def faint_fitting_cases():
+    """Volumes of counts whose objects barely stand out of the noise."""
+    rng, shape = np.random.default_rng(8), (24, 40, 40)
+    psfs = itertools.cycle([widefield(shape, *s) for s in [(0.22, 1), (0.3, 1.6), (0.25, 2.5)]])
+    spots = [(20, 1, 30, 2), (20, 0.7, 60, 1), (10, 1.3, 30, 5), (40, 1, 80, 3), (15, 0.5, 200, 2)]
+    for seed, (count, width, peak, background) in enumerate(spots, 200):
+        specimen = points(shape, count, seed, width)
+        yield counted("faint spots", specimen, next(psfs), peak, background, rng)
+
+
+def star_cases(seed):
+    """Bright stars under shot noise. Seed 100 is for fitting."""
+    rng = np.random.default_rng(seed)
+    fields = [
+        (0, 30, gaussian(2, 2), 1e5, 10),
+        (0.4, 60, moffat(2.5, 2.5, 8), 3e4, 50),
+        (0.6, 40, gaussian(1.5, 1.5), 1e5, 5),
+        (0, 150, moffat(3, 3, 9), 1e6, 200),
+        (0.5, 30, shake(15, 8), 2e4, 3),
+        (0, 40, gaussian(1.3, 1.3), 3e3, 20),
+        (1, 40, gaussian(2, 2), 1e4, 20),
+    ]
+    for index, (width, count, psf, peak, sky) in enumerate(fields):
+        stars = points((128, 128), count, seed + index, width)
+        yield counted(f"width {width}, peak {peak:g}", stars, psf, peak, sky, rng)
+
+
 def varied_cases():
     """For scoring: smooth, textured, text, sparse and dim pictures, with real borders."""
     rng, data = np.random.default_rng(3), skimage.data

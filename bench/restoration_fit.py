@@ -10,15 +10,26 @@ import argparse
 import dataclasses
 
 import numpy as np
-from restoration_cases import count_fitting_cases, gaussian_fitting_cases
+from restoration_cases import (
+    count_fitting_cases,
+    faint_fitting_cases,
+    gaussian_fitting_cases,
+    star_cases,
+)
 
 from fastflex._imaging.restore import check_settings, estimate, restore
-from fastflex._imaging.restore.recipe import COUNTS, GAUSSIAN, SPARSE, regularise
+from fastflex._imaging.restore import recipe as recipes
+from fastflex._imaging.restore.recipe import regularise
 
 MODELS = {
-    "gaussian": (GAUSSIAN, gaussian_fitting_cases),
-    "sparse": (SPARSE, gaussian_fitting_cases),
-    "counts": (COUNTS, count_fitting_cases),
+    "gaussian": (recipes.GAUSSIAN, gaussian_fitting_cases),
+    "sparse": (recipes.SPARSE, gaussian_fitting_cases),
+    "stars": (recipes.STARS, gaussian_fitting_cases),
+    "points": (recipes.POINTS, gaussian_fitting_cases),
+    "counts": (recipes.COUNTS, count_fitting_cases),
+    "faint": (recipes.FAINT, faint_fitting_cases),
+    "counted-stars": (recipes.COUNTED_STARS, lambda: star_cases(seed=100)),
+    "counted-points": (recipes.COUNTED_POINTS, lambda: star_cases(seed=100)),
 }
 # Thresholds make the result rough on a fine scale, so differences are taken over a wide one.
 DELTA = 0.05

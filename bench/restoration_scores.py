@@ -1,8 +1,8 @@
 """Score `deblur`, with its defaults, and record the figures in `results/restoration.json`.
 
-    python bench/restoration_scores.py --data FOLDER [captures standard varied bars specimens]
+    python bench/restoration_scores.py --data FOLDER [captures standard varied bars specimens stars]
 
-`varied` needs no data. For the rest, FOLDER holds other people's files, which are not ours to ship:
+`varied` and `stars` need no data. For the rest, FOLDER holds files that are not ours to ship:
 
     pictures/{cameraman,house,peppers}.png   Set12, from github.com/cszn/DPIR
     shake-captures/*.npz                     Levin, Weiss, Durand and Freeman's photographs (CVPR
@@ -29,6 +29,7 @@ from restoration_cases import (
     counted,
     decibels,
     radii,
+    star_cases,
     unit,
     varied_cases,
     wrapped,
@@ -145,8 +146,13 @@ def specimens(data):
     return beside(count_cases(unit(microscopy(data, "psf"))), best_periodic_gain)
 
 
+def stars(_):
+    """The gain on bright stars, as counts. The fields are of the fitted kinds, but drawn anew."""
+    return beside(star_cases(seed=500), best_periodic_gain)
+
+
 def main():
-    measures = {f.__name__: f for f in (captures, standard, varied, bars, specimens)}
+    measures = {f.__name__: f for f in (captures, standard, varied, bars, specimens, stars)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

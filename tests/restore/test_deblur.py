@@ -92,7 +92,7 @@ def test_a_point_returns_to_its_place(place, boundary, noise_model):
     blurred = scipy.ndimage.convolve(point, psf / psf.sum(), mode=MODES[boundary])
     restored = ff.deblur(blurred, psf, boundary=boundary, noise_model=noise_model)
     assert np.unravel_index(restored.argmax(), point.shape) == place
-    assert restored.max() > 7e3
+    assert restored.max() > 8e3
     assert restored.sum() == pytest.approx(1e4, rel=0.01)
 
 

@@ -81,11 +81,11 @@ def test_a_known_boundary_is_used(boundary, mode):
     assert case.gain(restored(case)) > case.gain(ff.deblur(case.observed, psf)) + 0.2
 
 
-def test_nonnegativity_keeps_the_flux():
+def test_nonnegativity_helps_on_a_dark_sky_and_keeps_the_flux():
     case = observe(200 * points((140, 140), 40, seed=46), moffat(2.5, 2.5, 8), 0.3)
     free, bound = restored(case), ff.deblur(case.observed, case.psf, nonnegative=True)
     assert free.min() < 0 == bound.min()
-    assert case.gain(bound) > case.gain(free) - 0.5
+    assert case.gain(bound) > case.gain(free)
     assert bound.sum() == pytest.approx(case.truth.sum(), rel=0.03)
 
 
@@ -121,6 +121,33 @@ def test_shot_noise_is_measured_on_the_stars():
     found = estimated(case.observed, case.psf).statistics
     assert found.peak_noise > 3 * found.noise
     assert case.gain(ff.deblur(case.observed, case.psf)) > 4
+
+
+@pytest.mark.parametrize("noise_model", ["gaussian", "poisson"])
+def test_bright_points_under_shot_noise_are_resolved(noise_model):
+    stars, rng = points((128, 128), 40, seed=58, width=0), np.random.default_rng(0)
+    case = counted("", stars, gaussian(1.5, 1.5), 5e4, 10, rng, side=112)
+    scene = ff.deblur(case.observed, case.psf, noise_model=noise_model)
+    assert case.gain(scene) > 15
+    assert scene.sum() == pytest.approx(case.truth.sum(), rel=0.02)
+
+
+def test_a_nebula_is_not_broken_into_points():
+    nebula = 3000 * np.exp(-radii(70) / 10)
+    case = observe(6000 * points(nebula.shape, 20, seed=59) + nebula, gaussian(1.5, 1.5), 2)
+    assert not estimated(case.observed, case.psf).regularisation.recipe.pixels
+
+
+def test_a_diagonal_shake_leaves_the_corners_clean():
+    truth, psf = skimage.data.camera(), np.eye(15) / 15
+    error = ff.deblur(scipy.ndimage.convolve(truth, psf), psf) - truth
+    assert max(np.abs(error[:40, -40:]).max(), np.abs(error[-40:, :40]).max()) < 15
+
+
+@pytest.mark.parametrize("step", [1, 1 / 255])
+def test_the_steps_of_a_rounded_ramp_are_not_sharpened(step):
+    ramp = np.tile(np.arange(120) / 5, (90, 1))
+    assert np.abs(ff.deblur(step * ramp.round(), disk(5)) / step - ramp).max() < 1
 
 
 def test_a_smooth_hill_does_not_ring_at_the_border():

@@ -23,7 +23,7 @@ _OBJECT_REACH = 10
 _SLACK = 2
 # Light that the PSF throws further than this share of a tile passes for background.
 _CORE = 0.125
-_LEAST_PIXELS = 256
+_LEAST_PIXELS = 32
 
 
 @dataclass(frozen=True)

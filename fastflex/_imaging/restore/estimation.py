@@ -18,15 +18,8 @@ from fastflex._imaging.restore.periodogram import (
     tile_shape,
     tiles,
 )
-from fastflex._imaging.restore.pixels import fill_smoothly, fine_noise, sparsity
-from fastflex._imaging.restore.recipe import (
-    COUNTS,
-    GAUSSIAN,
-    SPARSE,
-    Regularisation,
-    Statistics,
-    regularise,
-)
+from fastflex._imaging.restore.pixels import fill_smoothly, fine_noise, rounding_noise, sparsity
+from fastflex._imaging.restore.recipe import Regularisation, Statistics, choose_recipe, regularise
 from fastflex._imaging.restore.settings import Settings
 from fastflex._imaging.restore.spectrum import Spectrum
 from fastflex._imaging.restore.spikes import least_height, with_spikes
@@ -74,7 +67,7 @@ def estimate_channel(
     parts = [normalise(values, hole, offset, scale) for values, hole in chosen]
     holes = [hole for _, hole in chosen]
     found = _statistics(parts, holes, psf, settings, offset, scale)
-    recipe = COUNTS if settings.counts else GAUSSIAN if found.background is None else SPARSE
+    recipe = choose_recipe(found, psf, settings.counts)
     regularisation = regularise(found, psf, settings.strength, recipe)
     return Estimate(offset, scale, height, found, regularisation)
 
@@ -128,7 +121,7 @@ def _statistics(
 ) -> Statistics:
     """What is measured in tiles with holes, or follows from the noise's model or given level."""
     level, misfit, peak_noise = median_level(parts), 0.0, 0.0
-    gram, spectrum, noise, error = _fit(parts, holes, psf, thread_count(settings.threads))
+    gram, spectrum, noise, error = _fit(parts, holes, psf, level, thread_count(settings.threads))
     if settings.counts:
         bright = offset + scale * _contrast_weighted(parts, level, lambda part: part)
         noise, peak_noise = (
@@ -159,19 +152,23 @@ def _share(holes: list[Array]) -> float:
 
 
 def _fit(
-    parts: list[Array], holes: list[Array], psf: Array, threads: int
+    parts: list[Array], holes: list[Array], psf: Array, level: float, threads: int
 ) -> tuple[Periodogram | None, Spectrum, float, float]:
     """The periodogram, and from it the scene's spectrum, the noise and the PSF's error."""
     if parts[0].size < 4:
         return None, Spectrum(0.0, 0.0, 0.0), LEAST_NOISE, 0.0
-    bound, missing = max(fine_noise(parts, holes), LEAST_NOISE), _share(holes)
+    least = max(rounding_noise(parts, holes), LEAST_NOISE)
+    bound, missing = max(fine_noise(parts, holes), least), _share(holes)
     for refills_left in reversed(range(3 if missing > _FEW_IGNORED else 1)):
         gram = periodogram(parts, psf)
-        spectrum, noise = likelihood.fit_spectrum(gram, min(bound, 1.0), 0.0)
-        noise = max(min(noise / math.sqrt(max(1 - missing, 0.01)), bound), LEAST_NOISE)
+        spectrum, white = likelihood.fit_spectrum(gram, min(bound, 1.0), 0.0)
+        noise = max(min(white / math.sqrt(max(1 - missing, 0.01)), bound), least)
         if refills_left:
             for part, hole in zip(parts, holes, strict=True):
                 _refill(part, hole, psf, spectrum, noise, threads)
+    # The bound is the sky's noise. The shot noise of stars would pass for an error of the PSF.
+    if white > noise and find_background(parts, psf, level, noise):
+        noise = white
     error = likelihood.psf_error(gram, spectrum, noise) * (1 - missing) ** 8
     return gram, likelihood.fit_spectrum(gram, noise, error)[0], noise, error
 

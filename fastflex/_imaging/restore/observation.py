@@ -86,6 +86,7 @@ class Observation:
 
     def wiener(self, mean: Array, scene: Spectrum, noise: float) -> None:
         """Turn the spectrum of u's prior mean into that of its Wiener estimate, in place."""
+        self._expect(mean)
         stiffness = noise**2 / scene.on(self.domain.shape)
         stiffness.flat[0] = 0  # The model says nothing of the mean, so the flux is kept.
         self.fit(mean, np.maximum(stiffness, _LEAST_STIFFNESS, out=stiffness), 1.0, noise)
@@ -95,6 +96,16 @@ class Observation:
         shape = arguments[0].shape
         rows = [a.reshape(-1, shape[-1]) if np.shape(a) == shape else a for a in arguments]
         spread(partial(kernel, *rows), len(rows[0]), self.threads, _WORK * rows[0].size)
+
+    def _expect(self, spectrum: Array) -> None:
+        """Start the margins' data from those of the scene that has this spectrum.
+
+        Conjugate gradients are slow in the corners, where a poor start would leave ringing.
+        """
+        if self.domain.shape != self.domain.frame:
+            data = self.backward(spectrum * self.transfer)
+            data[self.domain.inside] = self.backward(self.data)[self.domain.inside]
+            self.data = self.forward(data)
 
     def _parseval(self, kernel: Callable[..., None], *arguments: Any) -> float:
         self.by_rows(partial(_with_sums, kernel, self._counts, self._sums), *arguments)

@@ -13,6 +13,9 @@ _DB2 = (-0.48296291314453, 0.83651630373781, -0.22414386804201, -0.1294095225512
 _ROUNDING = 1e-6
 # Local contrast is measured in cells of this side.
 _CELL = 6
+# Too few values to tell anything from, and enough.
+_FEW = 8
+_SAMPLED = 1 << 15
 
 
 def ignored_pixels(image: Array, mask: Array | None, settings: Settings) -> Array:
@@ -66,7 +69,20 @@ def fine_noise(parts: Sequence[Array], holes: Sequence[Array]) -> float:
     varying = every[every > _ROUNDING]
     if every.size < 8 and any(hole.any() for hole in holes):
         return math.inf
-    return float(np.median(varying)) / 0.6745 if varying.size > 0.1 * every.size else 0.0
+    # In a short signal, a tenth of the band may be a single object.
+    if varying.size <= max(0.1 * every.size, min(_FEW, every.size / 3)):
+        return 0.0
+    return float(np.median(varying)) / 0.6745
+
+
+def rounding_noise(parts: Sequence[Array], holes: Sequence[Array]) -> float:
+    """The deviation that rounding adds, if the values are on evenly spaced levels, or 0."""
+    step = sum(part.size for part in parts) // _SAMPLED | 1
+    values = [p.ravel()[::step][~h.ravel()[::step]] for p, h in zip(parts, holes, strict=True)]
+    gaps = np.diff(np.unique(np.concatenate(values)))
+    if gaps.size < _FEW or np.median(gaps) > 1.5 * gaps.min():
+        return 0.0
+    return float(gaps.min()) / math.sqrt(12)
 
 
 def sparsity(parts: Sequence[Array], noise: float) -> float:

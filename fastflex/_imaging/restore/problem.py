@@ -68,6 +68,7 @@ class _Rounds(Workspace):
         self.wiener = estimate.regularisation.wiener * self.scene[problem.domain.inside]
         self.stiffness = estimate.regularisation.stiffness(found, shape)
         self.synthesis: Array | None = None
+        self.multiplier = np.zeros(shape, np.float32) if self.recipe.memory else None
 
     @property
     def x(self) -> Array:
@@ -94,13 +95,34 @@ class _Rounds(Workspace):
         estimate, point = self.problem.estimate, self.scene
         lams = [coupling**2 * np.array(level) for level in estimate.regularisation.weights]
         synthesis = shrink(point, lams, estimate.regularisation.eps, self.threads)
-        if self.limits != (-math.inf, math.inf):
-            np.clip(synthesis, *self.limits, out=synthesis)
+        if self.recipe.pixels:
+            self._shrink_pixels(synthesis, self.recipe.pixels * coupling**2)
+        self._limit(synthesis)
         self.problem.domain.impose(synthesis, self.zero)
         np.subtract(synthesis, synthesis if self.synthesis is None else self.synthesis, out=point)
         point *= self.recipe.inertia
         point += synthesis
+        if self.multiplier is not None:
+            point -= self.multiplier
         self.synthesis = synthesis
+
+    def _shrink_pixels(self, synthesis: Array, lam: float) -> None:
+        """Take a reweighted step on lam·log(1 + h/r), for each height h over the background."""
+        estimate = self.problem.estimate
+        if background := estimate.statistics.background:
+            heights = np.maximum(background.side * (synthesis - background.level), 0)
+            np.minimum(heights, lam / (heights + estimate.regularisation.error), out=heights)
+            synthesis -= background.side * heights
+
+    def _limit(self, synthesis: Array) -> None:
+        """Hold the scene within its limits, by an ADMM step if there is a multiplier."""
+        if self.multiplier is not None:
+            self.multiplier += synthesis
+            np.clip(self.multiplier, *self.limits, out=synthesis)
+            self.multiplier -= synthesis
+            self.multiplier *= self.recipe.memory
+        elif self.limits != (-math.inf, math.inf):
+            np.clip(synthesis, *self.limits, out=synthesis)
 
     def _fit(self, coupling: float) -> None:
         spectrum = self.observation.forward(self.scene)

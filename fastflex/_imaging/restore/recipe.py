@@ -6,6 +6,7 @@ They were chosen on the fitting cases of `bench/restoration_cases.py`, and can b
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,15 @@ from fastflex._imaging.restore.spectrum import Spectrum, log_frequency, power, t
 _GRID = {1: 512, 2: 96, 3: 32}
 # Few photographs have a spectrum that falls faster than this power of the frequency.
 _USUAL_FALL = 5
+# Objects on a background are taken for stars from this sparsity on.
+_STARS = 2.5
+# They are taken for bare points from a lesser one, if the spectrum is flat: it falls by less than
+# this power where the detail is lost, and by less than this factor before. A nebula's does not.
+_POINTS = 1.5
+_FLAT_FALL = 1.0
+_FLAT_FACTOR = 4.0
+# A volume is faint if its noise is this many times the Wiener estimate's error, or more.
+_FAINT = 1.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +50,15 @@ class Recipe:
     misfit: float  # How much of the PSF's misfit is allowed for.
     colour: float  # The data's weights follow the spectrum of noise and misfit to this power.
     peak: float  # The power of the peak noise in σ, where it is the greater.
+    memory: float = 0.0  # How much of the multiplier of the scene's limits a round hands on.
+    pixels: float = 0.0  # The weight of a log-sum penalty on each pixel's height over the sky.
+
+
+def _shifted(recipe: Recipe, **shifts: float) -> Recipe:
+    """The recipe with these amounts added to c₀ of the named laws."""
+    laws = {name: getattr(recipe, name) for name in shifts}
+    changes: dict[str, Any] = {name: (c[0] + shifts[name], *c[1:]) for name, c in laws.items()}
+    return replace(recipe, **changes)
 
 
 GAUSSIAN = Recipe(
@@ -83,6 +102,36 @@ COUNTS = replace(
     peak=0.5,
 )
 
+# A wide-field PSF leaves dim objects near the noise. They need a sharper penalty to stand out.
+FAINT = replace(_shifted(COUNTS, last=-1, eps=-2.5, weight=-1.45), tilt=0.05, inertia=0.8)
+
+# It is the sky's limit that resolves stars, and a projection alone would take hundreds of rounds.
+STARS, COUNTED_STARS = (
+    replace(
+        _shifted(recipe, first=2, last=-1.2, eps=-0.3),
+        rounds=60,
+        tilt=0.15,
+        inertia=0.35,
+        peak=1.0,
+        memory=0.9,
+    )
+    for recipe in (SPARSE, COUNTS)
+)
+
+# Wavelets alone would sooner have a small plateau than a point.
+POINTS, COUNTED_POINTS = (
+    replace(
+        _shifted(recipe, first=1.5, last=-0.8, eps=0.5, weight=-0.8),
+        rounds=60,
+        tilt=0.0,
+        inertia=0.75,
+        peak=0.5,
+        memory=0.9,
+        pixels=0.5,
+    )
+    for recipe in (SPARSE, COUNTS)
+)
+
 
 @dataclass(frozen=True)
 class Statistics:
@@ -122,17 +171,31 @@ class Regularisation:
         return stiffness
 
 
+def choose_recipe(found: Statistics, psf: Array, counts: bool) -> Recipe:
+    """The recipe for the kind of picture that has these statistics."""
+    if found.background and psf.ndim < 3 and found.sparsity > _POINTS:
+        low, middle = found.spectrum.at(np.log([0.05, 1.0]))
+        _, _, fall = _wiener_errors(found.spectrum, psf, max(found.noise, found.peak_noise))
+        if fall < _FLAT_FALL and low < _FLAT_FACTOR * middle:
+            return COUNTED_POINTS if counts else POINTS
+        if found.sparsity > _STARS:
+            return COUNTED_STARS if counts else STARS
+    if counts and psf.ndim == 3:
+        _, errors, _ = _wiener_errors(found.spectrum, psf, found.noise)
+        return FAINT if found.noise >= _FAINT * math.sqrt(errors.mean()) else COUNTS
+    if counts:
+        return COUNTS
+    return SPARSE if found.background else GAUSSIAN
+
+
 def regularise(found: Statistics, psf: Array, strength: float, recipe: Recipe) -> Regularisation:
     """The regularisation of a picture that has these statistics."""
     noise = math.hypot(found.noise, recipe.misfit * found.misfit)
     noise *= max(found.peak_noise / noise, 1) ** recipe.peak * math.sqrt(strength)
     grid = (_GRID[psf.ndim],) * psf.ndim
-    logs = log_frequency(grid).astype(np.float64)
-    scene = found.spectrum.at(logs)
-    errors = scene * noise**2 / (power(transfer_function(psf, grid)) * scene + noise**2)
+    scene, errors, fall = _wiener_errors(found.spectrum, psf, noise)
     error = math.sqrt(errors.mean())
-    falls = np.log(found.spectrum.at(logs - 0.1) / scene) / 0.1
-    steepness = math.hypot(1, (np.average(falls, weights=errors * np.exp(logs)) / _USUAL_FALL) ** 2)
+    steepness = math.hypot(1, (fall / _USUAL_FALL) ** 2)
     shared = noise / error, found.sparsity, steepness
     volume = math.e ** (psf.ndim == 3)
     weights, eps = [], []
@@ -151,6 +214,16 @@ def regularise(found: Statistics, psf: Array, strength: float, recipe: Recipe) -
         wiener=float(1 - 1 / (1 + _law(recipe.wiener, *shared, volume))),
         recipe=recipe,
     )
+
+
+def _wiener_errors(spectrum: Spectrum, psf: Array, noise: float) -> tuple[Array, Array, float]:
+    """The scene's spectrum, the Wiener error's, and the scene's fall where the error lies."""
+    grid = (_GRID[psf.ndim],) * psf.ndim
+    logs = log_frequency(grid).astype(np.float64)
+    scene = spectrum.at(logs)
+    errors = scene * noise**2 / (power(transfer_function(psf, grid)) * scene + noise**2)
+    falls = np.log(spectrum.at(logs - 0.1) / scene) / 0.1
+    return scene, errors, float(np.average(falls, weights=errors * np.exp(logs)))
 
 
 def _law(constants: tuple[float, ...], *features: float | Array) -> Array:

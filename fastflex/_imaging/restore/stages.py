@@ -187,7 +187,7 @@ def memory_needed(shape: tuple[int, ...], settings: Settings) -> int:
     """The most bytes that restoring an image of this shape takes, with the result."""
     frame = tuple(shape[axis] for axis in settings.axes)
     size = max(math.prod(Domain.around(frame, psf, "unknown").shape) for psf in settings.psfs)
-    copies = 15 if settings.counts else 13
+    copies = 15 if settings.counts else 14
     return 4 * copies * size + math.prod(shape) * settings.dtype.itemsize
 
 
