@@ -103,6 +103,14 @@ def plot(records):
     figure.savefig(DOCS / "images" / "performance.png", dpi=90)
 
 
+def merged(old, new):
+    """The new table, with the old one's rows for whatever was not run."""
+    if not new.startswith("|"):
+        return new
+    lines = [*old.strip().splitlines(), *new.splitlines()]
+    return "\n".join({line.split("|")[1]: line for line in lines}.values())
+
+
 def main(path):
     run = json.loads(Path(path).read_text(encoding="utf-8"))
     records = [benchmark["extra_info"] for benchmark in run["benchmarks"]]
@@ -117,9 +125,9 @@ def main(path):
     page = DOCS / "performance.md"
     text = page.read_text(encoding="utf-8")
     for name, part in parts.items():
-        if part:  # A part that was not run keeps what it had.
-            between = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-            text = re.sub(between, lambda _, part=part: f"\n{part}\n\n", text, flags=re.DOTALL)
+        if part:
+            before = re.search(rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", text)
+            text = f"{text[: before.start()]}\n{merged(before[0], part)}\n\n{text[before.end() :]}"
     page.write_text(text, encoding="utf-8")
     plot(records)
     print(parts["figures"] or "This run has no figures.")

@@ -1,13 +1,17 @@
 """A recognised wavelet problem, stepped by the kernels that `solve` uses."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from fastflex._buffers import aligned
 from fastflex._checks import Array, frozen_copy
 from fastflex._imaging.deblurring import WaveletDeblurring
+from fastflex._imaging.separable import Scratch, Task, chain
 from fastflex._kernels import step
 from fastflex._limits import allowed_threads
+from fastflex._penalties import L1
 from fastflex._table import PenaltyTable
 from fastflex._workspace import Options
 from fastflex.compat._iterates import Inertia, Iterates
@@ -80,6 +84,21 @@ class FusedIterates(Iterates):
 
     def penalty(self) -> float:
         return float(self.plain.values(self.point, self.threads).sum())
+
+    @cached_property
+    def _measure(self) -> tuple[PenaltyTable, Array, Task]:
+        """The L1 norm, a buffer with the solution's entries, and the task that fills it."""
+        pyramid, x = self.transform.pyramid, self.point
+        norm = PenaltyTable.of([(L1(1.0), 1)], np.array([0, x.size]), x.dtype)
+        if not self.as_image:
+            return norm, x, chain([])
+        image = aligned(pyramid.extended, x.dtype)
+        return norm, image.ravel(), pyramid.synthesis(pyramid.levels, x, image, Scratch())
+
+    def size(self) -> float:
+        norm, entries, fill = self._measure
+        fill(self.threads)
+        return float(norm.values(entries, self.threads).sum())
 
     def moved(self) -> float:
         return self.length

@@ -49,6 +49,10 @@ class Iterates(ABC):
         """The penalty at the iterate, without its factor for this step."""
 
     @abstractmethod
+    def size(self) -> float:
+        """‖solution‖₁, which is part of PyLops's cost."""
+
+    @abstractmethod
     def moved(self) -> float:
         """The length of the last step."""
 
@@ -85,6 +89,9 @@ class GeneralIterates(Iterates):
 
     def penalty(self) -> Any:
         return self.terms[1](self.point)
+
+    def size(self) -> float:
+        return float(np.linalg.norm(self.point, 1))
 
     def moved(self) -> float:
         return float(np.linalg.norm(self.point - self.previous))

@@ -148,7 +148,8 @@ def recognise(operator: Any, dtype: Any) -> Recognised | None:
         guess = _guess(operator, np.dtype(np.float64))
         if guess is None or np.dtype(operator.dtype).kind != "f":
             return None
-        probe = np.random.default_rng(0).random(operator.shape[1]).astype(dtype) - 0.5
+        probe = np.random.default_rng(0).random(operator.shape[1]).astype(dtype, copy=False)
+        probe -= 0.5
         theirs, ours = operator.matvec(probe), guess.matvec(probe)
     except (AttributeError, TypeError, ValueError) as error:  # It is built otherwise than we know.
         log.debug("%r takes the general path: %s", operator, error)

@@ -29,4 +29,5 @@ def is_real(*values: Any) -> bool:
 
 def agree(ours: Array, theirs: Array, eps: float) -> bool:
     """Whether two answers to a probe are equal, up to a rounding error of some `eps`."""
-    return bool(np.abs(ours - theirs).max() <= max(1e-10, 100 * eps) * np.abs(theirs).max())
+    gap, largest = ours - theirs, max(theirs.max(), -theirs.min())
+    return bool(np.abs(gap, out=gap).max() <= max(1e-10, 100 * eps) * largest)

@@ -181,8 +181,7 @@ class _Run:
             # PyLops's ISTA takes the misfit before the step, and its FISTA after.
             before = smooths[-2] if iterates is fused else self.misfit
             misfit = smooths[-1] if self.accelerated else before
-            x = iterates.point if self.SOp is None else iterates.solution()
-            costs.append(cost := misfit + self.eps * float(np.linalg.norm(x, 1)))
+            costs.append(cost := misfit + self.eps * iterates.size())
             reached = cost < goal or (self.rtol > 0 and cost < self.rtol * costs[0])
             return reached or not (math.isfinite(cost) and iterates.moved() > self.tol)
 
