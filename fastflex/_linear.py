@@ -11,7 +11,7 @@ import scipy.sparse
 from fastflex._checks import Array, real_array, require_finite, working_dtype
 from fastflex._kernels import columns
 from fastflex._kernels.runtime import spread
-from fastflex._limits import require_memory
+from fastflex._limits import allowed_threads, require_memory
 from fastflex._workspace import Sample
 
 # An entry of a matrix streams from memory in the time of this many multiply-adds in registers.
@@ -76,11 +76,15 @@ class Matrix(Linear):
         stored = np.empty((width, height), self.dtype)
         # Tile by tile, so that the transposition stays in cache.
         wide = max(256, 65536 // height)
-        for j in range(0, width, wide):
-            for i in range(0, height, 256):
-                stored[j : j + wide, i : i + 256] = given[i : i + 256, j : j + wide].T
-            if not np.isfinite(stored[j : j + wide]).all():
-                require_finite("operator", given)
+
+        def task(a: int, b: int) -> None:
+            for j in range(a * wide, b * wide, wide):
+                for i in range(0, height, 256):
+                    stored[j : j + wide, i : i + 256] = given[i : i + 256, j : j + wide].T
+                if not np.isfinite(stored[j : j + wide]).all():
+                    require_finite("operator", given)
+
+        spread(task, -(-width // wide), allowed_threads(), 4 * ENTRY_WORK * given.size)
         self._store(stored.ravel(), np.empty(0, np.uint32), np.arange(width + 1) * height)
 
     def _store(self, data: Array, rows: Array, bounds: Array) -> None:

@@ -251,6 +251,15 @@ def test_our_penalties_in_pyproximals_stack_and_with_a_step_for_each_entry():
     np.testing.assert_array_equal(ff.L1(1.0).prox(v, taus), pyproximal.L1().prox(v, taus))
 
 
+def test_a_large_matrix_is_copied_whole_and_checked():
+    matrix, data = regression(301, 1100)
+    problem = ff.Problem(ff.LeastSquares(matrix, data), ff.Zero())
+    np.testing.assert_allclose(problem.gradient(np.zeros(1100)), -matrix.T @ data, atol=1e-9)
+    matrix[300, 1099] = np.nan
+    with pytest.raises(ValueError, match=r"NaN at index \(300, 1099\)"):
+        ff.LeastSquares(matrix, data)
+
+
 def test_a_problem_keeps_its_own_copy():
     matrix, data = regression()
     problem = ff.Problem(ff.LeastSquares(matrix, data), ff.L1(1.0), 3, hierarchy=[[2], [0, 1]])
