@@ -117,8 +117,8 @@ class Matrix(Linear):
 
     def adjoint(self, u: Array, chosen: Array, out: Array, threads: int) -> None:
         spread(
-            lambda a, b: columns.correlate(*self.arrays, chosen[a:b], u, out),
-            len(chosen), threads, self.work(len(chosen)),
+            lambda a, b: columns.correlate(*self.arrays, chosen[4 * a : 4 * b], u, out),
+            -(-len(chosen) // 4), threads, self.work(len(chosen)),
         )  # fmt: skip
 
     def norms(self, firsts: Array, count: int, threads: int) -> Array:

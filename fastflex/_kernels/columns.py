@@ -49,13 +49,15 @@ def _four(
 def correlate(
     data: Array, rows: Array, starts: Array, stops: Array, chosen: Array, u: Array, out: Array
 ) -> None:
-    """out[j] ← ⟨column j, u⟩, for j in `chosen`."""
+    """out[j] ← ⟨column j, u⟩, for j in `chosen`.
+
+    A sum may round otherwise at another place in its group of four, so cut `chosen` between groups.
+    """
     if rows.size:
         for j in chosen:
             out[j] = _dot(data, rows, starts[j], stops[j], u)
         return
-    # The last column is repeated to fill a group, so that a sum is the same in any group.
-    last = chosen.size - 1
+    last = chosen.size - 1  # It is repeated to fill the last group.
     for k in range(0, chosen.size, 4):
         a, b = chosen[k], chosen[min(k + 1, last)]
         c, d = chosen[min(k + 2, last)], chosen[min(k + 3, last)]
@@ -65,6 +67,16 @@ def correlate(
             sum_p, sum_q = sum_p + p[i] * u[i], sum_q + q[i] * u[i]
             sum_r, sum_s = sum_r + r[i] * u[i], sum_s + s[i] * u[i]
         out[d], out[c], out[b], out[a] = sum_s, sum_r, sum_q, sum_p
+
+
+@exact_helper
+def _add_four(
+    p: Array, q: Array, r: Array, s: Array, factors: tuple[float, ...], out: Array
+) -> None:
+    """Summed as written, so that a row rounds alike wherever the rows are cut among threads."""
+    xp, xq, xr, xs = factors
+    for i in range(p.size):
+        out[i] += (xp * p[i] + xq * q[i]) + (xr * r[i] + xs * s[i])
 
 
 @kernel
@@ -77,8 +89,7 @@ def combine(
         a, b, c, d = chosen[k], chosen[k + 1], chosen[k + 2], chosen[k + 3]
         p, q, r, s = _four(data, starts, stops, a, b, c, d)
         xp, xq, xr, xs = np.float64(x[a]), np.float64(x[b]), np.float64(x[c]), np.float64(x[d])
-        for i in range(p.size):
-            out[i] += xp * p[i] + xq * q[i] + xr * r[i] + xs * s[i]
+        _add_four(p, q, r, s, (xp, xq, xr, xs), out)
     for j in chosen[grouped:]:
         _add(data, rows, starts[j], stops[j], np.float64(x[j]), out)
 
