@@ -144,9 +144,8 @@ class Backtracking(Steps):
 
     def __init__(self, base: Array, most: float = 1e30) -> None:
         self.base, self.most, self.scales = base, most, np.ones(len(base))
-        self.caution = np.zeros(
-            2
-        )  # The age of inertia that growth waits for; whether it has cut one.
+        # The age of inertia that growth waits for, and whether growth has just cut one short.
+        self.caution = np.zeros(2)
 
     def _slots(self, blocks: Array) -> Any:
         return blocks
