@@ -17,7 +17,7 @@ from fastflex._atomic import whole_or_nothing
 from fastflex._checks import Array
 from fastflex._workspace import BlockProblem, Options, OtherRun, Sample, State
 
-FORMAT, VERSION = "fastflex checkpoint", 1
+FORMAT, VERSION = "fastflex checkpoint", 2
 INTERVAL = 60.0  # Seconds between writes.
 
 
@@ -88,7 +88,7 @@ class Checkpoint:
         header = {name: str(value) for name, value in state.get("header", {}).items()}
         if header.get("format") != FORMAT:
             raise self._refusal("is not a fastflex checkpoint")
-        if header.get("version") != str(VERSION):
+        if header.get("version") not in [str(known) for known in range(1, VERSION + 1)]:
             raise self._refusal(
                 f"has format version {header.get('version')}, from a later fastflex"
             )

@@ -1,8 +1,8 @@
 """The forward-backward step with its inertia and safeguards, for any smooth term.
 
-Inertia extrapolates the forward point w = x - τ∇f(x), not x. For a quadratic f that is FISTA's
-step. The gradient is then only ever needed at the iterates themselves, so the objective and the
-certificate come with every step at no further product. docs/method.md has the argument.
+Inertia extrapolates the forward point w = x - τ∇f(x), which for a quadratic f is FISTA's step, or
+else is a heavy ball. Either way the gradient is only ever needed at the iterates themselves, so the
+objective and the certificate come at no further product. docs/method.md has the argument.
 """
 
 import math
@@ -34,6 +34,10 @@ from fastflex._workspace import DivergenceError, Options, State, Workspace, refi
 SUFFICIENT = 1e-4
 # Running totals are computed afresh after this many steps, or once f has fallen to this share.
 _SYNC_STEPS, _SYNC_FALL = 1000, 0.005
+# With inertia θ, a heavy ball is stable for steps below 2(1 + θ)/β. It takes this share of that.
+_STRETCH = 0.9
+# Inertia that fails within this many steps did not overshoot: the prox jumped at the longer step.
+_YOUNG = 8
 
 
 class Active:
@@ -74,6 +78,8 @@ class ProximalWorkspace(Workspace):
         "point", "past", "subgradient", "values", "gains", "taus", "ages", "smooth", "total",
         "synced", "unsynced", "checks", "magnitude",
     )  # fmt: skip
+    #: Whether inertia repeats the last move. A subclass that says so leaves `delta` alone.
+    heavy_ball = False
 
     def __init__(
         self, table: PenaltyTable, x: Array, constants: Constants | None, options: Options
@@ -90,13 +96,16 @@ class ProximalWorkspace(Workspace):
             else Given(options.step, table.convex, constants, self.threads)
         )
         self.gradient, self.delta = aligned(x.size, x.dtype), aligned(x.size, x.dtype)
-        self.past = aligned(x.size if self.accelerate else 0, x.dtype, zero=True)
+        looks_back = self.accelerate and not self.heavy_ball
+        self.past = aligned(x.size if looks_back else 0, x.dtype, zero=True)
         self.subgradient = np.zeros(x.size if table.foreign else 0, x.dtype)
         self.values = table.values(x, self.threads)  # The penalty, segment by segment.
         self.gains = np.zeros(len(self.values))  # The first-order decrease at its last step.
         self.taus = np.zeros(len(self.everything))  # Each block's last step; 0 before the first.
         self.ages = np.zeros(len(self.everything))  # Its steps since inertia last started.
-        self.inertias = np.zeros(len(self.everything))
+        self.inertias, self.stretches = np.zeros(len(self.ages)), np.ones(len(self.ages))
+        # The share of its longer step that a heavy ball dares. A foreign prox gets the step given.
+        self.boldness = float(self.heavy_ball and not table.foreign)
         self.smooth = self.synced = self.total = math.inf
         self.unsynced, self.checks, self.magnitude = 0, 0, 0.0
         self._actives: dict[bytes, Active] = {}
@@ -189,7 +198,9 @@ class ProximalWorkspace(Workspace):
             inertial = bool(ages.any())
             if inertial or steps.searching:
                 self._remember(active)
-            self.taus[blocks], self.inertias[blocks] = taus, ages / (ages + 3)
+            self.taus[blocks], self.inertias[blocks] = taus, (inertias := ages / (ages + 3))
+            longest = np.where(ages, 2 * _STRETCH * (1 + inertias), 1)
+            self.stretches[blocks] = 1 + self.boldness * (longest - 1)
             _, change, slope, move = self._try(active, self.point, self.past, self.delta)
             smooth, curvature = self._moved(active, slope)
             if isinstance(steps, Backtracking) and not curvature <= 0.499 * move:
@@ -201,6 +212,8 @@ class ProximalWorkspace(Workspace):
                 steps.shrink(blocks, max(0.4 * move / curvature, 0.1) if curvature > 0 else 0.1)
             elif not inertial or slope + curvature + change <= -SUFFICIENT * move:
                 break
+            if ages.max() <= _YOUNG:
+                self.boldness /= 2
             self.ages[blocks] = 0
             self._undo(active)
         if isinstance(steps, Backtracking):
@@ -213,8 +226,10 @@ class ProximalWorkspace(Workspace):
         self._commit(active, smooth)
 
     def push(self, tau: float, inertia: float) -> float:
-        """Step all blocks with this step and inertia, unguarded. Return how far x moved."""
+        """Step all blocks as FISTA does, unguarded. Return how far x moved."""
         active = self.active(self.everything)
+        if not self.past.size:
+            self.past = aligned(self.point.size, self.point.dtype, zero=True)
         self._refresh(active)
         self.taus[:], self.inertias[:] = tau, inertia
         _, _, slope, move = self._try(active, self.point, self.past, self.delta)
@@ -225,7 +240,7 @@ class ProximalWorkspace(Workspace):
         """Step these blocks of `x`. Return the totals of `active.sums`."""
         table, chosen, sums = self.table, active.compiled, active.sums
         buffers = (x, self.gradient, past, delta, table.segments, table.params)
-        arguments = (*buffers, self.taus, self.inertias, self.values)
+        arguments = (*buffers, self.taus, self.inertias, self.stretches, self.values)
         work = active.size * COORDINATE_WORK
 
         def task(a: int, b: int) -> None:
@@ -240,8 +255,9 @@ class ProximalWorkspace(Workspace):
         here, penalty = self.table.block(block), self.table.foreign[block]
         tau, gradient = float(self.taus[block]), self.gradient[here]
         v = forward = x[here] - tau * gradient
+        if inertia := float(self.inertias[block]):
+            v = forward + inertia * (forward - past[here] if past.size else delta[here])
         if past.size:
-            v = forward + float(self.inertias[block]) * (forward - past[here])
             past[here] = forward
         new = foreign_prox(penalty, v, tau).astype(x.dtype)
         if x is self.point:
@@ -295,7 +311,8 @@ class ProximalWorkspace(Workspace):
         active, last = self.active(self.everything), self.taus
         self._refresh(active)
         taus = self.taus = np.array(self.steps.singles(len(last)))
-        self._try(active, self.point.copy(), self.past[:0], self.delta)
+        self.inertias[:], self.stretches[:] = 0, 1
+        self._try(active, self.point.copy(), self.past[:0], np.zeros_like(self.delta))
         self.taus = last
         blocks = self.table.segments[active.segments, step.BLOCK]
         squares = np.bincount(blocks, active.sums[:, step.MOVE]) * taus

@@ -214,6 +214,6 @@ class PenaltyTable:
         count, blocks = len(self.segments), len(self.kinds)
         step.step(
             x, np.zeros_like(x), x[:0], np.empty_like(x), self.segments, self.params,
-            np.full(blocks, tau), np.zeros(blocks), np.zeros(count), np.arange(count),
-            np.empty((count, 4)), np.zeros(2 * step.CHUNK, x.dtype),
+            np.full(blocks, tau), np.zeros(blocks), np.ones(blocks), np.zeros(count),
+            np.arange(count), np.empty((count, 4)), np.zeros(2 * step.CHUNK, x.dtype),
         )  # fmt: skip

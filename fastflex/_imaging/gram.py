@@ -50,7 +50,7 @@ class Gram(ABC):
     ) -> Task:  # fmt: skip
         """Plan out += G·Δ, where Δ is `delta` on these blocks and zero on the rest.
 
-        All of `scale` is updated, or only its own details. Other blocks of `delta` may be cleared.
+        All of `scale` is updated, or only its own details.
         """
         pyramid, before, after = self.pyramid, [], []
         coarser = max(scale - 1, 0)
@@ -61,9 +61,7 @@ class Gram(ABC):
         if len(sources) < len(blocks):
             low = sources[pyramid.low] = pyramid.lowpass(delta, coarser, scratch, "source")
             if coarser:
-                for idle in set(range(pyramid.hierarchy[scale][0])) - set(blocks):
-                    before.append(clearing(delta[pyramid.edges[idle] : pyramid.edges[idle + 1]]))
-                before.append(pyramid.synthesis(coarser, delta, low, scratch))
+                before.append(pyramid.synthesis(coarser, delta, low, scratch, places))
         if not details_only:
             low = targets[pyramid.low] = pyramid.lowpass(out, coarser, scratch, "target")
             if coarser:

@@ -161,14 +161,22 @@ class Pyramid:
             image = low
         return chain(tasks)
 
-    def synthesis(self, scale: int, x: Array, image: Array, scratch: Scratch) -> Task:
-        """Plan the image at `scale`, which is at least 1, of the coefficients that lead `x`."""
-        tasks = []
-        for level in range(scale, 0, -1):
+    def synthesis(
+        self, scale: int, x: Array, image: Array, scratch: Scratch,
+        only: Sequence[tuple[int, tuple[int, ...]]] = (),
+    ) -> Task:  # fmt: skip
+        """Plan the image at `scale`, which is at least 1, of the coefficients that lead `x`.
+
+        `only` may list, in order, the places of the blocks to use. The rest count as zero.
+        """
+        tasks, coarsest = [], only[0][0] if only else 0
+        for level in range(scale, max(coarsest - 1, 0), -1):
             low = self.lowpass(x, level - 1, scratch, "synthesis")
-            tasks.append(
-                self.merge(level, {self.low: low, **self.details(x, level)}, image, scratch)
-            )
+            bands = {self.low: low} if coarsest < level else {}
+            for key, band in self.details(x, level).items():
+                if not only or (level, key) in only:
+                    bands[key] = band
+            tasks.append(self.merge(level, bands, image, scratch))
             image = low
         return chain(tasks[::-1])
 

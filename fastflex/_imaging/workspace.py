@@ -31,13 +31,14 @@ _CALL_WORK = 2_000_000
 
 
 class WaveletWorkspace(ProximalWorkspace):
-    saved = (*ProximalWorkspace.saved, "gradient", "stale")
+    saved = (*ProximalWorkspace.saved, "gradient", "stale", "boldness")
+    heavy_ball = True
 
     def __init__(self, problem: "ScaleProblem", x: Array, options: Options) -> None:
         self.problem, self.gram, self.top = problem, problem._gram, problem._scale
         self.pyramid, self.scratch = self.gram.pyramid, Scratch()
         super().__init__(problem._table, x, problem._constants, options)
-        self.levels = range(1, self.top + 1)
+        self.levels, self.spare = range(1, self.top + 1), aligned(x.size, x.dtype)
         self.stale = np.zeros(self.top + 1, bool)
         self.anchors = {k: aligned(self.pyramid.sizes[k - 1], x.dtype) for k in self.levels}
         self.prefixes = [
@@ -61,17 +62,17 @@ class WaveletWorkspace(ProximalWorkspace):
 
     def _recompute(self) -> float:
         self.stale[:] = False
-        return self.problem._evaluate(
-            self.point, self.gradient, self.delta, self.scratch, self.threads
-        )
+        # Memory that is not touched costs nothing, and before the first step `delta` is free.
+        spare = self.spare if self.taus.any() else self.delta
+        return self.problem._evaluate(self.point, self.gradient, spare, self.scratch, self.threads)
 
     def _catch_up(self, level: int, out: Array) -> None:
         """Add to a level's details in `out` what the coarser levels' moves did to its gradient."""
         coarser = self.pyramid.sizes[level - 1]
-        np.subtract(self.point[:coarser], self.anchors[level], out=self.delta[:coarser])
+        np.subtract(self.point[:coarser], self.anchors[level], out=self.spare[:coarser])
         if (key := (level, out is self.gradient)) not in self.tasks:
             blocks = self.prefixes[level - 1].tolist()
-            self.tasks[key] = self.gram.plan(blocks, level, self.delta, out, self.scratch, True)
+            self.tasks[key] = self.gram.plan(blocks, level, self.spare, out, self.scratch, True)
         self.tasks[key](self.threads)
 
     def _refresh(self, active: Active) -> None:
@@ -96,7 +97,7 @@ class WaveletWorkspace(ProximalWorkspace):
     def _undo(self, active: Active) -> None:
         # A copy of x would cost an image. This leaves rounding errors, but zeros are exact.
         for here in map(self.table.block, active.blocks):
-            np.negative(self.delta[here], out=self.delta[here])
+            np.subtract(0, self.delta[here], out=self.delta[here])  # Products do not skip -0.0.
             self.point[here] += self.delta[here]
         self._product(active)
 
@@ -107,7 +108,7 @@ class WaveletWorkspace(ProximalWorkspace):
         for level in self.levels:
             blocks, gradient = self.pyramid.hierarchy[level], self.gradient
             if self.stale[level]:  # Catch up in a copy, since it changes how later sums round.
-                here, gradient = slice(sizes[level - 1], sizes[level]), self.delta
+                here, gradient = slice(sizes[level - 1], sizes[level]), self.spare
                 gradient[here] = self.gradient[here]
                 self._catch_up(level, gradient)
             yield np.arange(first[blocks[0]], first[blocks[-1] + 1]), gradient
@@ -126,9 +127,13 @@ class WaveletWorkspace(ProximalWorkspace):
 
     def state(self) -> State:
         anchors = {f"anchor{k}": self.anchors[k] for k in self.levels if self.stale[k]}
-        return {**super().state(), **anchors}
+        return super().state() | anchors | ({"delta": self.delta} if self.accelerate else {})
 
     def restore(self, state: State) -> None:
+        if "boldness" not in state:  # Format 1 holds forward points, so inertia starts afresh.
+            state = state | {"past": self.past, "ages": self.ages, "boldness": self.boldness}
+        elif self.accelerate:
+            refill(self.delta, state["delta"])
         super().restore(state)
         for level in np.flatnonzero(self.stale).tolist():
             refill(self.anchors[level], state[f"anchor{level}"])

@@ -68,17 +68,25 @@ def _chunk_value(x: Array, kind: int, a: float, b: float) -> float:
 
 
 @helper
+def _pushed(forward: float, past: float, moved: float, push: float, carry: float) -> float:
+    """The point that the prox is taken at. `moved` is not set before the first step."""
+    v = forward + push * (forward - past)
+    return v + carry * moved if carry else v
+
+
+@helper
 def _chunk_rests(
-    x: Array, gradient: Array, past: Array, delta: Array, step: float, push: float, limit: float
-) -> bool:
+    x: Array, gradient: Array, past: Array, delta: Array, step: float, push: float, carry: float,
+    limit: float,
+) -> bool:  # fmt: skip
     """If x is zero and stays so, as most details do, finish its step and say so."""
     wide_vectors()
     live = 0
     for i in range(x.size):
-        forward = -step * gradient[i]
-        live |= (not abs(forward + push * (forward - past[i])) <= limit) | (x[i] != 0)
+        v = _pushed(-step * gradient[i], past[i], delta[i], push, carry)
+        live |= (not abs(v) <= limit) | (x[i] != 0) | (delta[i] != 0)
     for i in range(0 if live else x.size):
-        past[i], delta[i] = -step * gradient[i], 0
+        past[i] = -step * gradient[i]
     return not live
 
 
@@ -87,7 +95,7 @@ def _chunk_stepper(logarithmic: bool) -> Callable[..., tuple[float, float, float
 
     def chunk_step(
         x: Array, gradient: Array, past: Array, delta: Array, inputs: Array, step: float,
-        push: float, limit: float, lam: float, eps: float,
+        push: float, carry: float, limit: float, lam: float, eps: float,
     ) -> tuple[float, float, float, float]:  # fmt: skip
         wide_vectors()
         real = x.dtype.type
@@ -97,7 +105,7 @@ def _chunk_stepper(logarithmic: bool) -> Callable[..., tuple[float, float, float
         for i in range(x.size):
             old = x[i]
             forward = old - step * gradient[i]
-            v = forward + push * (forward - past[i])
+            v = _pushed(forward, past[i], delta[i], push, carry)
             size = abs(v)
             if logarithmic:
                 square = (size + shift) * (size + shift) - lam4
@@ -187,6 +195,8 @@ def plain_step(
         if past.size:
             v += inertia * (forward - past[i])
             past[i] = forward
+        elif inertia:
+            v += inertia * delta[i]
         delta[i] = v
     norm = _group_norm(delta, segments, s, params, tau) if kind == prox.GROUP else 0.0
     for i in range(start, stop):
@@ -207,18 +217,20 @@ def plain_step(
 @kernel
 def step(
     x: Array, gradient: Array, past: Array, delta: Array, segments: Array, params: Array,
-    taus: Array, inertias: Array, values: Array, chosen: Array, sums: Array, scratch: Array,
+    taus: Array, inertias: Array, stretches: Array, values: Array, chosen: Array, sums: Array,
+    scratch: Array,
 ) -> None:  # fmt: skip
     """x ← prox(w + inertia·(w - past)) with w = x - τ·gradient; past ← w; delta ← the change in x.
 
-    `taus` and `inertias` have an entry per block, and `values` has each segment's penalty before
-    the step. An empty `past` means no inertia. `sums` gets a row for each of `chosen`.
-    `scratch` is two chunks of zeros.
+    If `past` is empty, the push is inertia·delta instead. τ is `taus` times `stretches`; these and
+    `inertias` have an entry per block. `values` has each segment's penalty before the step.
+    `sums` gets a row for each of `chosen`. `scratch` is two chunks of zeros.
     """
     real = x.dtype.type
     for row in range(chosen.size):
         s = chosen[row]
-        tau, inertia = taus[segments[s, BLOCK]], inertias[segments[s, BLOCK]]
+        block = segments[s, BLOCK]
+        tau, inertia = taus[block] * stretches[block], inertias[block]
         threshold = _vector_threshold(segments, s, params, tau)
         if threshold < 0:
             value, slope, move, pull = plain_step(
@@ -227,17 +239,18 @@ def step(
         else:
             value = slope = move = pull = 0.0
             a, b = _parameters(segments, s, params, 0)
-            step, push, limit = real(tau), real(inertia if past.size else 0), real(threshold)
+            push, carry = (inertia, 0.0) if past.size else (0.0, inertia)
+            rule = (real(tau), real(push), real(carry), real(threshold))
             for lo in range(segments[s, START], segments[s, STOP], CHUNK):
                 hi = min(lo + CHUNK, segments[s, STOP])
                 earlier = past[lo:hi] if past.size else scratch[CHUNK:]
                 chunk = (x[lo:hi], gradient[lo:hi], earlier, delta[lo:hi])
-                if x[lo] == 0 and _chunk_rests(*chunk, step, push, limit):
+                if x[lo] == 0 and _chunk_rests(*chunk, *rule):
                     continue
                 if segments[s, KIND] == prox.LOGSUM:
-                    part = _logsum_step(*chunk, scratch, step, push, limit, tau * a, b)
+                    part = _logsum_step(*chunk, scratch, *rule, tau * a, b)
                 else:
-                    part = _l1_step(*chunk, scratch, step, push, limit, tau * a, b)
+                    part = _l1_step(*chunk, scratch, *rule, tau * a, b)
                 value, slope = value + a * part[0], slope + part[1]
                 move, pull = move + part[2], pull + part[3]
         # Near a solution, the difference of two values is all rounding error. The subgradient
@@ -246,7 +259,7 @@ def step(
         if abs(change - pull / tau) <= 1e-14 * value:
             change = pull / tau
         sums[row, VALUE], sums[row, CHANGE] = value, change
-        sums[row, SLOPE], sums[row, MOVE] = slope, move / tau
+        sums[row, SLOPE], sums[row, MOVE] = slope, move / taus[block]
 
 
 @kernel

@@ -53,7 +53,7 @@ class FusedIterates(Iterates):
         log.debug("the drop-in runs on the fused kernels")
         self.transform, self.tau, self.factors, self.inertia = transform, tau, factors, inertia
         self.shape, self.as_image, self.threads = shape, as_image, allowed_threads()
-        self.inner = problem._workspace(Options(start, accelerate=True, threads=self.threads))
+        self.inner = problem._workspace(Options(start, threads=self.threads))
         self.point, self.length, self.factor = self.inner.point, np.inf, 1.0
         # The table is this run's own, so its weights can be rescaled in place.
         table = self.inner.table

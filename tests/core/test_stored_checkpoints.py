@@ -1,4 +1,4 @@
-"""Checkpoints of format version 1, as a release wrote them. They must open in every later one.
+"""Checkpoints of each format version, as a release wrote them. They must open in every later one.
 
 Each was written by ``solve(*RUNS[name], max_iter=7, tol=0, checkpoint=...)``. Never rewrite them.
 """
@@ -40,17 +40,21 @@ RUNS = {
 }
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", RUNS)
-def test_version_1_opens_whole_and_goes_on(tmp_path, name):
-    path = shutil.copy(Path(__file__).with_name("checkpoints-1") / f"{name}.npz", tmp_path)
+def test_it_opens_whole_and_goes_on(tmp_path, name, version):
+    folder = Path(__file__).with_name(f"checkpoints-{version}")
+    path = shutil.copy(folder / f"{name}.npz", tmp_path)
     with np.load(path) as archive:
         stored = dict(archive)
     opened = ff.solve(*RUNS[name], max_iter=7, tol=0, checkpoint=path)
-    assert opened.iterations == 7
+    assert (opened.iterations, stored["header/version"]) == (7, version)
+    assert opened.objective == stored["workspace/total"]
     np.testing.assert_array_equal(opened.x, stored["workspace/point"])
     times = stored["history/time"]
     np.testing.assert_array_equal(opened.history.time[: len(times)], times)
 
     finished = ff.solve(*RUNS[name], checkpoint=path, tol=1e-9)
     assert finished.status == "converged"
+    assert (np.diff(finished.history.objective) <= 0).all()
     assert finished.objective == pytest.approx(ff.solve(*RUNS[name], tol=1e-9).objective)
