@@ -1,4 +1,4 @@
-"""Builds the Cython extension. All else is in pyproject.toml."""
+"""Builds the Cython extensions. All else is in pyproject.toml."""
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
@@ -12,5 +12,13 @@ kronecker = Extension(
     depends=["fastflex/_kernels/kronecker_paths.h", "fastflex/_kernels/kronecker_loops.h"],
     extra_compile_args=["-O3", "-ffp-contract=fast"],
 )
+team = Extension(
+    "fastflex._kernels.team",
+    ["fastflex/_kernels/team.pyx"],
+    include_dirs=["fastflex/_kernels"],
+    depends=["fastflex/_kernels/team.h"],
+    extra_compile_args=["-pthread"],
+    extra_link_args=["-pthread"],
+)
 
-setup(ext_modules=cythonize([kronecker], language_level=3))
+setup(ext_modules=cythonize([kronecker, team], language_level=3))

@@ -17,4 +17,4 @@ else:
     short = np.lib.stride_tricks.as_strided(np.ones(target.size - 8), target.shape, target.strides)
     axes = Bands.identity(24), Bands.identity(32)
     product = Product({(0, 0): short}, {(0, 0): target}, {}, *axes, False)
-    product.run(0, product.items)
+    product(0, product.items)

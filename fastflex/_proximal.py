@@ -17,7 +17,8 @@ from fastflex._buffers import aligned
 from fastflex._checks import Array
 from fastflex._constants import Constants
 from fastflex._kernels import prox, step
-from fastflex._kernels.runtime import spread
+from fastflex._kernels.calls import Call
+from fastflex._kernels.runtime import launch
 from fastflex._norms import dot
 from fastflex._sets import Sets
 from fastflex._steps import Backtracking, Given, Steps
@@ -241,12 +242,8 @@ class ProximalWorkspace(Workspace):
         table, chosen, sums = self.table, active.compiled, active.sums
         buffers = (x, self.gradient, past, delta, table.segments, table.params)
         arguments = (*buffers, self.taus, self.inertias, self.stretches, self.values)
-        work = active.size * COORDINATE_WORK
-
-        def task(a: int, b: int) -> None:
-            step.step(*arguments, chosen[a:b], sums[a:b], np.zeros(2 * step.CHUNK, x.dtype))
-
-        spread(task, len(chosen), self.threads, work)
+        call = Call(step.step, *arguments, chosen, sums)
+        launch(call, len(chosen), self.threads, active.size * COORDINATE_WORK)
         for row, block in enumerate(active.foreign.tolist(), len(chosen)):
             sums[row] = self._try_foreign(block, x, past, delta)
         return sums.sum(axis=0).tolist()

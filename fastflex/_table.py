@@ -8,7 +8,8 @@ import numpy as np
 
 from fastflex._checks import Array
 from fastflex._kernels import prox, step
-from fastflex._kernels.runtime import spread
+from fastflex._kernels.calls import Call
+from fastflex._kernels.runtime import launch
 from fastflex._workspace import Sample
 
 # A block is cut into segments of this many coordinates, which threads share.
@@ -194,7 +195,7 @@ class PenaltyTable:
         """One number for each chosen segment, from a kernel of `step`."""
         out = np.empty(len(chosen))
         work = len(chosen) * self.edges[-1] / len(self.segments) * COORDINATE_WORK / 4
-        spread(lambda a, b: kernel(*arguments, chosen[a:b], out[a:b]), len(chosen), threads, work)
+        launch(Call(kernel, *arguments, chosen, out), len(chosen), threads, work)
         return out
 
     def values(self, x: Array, threads: int) -> Array:
@@ -215,5 +216,5 @@ class PenaltyTable:
         step.step(
             x, np.zeros_like(x), x[:0], np.empty_like(x), self.segments, self.params,
             np.full(blocks, tau), np.zeros(blocks), np.ones(blocks), np.zeros(count),
-            np.arange(count), np.empty((count, 4)), np.zeros(2 * step.CHUNK, x.dtype),
+            np.arange(count), np.empty((count, 4)), 0, count,
         )  # fmt: skip

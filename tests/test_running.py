@@ -112,7 +112,7 @@ def threads_used(monkeypatch):
     """How many threads a solve of a large picture works on, by default."""
     monkeypatch.setattr(runtime, "_pool", runtime._Pool())
     ff.solve(photograph(512), max_iter=2)
-    return 1 + runtime._pool.size
+    return 1 + runtime._pool.team.size
 
 
 def version_1(quota):

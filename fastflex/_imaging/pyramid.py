@@ -18,7 +18,8 @@ from fastflex._checks import Array, integer
 from fastflex._imaging.bands import Band, Bands
 from fastflex._imaging.separable import Parts, Scratch, Task, chain, separable
 from fastflex._kernels import haar
-from fastflex._kernels.runtime import spread
+from fastflex._kernels.calls import Call
+from fastflex._kernels.runtime import launch
 
 
 def checked_shape(name: str, shape: Any) -> tuple[int, ...]:
@@ -126,9 +127,10 @@ class Pyramid:
         return {key: image[tuple(slice(r, None, 2) for r in key)] for key in self.keys}
 
     def _haar(self, kernel: Any, image: Array, bands: Sequence[Array], *more: bool) -> Task:
+        call = Call(kernel, image, *bands, *more)
+
         def task(threads: int) -> float:
-            rows, work = len(image) // 2, 3 * image.nbytes
-            spread(lambda a, b: kernel(image, *bands, *more, a, b), rows, threads, work)
+            launch(call, len(image) // 2, threads, 3 * image.nbytes)
             return 0.0
 
         return task

@@ -8,7 +8,7 @@ from fastflex._buffers import aligned
 from fastflex._checks import Array
 from fastflex._imaging.bands import Bands
 from fastflex._kernels.kronecker import Product
-from fastflex._kernels.runtime import spread
+from fastflex._kernels.runtime import launch
 
 # Sub-bands of one shape, by their choice of 0 (low) or 1 (high) along each axis.
 Parts = Mapping[tuple[int, ...], Array]
@@ -36,7 +36,7 @@ def _sheets(
     work = passes * next(iter(sources.values())).nbytes / 8
 
     def task(threads: int) -> float:
-        spread(product.run, product.items, threads, work)
+        launch(product, product.items, threads, work, grain=1)
         return float(product.sums.sum())
 
     return task

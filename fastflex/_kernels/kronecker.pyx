@@ -26,7 +26,7 @@ cdef extern from "kronecker_paths.h":
         int add
         double *sums
 
-    ctypedef int (*Runner)(const Job *, ptrdiff_t, ptrdiff_t) noexcept nogil
+    ctypedef int (*Runner)(void *, ptrdiff_t, ptrdiff_t) noexcept nogil
 
     ctypedef struct Path:
         const char *name
@@ -68,7 +68,7 @@ cdef class Product:
 
     `sources`, `targets` and `against` map pairs of 0 or 1 to 3-D arrays of one shape and dtype. No
     target may overlap a source. `down` and `across` have `lo`, `width` and `packed(size, dtype)`.
-    After `run` has covered `range(items)`, `sums` adds up to ⟨against, product⟩.
+    After calls have covered `range(items)`, `sums` adds up to ⟨against, product⟩.
     """
 
     cdef Job job
@@ -117,7 +117,11 @@ cdef class Product:
             for b in range(2):
                 axis.panels[a][b] = stack_of(panels[a % len(panels), b % len(panels)], False).data
 
-    def run(self, ptrdiff_t start, ptrdiff_t stop):
+    def addresses(self):
+        """Those of the C function that computes items, and of its job."""
+        return <size_t>self.runner, <size_t>&self.job
+
+    def __call__(self, ptrdiff_t start, ptrdiff_t stop):
         """Compute these items, without the GIL."""
         cdef int failed
         if not 0 <= start <= stop <= self.items:

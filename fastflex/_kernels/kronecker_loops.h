@@ -203,7 +203,8 @@ static TARGET double NAMED(down)(const Job *job, const Scratch *s, ptrdiff_t she
 }
 
 /* Run the items from `start` to `stop`. Return 0, or -1 if there is no memory for the scratch. */
-static TARGET int NAMED(run)(const Job *job, ptrdiff_t start, ptrdiff_t stop) {
+static TARGET int NAMED(run)(void *frame, ptrdiff_t start, ptrdiff_t stop) {
+    const Job *job = frame;
     const ptrdiff_t groups = ceiling(job->rows, ROWS);
     const ptrdiff_t chunks = job->strip / LANES + ceiling(job->across.width - 1, LANES);
     Scratch s = {.depth = ceiling(job->down.width + ROWS - 1, ROWS)};

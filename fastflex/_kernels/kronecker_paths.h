@@ -31,7 +31,7 @@ typedef struct {
     double *sums;
 } Job;
 
-typedef int (*Runner)(const Job *, ptrdiff_t start, ptrdiff_t stop);
+typedef int (*Runner)(void *job, ptrdiff_t start, ptrdiff_t stop);
 
 typedef struct {
     const char *name;

@@ -1,7 +1,7 @@
 """The one owner of threads, JIT flags and the cache of compiled code.
 
-Every kernel is serial and releases the GIL, and `spread` runs pieces of it on sleeping Python
-threads. So there is no OpenMP or Numba threading layer to spin on a busy core, abort under two
+Every kernel is serial and releases the GIL, and `spread` or `launch` runs pieces of it on one
+team of threads. So there is no OpenMP or Numba threading layer to hold a busy core, abort under two
 callers or kill a forked child.
 """
 
@@ -10,7 +10,6 @@ import hashlib
 import logging
 import os
 import pickle
-import queue
 import re
 import sys
 import threading
@@ -18,45 +17,67 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numba
 import numba.extending
-from numba.core import caching, compiler, serialize
+from numba.core import caching, cgutils, compiler, serialize
+from numba.np.arrayobj import populate_array
+
+from fastflex._kernels.team import MOST_THREADS, Team
 
 _log = logging.getLogger("fastflex")
 
-# Waking a thread takes tens of microseconds, so a piece is worth at least this many multiply-adds.
+# A piece that goes through Python is worth at least this many multiply-adds.
 PIECE_WORK = 3_000_000
+# One that does not may be this many times smaller.
+_NATIVE_GAIN = 6
+
+
+class Native(Protocol):
+    """A task that can also be run without the GIL, through the addresses of a loop and its data."""
+
+    def __call__(self, start: int, stop: int) -> None: ...
+
+    def addresses(self) -> tuple[int, int]: ...
 
 
 class _Pool:
-    """Daemon threads that are started when first needed and sleep on a queue."""
+    """Daemon threads that are started when first needed."""
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
-        self.jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
-        self.size = 0
-        self.growing = threading.Lock()
+        self.team, self.growing = Team(), threading.Lock()
 
-    def submit(self, job: Callable[[], None], copies: int) -> None:
-        with self.growing:
-            while self.size < copies:
-                threading.Thread(target=self._serve, name="fastflex", daemon=True).start()
-                self.size += 1
-        for _ in range(copies):
-            self.jobs.put(job)
-
-    def _serve(self) -> None:
-        while True:
-            self.jobs.get()()
+    def run(
+        self, task: Callable[[int, int], object], addresses: tuple[int, int] | None, count: int,
+        threads: int, work: float, grain: int,
+    ) -> None:  # fmt: skip
+        if self.team.size < threads - 1:
+            with self.growing:
+                while self.team.size < threads - 1:
+                    serve = functools.partial(self.team.serve, self.team.enlist())
+                    threading.Thread(target=serve, name="fastflex", daemon=True).start()
+        # Long work goes in rounds, to let Ctrl-C in. Not too many: each piece of a banded product
+        # computes a rim of rows again.
+        rounds = max(1, min(count // threads, int(work // (300 * PIECE_WORK * threads))))
+        for k in range(rounds):
+            start, stop = count * k // rounds, count * (k + 1) // rounds
+            if threads == 1:
+                task(start, stop)
+            else:
+                pieces = min(stop - start, threads * grain)
+                self.team.run(task, addresses, start, stop, pieces, threads)
 
 
 _pool = _Pool()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.reset)
+os.register_at_fork(after_in_child=_pool.reset)
+
+
+def _useful(threads: int, count: int, work: float) -> int:
+    return max(1, min(threads, count, int(work // PIECE_WORK), MOST_THREADS))
 
 
 def spread(task: Callable[[int, int], object], count: int, threads: int, work: float) -> None:
@@ -65,40 +86,16 @@ def spread(task: Callable[[int, int], object], count: int, threads: int, work: f
     `work` is the whole cost, in multiply-adds or their equal in time; small work stays on the
     calling thread. The ranges depend on `threads`, so a task sums per item, not per range.
     """
-    threads = max(1, min(threads, count, int(work // PIECE_WORK)))
-    # Long work is cut finer, to even out slow cores and to let Ctrl-C in between pieces. Not too
-    # fine: each piece of a banded product computes a rim of rows again.
-    pieces = min(count, threads * max(1, int(work // (300 * PIECE_WORK * threads))))
-    if pieces <= 1:
-        task(0, count)
-        return
-    waiting = iter(range(pieces))
-    finished: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+    _pool.run(task, None, count, _useful(threads, count, work), work, 1)
 
-    def run(piece: int) -> None:
-        task(count * piece // pieces, count * (piece + 1) // pieces)
 
-    def assist() -> None:
-        for piece in waiting:
-            try:
-                run(piece)
-            except BaseException as error:
-                finished.put(error)
-            else:
-                finished.put(None)
+def launch(task: Native, count: int, threads: int, work: float, grain: int = 8) -> None:
+    """`spread`, for work so short that handing the GIL from thread to thread would show.
 
-    _pool.submit(assist, threads - 1)
-    others = pieces
-    try:
-        # The caller takes pieces too, so it never waits for a thread that has not begun.
-        for piece in waiting:
-            others -= 1
-            run(piece)
-    finally:
-        others -= len(list(waiting))
-    for error in [finished.get() for _ in range(others)]:
-        if error is not None:
-            raise error
+    A thread's share is cut into `grain` pieces, so that a slow core can be helped out.
+    """
+    threads = _useful(threads, count, work * _NATIVE_GAIN)
+    _pool.run(task, task.addresses() if threads > 1 else None, count, threads, work, grain)
 
 
 def cache_folders() -> list[Path]:
@@ -209,6 +206,22 @@ def _prefer_wide_vectors(context: Any) -> Any:
 
     return numba.void(), emit
 
+
+def _room_on_the_stack(context: Any, model: Any, size: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        entry = context.get_data_type(model.dtype)
+        room = cgutils.alloca_once(builder, entry, size.literal_value)
+        room.align, width = 64, context.get_abi_sizeof(entry)
+        array = context.make_array(model)(context, builder)
+        shape, strides = ([cgutils.intp_t(n)] for n in (size.literal_value, width))
+        populate_array(array, room, shape, strides, width, meminfo=None)
+        return array._getvalue()
+
+    return model(model, size), emit
+
+
+#: `stack(model, size)` is an unset array of a constant size, like the flat array `model`.
+stack: Any = numba.extending.intrinsic(prefer_literal=True)(_room_on_the_stack)
 
 #: Called in a compiled function, lets it use AVX-512, which LLVM otherwise holds back.
 wide_vectors: Any = numba.extending.intrinsic(_prefer_wide_vectors)

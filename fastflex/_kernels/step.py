@@ -2,7 +2,7 @@
 
 A segment is a run of one block's coordinates, and a row of the integer table `segments`. The
 penalty's parameters at its coordinate i are `params[A + i * A_STRIDE]` and likewise for b; a stride
-is 0 or 1. `chosen` lists the rows to work on. Each segment has its own sums, in float64, so that
+is 0 or 1. A kernel does `chosen[first:last]`. Each segment has its own sums, in float64, so that
 the results do not depend on how the rows are shared among threads.
 
 Long segments of the commonest penalties go chunk by chunk through one fused, vectorised loop,
@@ -17,7 +17,7 @@ import numpy as np
 
 from fastflex._checks import Array
 from fastflex._kernels import prox
-from fastflex._kernels.runtime import exact_helper, helper, kernel, wide_vectors
+from fastflex._kernels.runtime import exact_helper, helper, kernel, stack, wide_vectors
 
 BLOCK, START, STOP, KIND, A, A_STRIDE, B, B_STRIDE = range(8)  # The columns of `segments`.
 
@@ -25,6 +25,7 @@ BLOCK, START, STOP, KIND, A, A_STRIDE, B, B_STRIDE = range(8)  # The columns of 
 VALUE, CHANGE, SLOPE, MOVE = range(4)
 
 CHUNK = 512
+_SCRATCH = 2 * CHUNK
 _MANTISSA = (1 << 52) - 1
 _BIAS = 1023
 
@@ -218,16 +219,18 @@ def plain_step(
 def step(
     x: Array, gradient: Array, past: Array, delta: Array, segments: Array, params: Array,
     taus: Array, inertias: Array, stretches: Array, values: Array, chosen: Array, sums: Array,
-    scratch: Array,
+    first: int, last: int,
 ) -> None:  # fmt: skip
     """x ← prox(w + inertia·(w - past)) with w = x - τ·gradient; past ← w; delta ← the change in x.
 
     If `past` is empty, the push is inertia·delta instead. τ is `taus` times `stretches`; these and
     `inertias` have an entry per block. `values` has each segment's penalty before the step.
-    `sums` gets a row for each of `chosen`. `scratch` is two chunks of zeros.
+    `sums` gets a row for each of `chosen`.
     """
-    real = x.dtype.type
-    for row in range(chosen.size):
+    real, scratch = x.dtype.type, stack(x, _SCRATCH)
+    for i in range(CHUNK, _SCRATCH):
+        scratch[i] = 0
+    for row in range(first, last):
         s = chosen[row]
         block = segments[s, BLOCK]
         tau, inertia = taus[block] * stretches[block], inertias[block]
@@ -263,9 +266,11 @@ def step(
 
 
 @kernel
-def evaluate(x: Array, segments: Array, params: Array, chosen: Array, values: Array) -> None:
+def evaluate(
+    x: Array, segments: Array, params: Array, chosen: Array, values: Array, first: int, last: int
+) -> None:
     """values[k] ← the penalty on segment chosen[k]."""
-    for row in range(chosen.size):
+    for row in range(first, last):
         s = chosen[row]
         if _vector_threshold(segments, s, params, 0.0) < 0:
             values[row] = _plain_value(x, segments, s, params)
@@ -309,10 +314,10 @@ def _vector_residual(
 @kernel
 def certify(
     x: Array, gradient: Array, segments: Array, params: Array, taus: Array, chosen: Array,
-    squares: Array,
+    squares: Array, first: int, last: int,
 ) -> None:  # fmt: skip
     """squares[k] ← ‖gradient + a subgradient of the penalty‖² on segment chosen[k]."""
-    for row in range(chosen.size):
+    for row in range(first, last):
         s = chosen[row]
         start, stop, kind = segments[s, START], segments[s, STOP], segments[s, KIND]
         tau, (a, b) = taus[segments[s, BLOCK]], _parameters(segments, s, params, 0)
@@ -332,9 +337,9 @@ def certify(
 
 
 @kernel
-def square(x: Array, segments: Array, chosen: Array, squares: Array) -> None:
+def square(x: Array, segments: Array, chosen: Array, squares: Array, first: int, last: int) -> None:
     """squares[k] ← ‖x‖² on segment chosen[k]."""
-    for row in range(chosen.size):
+    for row in range(first, last):
         part, total = x[segments[chosen[row], START] : segments[chosen[row], STOP]], 0.0
         for i in range(part.size):
             total += np.float64(part[i]) * part[i]

@@ -51,7 +51,7 @@ def test_product(path, shape, given_keys, wanted, stride, density, dtype, add):
     sources, targets, against = stacks(given_keys, density), stacks(wanted), stacks(wanted[:2])
     before = {key: target.copy() for key, target in targets.items()}
     product = Product(sources, targets, against, down, across, add, path)
-    product.run(0, product.items)
+    product(0, product.items)
 
     exact = {
         (p, q): sum(left[p, r] @ source @ right[q, s].T for (r, s), source in sources.items())
@@ -65,8 +65,8 @@ def test_product(path, shape, given_keys, wanted, stride, density, dtype, add):
 
     again = Product(sources, before, against, down, across, add, path)
     cut = int(rng.integers(again.items + 1))
-    again.run(cut, again.items)
-    again.run(0, cut)
+    again(cut, again.items)
+    again(0, cut)
     np.testing.assert_array_equal(again.sums, product.sums)
     for key in wanted:
         np.testing.assert_array_equal(before[key], targets[key])
