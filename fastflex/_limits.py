@@ -12,7 +12,7 @@ MEMBERSHIP = Path("/proc/self/cgroup")
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "SLURM_CPUS_PER_TASK")
 
 # Reading the limits costs more than a small job does.
-_SMALL_JOB_BYTES = 32 << 20
+_SMALL_JOB_BYTES = 64 << 20
 
 
 def _words(path: Path) -> list[str]:

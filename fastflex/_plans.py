@@ -111,8 +111,7 @@ class Feedback(Plan):
 
     def take(self, most: int) -> Sets:
         self.position = (self.position + 1) % self.period
-        blocks = self.choose()
-        return Sets.prefixes(blocks, np.array([len(blocks)]))
+        return Sets.one(self.choose())
 
     def state(self) -> State:
         return {**super().state(), "waits": self.waits}

@@ -16,7 +16,7 @@ import numpy as np
 from fastflex._buffers import aligned
 from fastflex._checks import Array
 from fastflex._constants import Constants
-from fastflex._kernels import prox, step
+from fastflex._kernels import ledger, prox, step
 from fastflex._kernels.calls import Call
 from fastflex._kernels.runtime import launch
 from fastflex._norms import dot
@@ -35,8 +35,6 @@ from fastflex._workspace import DivergenceError, Options, State, Workspace, refi
 SUFFICIENT = 1e-4
 # Running totals are computed afresh after this many steps, or once f has fallen to this share.
 _SYNC_STEPS, _SYNC_FALL = 1000, 0.005
-# With inertia θ, a heavy ball is stable for steps below 2(1 + θ)/β. It takes this share of that.
-_STRETCH = 0.9
 # Inertia that fails within this many steps did not overshoot: the prox jumped at the longer step.
 _YOUNG = 8
 
@@ -45,13 +43,14 @@ class Active:
     """A set of blocks, with the segments that it consists of: compiled ones, then foreign ones."""
 
     def __init__(self, blocks: Array, table: PenaltyTable) -> None:
-        self.blocks, self.table = blocks, table
+        self.blocks, self.table = np.array(blocks, np.int64), table
         foreign = table.kinds[blocks] == prox.FOREIGN
         self.foreign = blocks[foreign]
         self.compiled = table.interleaved(table.segments_of(blocks[~foreign]))
         self.segments = np.concatenate([self.compiled, table.first[self.foreign]])
         self.size = int((table.edges[blocks + 1] - table.edges[blocks]).sum())
-        self.sums = np.empty((len(self.segments), 4))
+        self.sums, self.steps = np.empty((len(self.segments), 4)), np.empty(len(blocks))
+        self.call: Call | None = None  # Its step, once that has been bound to the buffers.
 
     @cached_property
     def coordinates(self) -> slice | Array:
@@ -193,16 +192,12 @@ class ProximalWorkspace(Workspace):
         active, steps = self.active(blocks), self.steps
         self._refresh(active)
         while True:
-            taus = steps.of(blocks)
-            # Forward points of different steps cannot be compared.
-            ages = self.ages[blocks] * (self.taus[blocks] == taus)
-            inertial = bool(ages.any())
-            if inertial or steps.searching:
+            active.steps[:] = steps.of(blocks)
+            rules = (self.taus, self.ages, self.inertias, self.stretches)
+            age = ledger.aim(active.blocks, active.steps, self.boldness, *rules)
+            if (inertial := age > 0) or steps.searching:
                 self._remember(active)
-            self.taus[blocks], self.inertias[blocks] = taus, (inertias := ages / (ages + 3))
-            longest = np.where(ages, 2 * _STRETCH * (1 + inertias), 1)
-            self.stretches[blocks] = 1 + self.boldness * (longest - 1)
-            _, change, slope, move = self._try(active, self.point, self.past, self.delta)
+            change, slope, move = self._try(active, self.point, self.past, self.delta)
             smooth, curvature = self._moved(active, slope)
             if isinstance(steps, Backtracking) and not curvature <= 0.499 * move:
                 if not steps.scales.min() > 1e-200:
@@ -213,14 +208,13 @@ class ProximalWorkspace(Workspace):
                 steps.shrink(blocks, max(0.4 * move / curvature, 0.1) if curvature > 0 else 0.1)
             elif not inertial or slope + curvature + change <= -SUFFICIENT * move:
                 break
-            if ages.max() <= _YOUNG:
+            if age <= _YOUNG:
                 self.boldness /= 2
             self.ages[blocks] = 0
             self._undo(active)
         if isinstance(steps, Backtracking):
             # Inertia heads where f is flattest, so its move says less about the longest step.
-            steps.accept(blocks, curvature <= (0.01 if inertial else 0.15) * move, ages.max())
-        self.ages[blocks] = ages + self.accelerate
+            steps.accept(blocks, curvature <= (0.01 if inertial else 0.15) * move, age)
         # A penalty that is not ours may have a prox that does not minimise.
         rise = curvature - move if self.table.foreign else slope + curvature + change
         self._require_stable(smooth, max(rise, curvature - move), move)
@@ -233,20 +227,21 @@ class ProximalWorkspace(Workspace):
             self.past = aligned(self.point.size, self.point.dtype, zero=True)
         self._refresh(active)
         self.taus[:], self.inertias[:] = tau, inertia
-        _, _, slope, move = self._try(active, self.point, self.past, self.delta)
+        _, slope, move = self._try(active, self.point, self.past, self.delta)
         self._commit(active, self._moved(active, slope)[0])
         return math.sqrt(move * tau)
 
-    def _try(self, active: Active, x: Array, past: Array, delta: Array) -> list[float]:
-        """Step these blocks of `x`. Return the totals of `active.sums`."""
+    def _try(self, active: Active, x: Array, past: Array, delta: Array) -> tuple[float, ...]:
+        """Step these blocks of `x`. Return the `ledger.totals` of `active.sums`."""
         table, chosen, sums = self.table, active.compiled, active.sums
-        buffers = (x, self.gradient, past, delta, table.segments, table.params)
-        arguments = (*buffers, self.taus, self.inertias, self.stretches, self.values)
-        call = Call(step.step, *arguments, chosen, sums)
-        launch(call, len(chosen), self.threads, active.size * COORDINATE_WORK)
+        if active.call is None or active.call.arguments[0] is not x:
+            buffers = (x, self.gradient, past, delta, table.segments, table.params)
+            rules = (self.taus, self.inertias, self.stretches)
+            active.call = Call(step.step, *buffers, *rules, self.values, chosen, sums)
+        launch(active.call, len(chosen), self.threads, active.size * COORDINATE_WORK)
         for row, block in enumerate(active.foreign.tolist(), len(chosen)):
             sums[row] = self._try_foreign(block, x, past, delta)
-        return sums.sum(axis=0).tolist()
+        return ledger.totals(sums)
 
     def _try_foreign(self, block: int, x: Array, past: Array, delta: Array) -> tuple[float, ...]:
         here, penalty = self.table.block(block), self.table.foreign[block]
@@ -282,9 +277,8 @@ class ProximalWorkspace(Workspace):
             )
 
     def _commit(self, active: Active, smooth: float) -> None:
-        sums = active.sums
-        self.values[active.segments] = sums[:, step.VALUE]
-        self.gains[active.segments] = -sums[:, step.SLOPE] - sums[:, step.CHANGE]
+        accounts = (self.values, self.gains, self.ages)
+        ledger.enter(active.sums, active.segments, active.blocks, self.accelerate, *accounts)
         self._settle(smooth)
 
     def _settle(self, smooth: float) -> None:
@@ -310,7 +304,7 @@ class ProximalWorkspace(Workspace):
         taus = self.taus = np.array(self.steps.singles(len(last)))
         self.inertias[:], self.stretches[:] = 0, 1
         self._try(active, self.point.copy(), self.past[:0], np.zeros_like(self.delta))
-        self.taus = last
+        self.taus, active.call = last, None
         blocks = self.table.segments[active.segments, step.BLOCK]
         squares = np.bincount(blocks, active.sums[:, step.MOVE]) * taus
         if not scaled:

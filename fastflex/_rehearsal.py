@@ -10,9 +10,10 @@ import fastflex as ff
 
 
 def _deblurring(dtype: Any) -> None:
-    observed = np.random.default_rng(0).random((8, 8)).astype(dtype)
+    # A smaller picture would stay on one thread, and its kernels would not be bound in a `Call`.
+    observed = np.random.default_rng(0).random((1024, 1024)).astype(dtype)
     problem = ff.WaveletDeblurring(observed, np.ones((3, 3)), approx=ff.Zero(), detail=ff.L1(0.1))
-    problem.image(ff.solve(problem, max_iter=8).x)
+    problem.image(ff.solve(problem, max_iter=8, threads=2).x)
 
 
 def _regression(dtype: Any) -> None:

@@ -10,6 +10,8 @@ import numpy as np
 
 from fastflex._checks import Array
 
+_FIRST = np.zeros(1, np.int64)
+
 
 @dataclass(frozen=True)
 class Sets:
@@ -38,12 +40,19 @@ class Sets:
     def prefixes(cls, blocks: Array, lengths: Array) -> "Sets":
         return cls(blocks, np.zeros_like(lengths), lengths, False)
 
+    @classmethod
+    def one(cls, blocks: Array) -> "Sets":
+        return cls(blocks, _FIRST, np.array([len(blocks)]), False)
+
     def __len__(self) -> int:
         return len(self.starts)
 
     def __iter__(self) -> Iterator[Array]:
         """Each set, in ascending order."""
-        return (np.sort(self.blocks[a:b]) for a, b in zip(self.starts, self.stops, strict=True))
+        for start, stop in zip(self.starts.tolist(), self.stops.tolist(), strict=True):
+            blocks = self.blocks[start:stop].copy()
+            blocks.sort()
+            yield blocks
 
     def part(self, start: int, stop: int) -> "Sets":
         if start == 0 and stop >= len(self):

@@ -131,6 +131,7 @@ def solve(
         store.save(run.state())
     if plan.position:
         run.record()
+    workspace.finish()
     return run.result(status or "max_iter")
 
 

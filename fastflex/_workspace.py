@@ -77,6 +77,9 @@ class Workspace(ABC):
     def check_steps(self, sets: Sets) -> None:  # noqa: B027
         """Refuse the user's step if it is too long for any of these sets."""
 
+    def finish(self) -> None:  # noqa: B027
+        """Take note that no more steps will come, and no checkpoint."""
+
     def stationarity(self) -> float:
         """The norm of a subgradient at `x`, or infinity. It does not change later iterates."""
         return float("inf")

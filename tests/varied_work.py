@@ -61,6 +61,22 @@ def wavelet_problems():
             problem.coefficients(image)
 
 
+def on_two_threads():
+    rng = np.random.default_rng(0)
+    for dtype in DTYPES:
+        observed = rng.random((1024, 1026)).astype(dtype)
+        penalties = {"approx": ff.Zero(), "detail": ff.L1(0.1)}
+        problem = ff.WaveletDeblurring(observed, gaussian(3, 1), levels=2, **penalties)
+        for each in (problem, pickle.loads(pickle.dumps(problem, 5))):
+            x = ff.solve(each, max_iter=8, threads=2).x
+        for given in layouts(x):
+            problem.objective(given), problem.coefficients(problem.image(given))
+        ff.solve(problem.coarse_model(x), max_iter=2, threads=2)
+        own = ff.Problem(ff.Smooth(lambda x: x @ x, lambda x: 2 * x, x.size), ff.L1(0.1), 2)
+        for schedule in (None, ff.schedules.GaussSouthwell()):
+            ff.solve(own, schedule, x0=x, max_iter=3, threads=2)
+
+
 def block_problems():
     matrix, data = regression()
     penalty = itertools.cycle(PENALTIES[:-1])
@@ -115,3 +131,4 @@ def drop_ins():
 def everything():
     for work in (penalties, operators, wavelet_problems, block_problems, restorations, drop_ins):
         work()
+    on_two_threads()

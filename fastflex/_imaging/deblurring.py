@@ -15,6 +15,7 @@ from fastflex._imaging.gram import Gram, gram_for
 from fastflex._imaging.pyramid import Pyramid, checked_shape
 from fastflex._imaging.separable import Scratch
 from fastflex._imaging.workspace import WaveletWorkspace
+from fastflex._kernels.vectors import combine
 from fastflex._limits import allowed_threads, require_memory
 from fastflex._norms import dot
 from fastflex._table import PenaltyTable, check_penalty
@@ -202,7 +203,10 @@ class WaveletDeblurring(ScaleProblem):
         image, residual = spare.reshape(pyramid.extended), out.reshape(pyramid.extended)
         pyramid.synthesis(pyramid.levels, x, image, scratch)(threads)
         blur.plan(image, residual, scratch)(threads)
-        residual[pyramid.crop] -= self._observed
+        if pyramid.shape == pyramid.extended:
+            combine(out, 1, self._observed.ravel(), -1, threads)
+        else:
+            residual[pyramid.crop] -= self._observed
         value = 0.5 * float(self._table.squares(out, threads).sum())
         blur.plan(residual, image, scratch, adjoint=True)(threads)
         pyramid.analysis(pyramid.levels, image, out, scratch)(threads)

@@ -55,7 +55,7 @@ class Gram(ABC):
         pyramid, before, after = self.pyramid, [], []
         coarser = max(scale - 1, 0)
         places = [pyramid.place(block) for block in blocks]
-        details = pyramid.details(delta, scale) if scale else {}
+        details = pyramid.details(delta, scale) if places[-1][0] > coarser else {}
         sources = {key: details[key] for level, key in places if level > coarser}
         targets = pyramid.details(out, scale) if scale else {}
         if len(sources) < len(blocks):

@@ -21,6 +21,8 @@ from fastflex._kernels import haar
 from fastflex._kernels.calls import Call
 from fastflex._kernels.runtime import launch
 
+_NAMES = frozenset(pywt.wavelist(kind="discrete"))
+
 
 def checked_shape(name: str, shape: Any) -> tuple[int, ...]:
     """The shape of an image, which has one to three axes."""
@@ -32,7 +34,7 @@ def checked_shape(name: str, shape: Any) -> tuple[int, ...]:
 
 def _filters(wavelet: Any) -> Array:
     if isinstance(wavelet, str):
-        if wavelet.lower() not in pywt.wavelist(kind="discrete"):
+        if wavelet.lower() not in _NAMES:
             raise ValueError(
                 f"wavelet {wavelet!r} is not a discrete wavelet of PyWavelets; "
                 "use an orthogonal one, such as 'haar', 'db4', 'sym8' or 'coif2'"
@@ -48,6 +50,9 @@ def _filters(wavelet: Any) -> Array:
             f"wavelet {wavelet.name!r} is not orthogonal; use one such as 'haar', 'db4' or 'sym8'"
         )
     return filters
+
+
+_HAAR = _filters("haar")
 
 
 def _phase(taps: Array, phase: int, size: int) -> Band:
@@ -88,7 +93,7 @@ class Pyramid:
         self.hierarchy = [[0]] + [
             list(range(1 + k * details, 1 + (k + 1) * details)) for k in range(self.levels)
         ]
-        self.is_haar = len(shape) == 2 and np.array_equal(self.filters, _filters("haar"))
+        self.is_haar = len(shape) == 2 and np.array_equal(self.filters, _HAAR)
 
     def place(self, block: int) -> tuple[int, tuple[int, ...]]:
         """A block's level and key."""
@@ -98,6 +103,8 @@ class Pyramid:
     @cached_property
     def gain(self) -> float:
         """A bound on ‖W‖². It is 1, but for filters such as dmey that are not quite orthogonal."""
+        if self.is_haar:
+            return 1.0
         power = np.abs(np.fft.fft(self.filters[0], 4096)) ** 2
         gain = float((power[:2048] + power[2048:]).max() / 2)
         return gain ** (self.levels * len(self.shape)) if gain > 1 + 1e-9 else 1.0

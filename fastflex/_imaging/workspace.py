@@ -14,6 +14,7 @@ import numpy as np
 from fastflex._buffers import aligned
 from fastflex._checks import Array
 from fastflex._imaging.separable import Scratch, Task
+from fastflex._kernels.vectors import combine
 from fastflex._proximal import Active, ProximalWorkspace, Rung
 from fastflex._steps import Computed, Steps
 from fastflex._table import COORDINATE_WORK
@@ -66,23 +67,26 @@ class WaveletWorkspace(ProximalWorkspace):
         spare = self.spare if self.taus.any() else self.delta
         return self.problem._evaluate(self.point, self.gradient, spare, self.scratch, self.threads)
 
-    def _catch_up(self, level: int, out: Array) -> None:
-        """Add to a level's details in `out` what the coarser levels' moves did to its gradient."""
-        coarser = self.pyramid.sizes[level - 1]
-        np.subtract(self.point[:coarser], self.anchors[level], out=self.spare[:coarser])
+    def _catch_up(self, level: int, anchor: Array, out: Array) -> None:
+        """Add to a level's details in `out` what the moves since `anchor` did. That is used up."""
+        combine(anchor, -1, self.point, 1, self.threads)
         if (key := (level, out is self.gradient)) not in self.tasks:
             blocks = self.prefixes[level - 1].tolist()
-            self.tasks[key] = self.gram.plan(blocks, level, self.spare, out, self.scratch, True)
+            self.tasks[key] = self.gram.plan(blocks, level, anchor, out, self.scratch, True)
         self.tasks[key](self.threads)
 
     def _refresh(self, active: Active) -> None:
         scale = self._scale(active)
         for level in self.levels:
             if level <= scale and self.stale[level]:
-                self._catch_up(level, self.gradient)
+                self._catch_up(level, self.anchors[level], self.gradient)
             elif level > scale and not self.stale[level]:
-                self.anchors[level][:] = self.point[: self.pyramid.sizes[level - 1]]
+                combine(self.anchors[level], 0, self.point, 1, self.threads)
             self.stale[level] = level > scale
+
+    def finish(self) -> None:
+        if self.taus.all():  # Otherwise there is no certificate to compute.
+            self._refresh(self.active(self.everything))
 
     def _product(self, active: Active) -> float:
         if (key := active.blocks.tobytes()) not in self.tasks:
@@ -108,16 +112,17 @@ class WaveletWorkspace(ProximalWorkspace):
         for level in self.levels:
             blocks, gradient = self.pyramid.hierarchy[level], self.gradient
             if self.stale[level]:  # Catch up in a copy, since it changes how later sums round.
-                here, gradient = slice(sizes[level - 1], sizes[level]), self.spare
-                gradient[here] = self.gradient[here]
-                self._catch_up(level, gradient)
+                gradient, here = self.spare, slice(sizes[level - 1], sizes[level])
+                combine(gradient[here], 0, self.gradient[here], 1, self.threads)
+                combine(anchor := gradient[: here.start], 0, self.anchors[level], 1, self.threads)
+                self._catch_up(level, anchor, gradient)
             yield np.arange(first[blocks[0]], first[blocks[-1] + 1]), gradient
 
     def rungs(self) -> list[Rung]:
         if not self.coarse_is_cheap:
             return super().rungs()
         gains = np.add.reduceat(self.gains, self.level_segments).tolist()
-        here, promise, rungs = self.top - int(self.stale.sum()), 0.0, []
+        here, promise, rungs = self.top - sum(self.stale.tolist()), 0.0, []
         for scale, (blocks, work) in enumerate(zip(self.prefixes, self.works, strict=True)):
             promise += gains[scale] * (_FADING if scale > here else 1.0)
             crossed = sum(self.works[min(scale, here) + 1 : max(scale, here) + 1])

@@ -1,0 +1,49 @@
+"""The accounts of a step, block by block and segment by segment.
+
+They are compiled because a step empties the cache, after which each small NumPy call is slow.
+"""
+
+from fastflex._checks import Array
+from fastflex._kernels.runtime import kernel
+from fastflex._kernels.step import CHANGE, MOVE, SLOPE, VALUE
+
+# With inertia θ, a heavy ball is stable for steps below 2(1 + θ)/β. It takes this share of that.
+_STRETCH = 0.9
+
+
+@kernel
+def aim(
+    blocks: Array, steps: Array, boldness: float, taus: Array, ages: Array, inertias: Array,
+    stretches: Array,
+) -> float:  # fmt: skip
+    """Give these blocks their `steps`, and the inertia of their ages. Return the greatest age."""
+    oldest = 0.0
+    for k in range(blocks.size):
+        block = blocks[k]
+        if taus[block] != steps[k]:  # Inertia gathered at another step means nothing.
+            taus[block], ages[block] = steps[k], 0
+        inertias[block] = theta = ages[block] / (ages[block] + 3)
+        stretches[block] = 1 + boldness * (2 * _STRETCH * (1 + theta) - 1) if theta else 1
+        oldest = max(oldest, ages[block])
+    return oldest
+
+
+@kernel
+def totals(sums: Array) -> tuple[float, float, float]:
+    """The penalty's change, ⟨∇f, Δ⟩ and ‖Δ‖²/τ, over all rows of a step's `sums`."""
+    change = slope = move = 0.0
+    for row in sums:
+        change, slope, move = change + row[CHANGE], slope + row[SLOPE], move + row[MOVE]
+    return change, slope, move
+
+
+@kernel
+def enter(
+    sums: Array, segments: Array, blocks: Array, ageing: bool, values: Array, gains: Array,
+    ages: Array,
+) -> None:  # fmt: skip
+    """Record a step that stands."""
+    for k in range(segments.size):
+        values[segments[k]], gains[segments[k]] = sums[k, VALUE], -sums[k, SLOPE] - sums[k, CHANGE]
+    for block in blocks:
+        ages[block] += ageing
