@@ -49,14 +49,15 @@ INLINE REAL *NAMED(at)(const Stack *stack, ptrdiff_t sheet, ptrdiff_t row, ptrdi
     return (REAL *)stack->data + sheet * stack->sheet + row * stack->row + column * stack->column;
 }
 
-/* tile[i][k] += the sum over t of a[i * a_row + t * a_step] * b_k[t * b_step], for k < vectors. */
-INLINE void NAMED(multiply)(Vector tile[ROWS][2], int vectors, const REAL *a, int a_row, int a_step,
+/* tile[i][k] += the sum over t of a[i * a_row + t * a_step] * b_k[t * b_step], for k in `sides`. */
+INLINE void NAMED(multiply)(Vector tile[ROWS][2], int sides, const REAL *a, int a_row, int a_step,
                             const Vector *b0, const Vector *b1, int b_step, ptrdiff_t steps) {
-    for (ptrdiff_t t = 0; t < steps; t++, a += a_step, b0 += b_step, b1 += b_step) {
-        Vector left = *b0, right = *b1;
+    for (ptrdiff_t t = 0; t < steps; t++, a += a_step) {
+        Vector left = sides & LEFT ? b0[t * b_step] : (Vector){0};
+        Vector right = sides & RIGHT ? b1[t * b_step] : (Vector){0};
         EACH_ROW {
-            tile[i][0] += a[i * a_row] * left;
-            if (vectors == 2) tile[i][1] += a[i * a_row] * right;
+            if (sides & LEFT) tile[i][0] += a[i * a_row] * left;
+            if (sides & RIGHT) tile[i][1] += a[i * a_row] * right;
         }
     }
 }
@@ -64,7 +65,7 @@ INLINE void NAMED(multiply)(Vector tile[ROWS][2], int vectors, const REAL *a, in
 static TARGET int NAMED(pack)(const Job *job, const Stack *source, ptrdiff_t sheet, ptrdiff_t row,
                               const Scratch *s, Vector *packed, char *live) {
     const ptrdiff_t n = job->columns, stride = source->column, ahead = ROWS * source->row;
-    const ptrdiff_t chunks = ceiling(s->count, LANES) + ceiling(job->across.width - 1, LANES);
+    const ptrdiff_t chunks = 2 * ceiling(s->count, 2 * LANES) + ceiling(job->across.width - 1, LANES);
     const REAL *rows[ROWS];
     EACH_ROW rows[i] = NAMED(at)(source, sheet, wrap(row + i, job->rows), 0);
     ptrdiff_t column = wrap(s->first + job->across.lo, n);
@@ -88,27 +89,43 @@ static TARGET int NAMED(pack)(const Job *job, const Stack *source, ptrdiff_t she
     return any;
 }
 
+/* The horizontal band's panel for vector v of the strip. */
+INLINE const Vector *NAMED(panel)(const Job *job, const Scratch *s, int q, int half, ptrdiff_t v) {
+    const ptrdiff_t run = least(s->first / LANES + v, (job->columns - 1) / LANES);
+    return (const Vector *)job->across.panels[q][half] +
+           job->across.index[run] * (job->across.width + LANES - 1);
+}
+
+/* A tile is one vector of both q if `lag` is 0, and two neighbours of one q if it is 1. The right
+ * one then starts a chunk later than the left. */
 INLINE void NAMED(across)(const Job *job, const Scratch *s, const int present[2], int r,
-                          ptrdiff_t slot, int q, int vectors) {
-    const ptrdiff_t span = job->across.width + LANES - 1, last = q + vectors - 1;
-    for (ptrdiff_t v = 0; v < 2 * ceiling(s->count, 2 * LANES); v++) {
+                          ptrdiff_t slot, int q, int lag) {
+    const ptrdiff_t span = job->across.width + LANES - 1, late = lag * LANES;
+    for (ptrdiff_t v = 0; v < 2 * ceiling(s->count, 2 * LANES); v += 1 + lag) {
         Vector tile[ROWS][2] = {{{0}}};
         for (int half = 0; half < 2 && v * LANES < s->count; half++) {
             if (!present[half]) continue;
-            const ptrdiff_t panel = job->across.index[s->first / LANES + v] * span;
-            const Vector *b0 = (const Vector *)job->across.panels[q][half] + panel;
-            const Vector *b1 = (const Vector *)job->across.panels[last][half] + panel;
-            for (ptrdiff_t c = v, t = 0; t < span; c++, t += LANES)
-                if (s->packed_live[half][c])
-                    NAMED(multiply)(tile, vectors, (const REAL *)(s->packed[half] + c * ROWS), LANES,
-                                    1, b0 + t, b1 + t, 1, least(LANES, span - t));
+            const Vector *b0 = NAMED(panel)(job, s, q, half, v);
+            const Vector *b1 = NAMED(panel)(job, s, q + !lag, half, v + lag);
+            for (ptrdiff_t c = v, t = 0; t < span + late; c++, t += LANES) {
+                if (!s->packed_live[half][c]) continue;
+                const REAL *a = (const REAL *)(s->packed[half] + c * ROWS);
+                if (t < late) {
+                    NAMED(multiply)(tile, LEFT, a, LANES, 1, b0, b1, 1, LANES);
+                } else if (t + LANES <= span) {
+                    NAMED(multiply)(tile, BOTH, a, LANES, 1, b0 + t, b1 + t - late, 1, LANES);
+                } else {
+                    const ptrdiff_t shared = t < span ? span - t : 0;
+                    NAMED(multiply)(tile, BOTH, a, LANES, 1, b0 + t, b1 + t - late, 1, shared);
+                    if (lag)
+                        NAMED(multiply)(tile, RIGHT, a + shared, LANES, 1, b0, b1 + t - late + shared,
+                                        1, least(LANES, span + late - t) - shared);
+                }
+            }
         }
         const ptrdiff_t place = (v / 2 * s->depth + slot) * ROWS * 2 + v % 2;
-        Vector *out0 = s->ring[r][q] + place, *out1 = s->ring[r][last] + place;
-        EACH_ROW {
-            out0[2 * i] = tile[i][0];
-            if (vectors == 2) out1[2 * i] = tile[i][1];
-        }
+        Vector *out0 = s->ring[r][q] + place, *out1 = s->ring[r][q + !lag] + place + lag;
+        EACH_ROW out0[2 * i] = tile[i][0], out1[2 * i] = tile[i][1];
     }
 }
 
@@ -123,7 +140,7 @@ static TARGET void NAMED(fill)(const Job *job, Scratch *s, ptrdiff_t sheet, ptrd
                                         s->packed_live[half]);
         if (!(s->ring_live[r][slot] = present[0] || present[1])) continue;
         if (s->wanted[0] && s->wanted[1])
-            NAMED(across)(job, s, present, r, slot, 0, 2);
+            NAMED(across)(job, s, present, r, slot, 0, 0);
         else
             NAMED(across)(job, s, present, r, slot, s->wanted[1], 1);
     }
@@ -183,7 +200,7 @@ static TARGET double NAMED(down)(const Job *job, const Scratch *s, ptrdiff_t she
             for (ptrdiff_t t = 0, slot = top; t < span; t += ROWS, slot = slot + 1 < s->depth ? slot + 1 : 0) {
                 if (!s->ring_live[r][slot]) continue;
                 const Vector *b = s->ring[r][q] + (pair * s->depth + slot) * ROWS * 2;
-                NAMED(multiply)(tile, 2, a + t * ROWS, 1, ROWS, b, b + 1, 2, least(ROWS, span - t));
+                NAMED(multiply)(tile, BOTH, a + t * ROWS, 1, ROWS, b, b + 1, 2, least(ROWS, span - t));
             }
         }
         /* Taking the address of `tile` would keep it out of the registers. */

@@ -31,6 +31,8 @@ typedef struct {
     double *sums;
 } Job;
 
+enum { LEFT = 1, RIGHT, BOTH }; /* The sides of a tile. */
+
 typedef int (*Runner)(void *job, ptrdiff_t start, ptrdiff_t stop);
 
 typedef struct {
