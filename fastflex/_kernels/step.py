@@ -5,12 +5,12 @@ penalty's parameters at its coordinate i are `params[A + i * A_STRIDE]` and like
 is 0 or 1. A kernel does `chosen[first:last]`. Each segment has its own sums, in float64, so that
 the results do not depend on how the rows are shared among threads.
 
-Long segments of the commonest penalties go chunk by chunk through one fused, vectorised loop,
-unless the chunk rests at zero. All else goes coordinate by coordinate through `prox`.
+Long segments of the commonest penalties go through vectorised loops, a chunk at a time, so that
+each array is fetched once. One loop for it all would run out of registers, and its float64 sums
+would halve the vectors of float32. All else goes coordinate by coordinate through `prox`.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,9 +25,8 @@ BLOCK, START, STOP, KIND, A, A_STRIDE, B, B_STRIDE = range(8)  # The columns of 
 VALUE, CHANGE, SLOPE, MOVE = range(4)
 
 CHUNK = 512
-_SCRATCH = 2 * CHUNK
 _MANTISSA = (1 << 52) - 1
-_BIAS = 1023
+_BIAS, _EXPONENT = 1023, 2047
 
 
 @helper
@@ -50,103 +49,113 @@ def _vector_threshold(segments: Array, s: int, params: Array, tau: float) -> flo
     return -1.0
 
 
-@helper
-def _split(factor: float) -> tuple[float, Any]:
-    """Mantissa and exponent. Multiply the former and add the latter, and one logarithm will do."""
-    bits = np.float64(factor).view(np.int64)
-    return np.int64(bits & _MANTISSA | _BIAS << 52).view(np.float64), (bits >> 52) - _BIAS
-
-
-@helper
-def _chunk_value(x: Array, kind: int, a: float, b: float) -> float:
-    wide_vectors()
-    total, product, exponent, inverse = 0.0, 1.0, 0, 1 / b
-    for i in range(x.size):
-        size = abs(np.float64(x[i]))
-        mantissa, power = _split(1 + size * inverse)
-        total, product, exponent = total + size, product * mantissa, exponent + power
-    return a * (math.log(product) + exponent * math.log(2) if kind == prox.LOGSUM else total)
-
-
-@helper
-def _pushed(forward: float, past: float, moved: float, push: float, carry: float) -> float:
-    """The point that the prox is taken at. `moved` is not set before the first step."""
-    v = forward + push * (forward - past)
-    return v + carry * moved if carry else v
-
-
-@helper
-def _chunk_rests(
-    x: Array, gradient: Array, past: Array, delta: Array, step: float, push: float, carry: float,
-    limit: float,
-) -> bool:  # fmt: skip
-    """If x is zero and stays so, as most details do, finish its step and say so."""
-    wide_vectors()
-    live = 0
-    for i in range(x.size):
-        v = _pushed(-step * gradient[i], past[i], delta[i], push, carry)
-        live |= (not abs(v) <= limit) | (x[i] != 0) | (delta[i] != 0)
-    for i in range(0 if live else x.size):
-        past[i] = -step * gradient[i]
-    return not live
-
-
-def _chunk_stepper(logarithmic: bool) -> Callable[..., tuple[float, float, float, float]]:
-    """The fused loop for the log-sum or for L1. It returns what `plain_step` does, per weight."""
-
-    def chunk_step(
-        x: Array, gradient: Array, past: Array, delta: Array, inputs: Array, step: float,
-        push: float, carry: float, limit: float, lam: float, eps: float,
-    ) -> tuple[float, float, float, float]:  # fmt: skip
-        wide_vectors()
-        real = x.dtype.type
-        zero, half, shift, lam4 = real(0), real(0.5), real(eps), real(4 * lam)
-        total = slope = move = pull = 0.0
-        product, exponent, inverse, cancelling = 1.0, 0, 1 / eps, 0
-        for i in range(x.size):
-            old = x[i]
-            forward = old - step * gradient[i]
-            v = _pushed(forward, past[i], delta[i], push, carry)
-            size = abs(v)
-            if logarithmic:
-                square = (size + shift) * (size + shift) - lam4
-                shrunk = half * (size - shift + np.sqrt(max(square, zero)))
-                cancelling += (size > limit) & (size < shift)
-                inputs[i] = v
-            else:
-                shrunk = size - limit
-            new = zero if size <= limit else np.copysign(shrunk, v)
-            past[i], x[i] = forward, new
-            delta[i] = change = _difference(new, old)
-            slope += np.float64(change) * gradient[i]
-            move += np.float64(change) * change
-            pull += np.float64(change) * _difference(v, new)
-            if logarithmic:
-                mantissa, power = _split(1 + abs(np.float64(new)) * inverse)
-                product, exponent = product * mantissa, exponent + power
-            else:
-                total += abs(np.float64(new))
-        # Below eps the root cancels. These few are redone with a division; the sums cannot tell.
-        for i in range(x.size if cancelling else 0):
-            if limit < abs(inputs[i]) < shift:
-                root = prox.logsum_root(np.float64(abs(inputs[i])), lam, eps)
-                new = real(math.copysign(max(root, 0.0), inputs[i]))
-                delta[i], x[i] = delta[i] + _difference(new, x[i]), new
-        if logarithmic:
-            total = math.log(product) + exponent * math.log(2)
-        return total, slope, move, pull
-
-    chunk_step.__qualname__ += f"_{logarithmic}"  # The two need distinct symbols.
-    return helper(chunk_step)
-
-
 @exact_helper
 def _difference(a: float, b: float) -> float:
     """a - b, kept as it is written: the gradient must follow the move that x really made."""
     return a - b
 
 
-_logsum_step, _l1_step = _chunk_stepper(True), _chunk_stepper(False)
+@exact_helper
+def _reciprocal(a: float) -> float:
+    """1/a, kept as it is written, or a product with it would be turned back into a division."""
+    return 1 / a
+
+
+@helper
+def _split(factor: float) -> tuple[float, Any]:
+    """Mantissa and exponent. Multiply the former and add the latter, and one logarithm will do."""
+    bits = np.float64(factor).view(np.int64)
+    mantissa = np.int64(bits & _MANTISSA | _BIAS << 52).view(np.float64)
+    return mantissa, (bits >> 52 & _EXPONENT) - _BIAS
+
+
+@helper
+def _chunk_value(x: Array, kind: int, a: float, b: float) -> float:
+    wide_vectors()
+    if kind != prox.LOGSUM:
+        total = 0.0
+        for i in range(x.size):
+            total += abs(np.float64(x[i]))
+        return a * total
+    product, exponent, inverse = 1.0, 0, _reciprocal(b)
+    for i in range(x.size):
+        mantissa, power = _split(1 + abs(np.float64(x[i])) * inverse)
+        product, exponent = product * mantissa, exponent + power
+    return a * (math.log(product) + exponent * math.log(2))
+
+
+@helper
+def _chunk_inputs(
+    x: Array, gradient: Array, past: Array, delta: Array, inputs: Array, tau: float, inertia: float
+) -> None:
+    """The points that the prox is taken at. `delta` is not set before the first step."""
+    wide_vectors()
+    step, push = x.dtype.type(tau), x.dtype.type(inertia)
+    if past.size:
+        for i in range(x.size):
+            forward = x[i] - step * gradient[i]
+            inputs[i], past[i] = forward + push * (forward - past[i]), forward
+    elif inertia:
+        for i in range(x.size):
+            inputs[i] = x[i] - step * gradient[i] + push * delta[i]
+    else:
+        for i in range(x.size):
+            inputs[i] = x[i] - step * gradient[i]
+
+
+@helper
+def _chunk_rests(x: Array, delta: Array, inputs: Array, limit: float) -> bool:
+    """Whether x is zero and stays so, as most details do."""
+    wide_vectors()
+    live = False
+    for i in range(x.size):
+        live |= (not abs(inputs[i]) <= limit) | (x[i] != 0) | (delta[i] != 0)
+    return not live
+
+
+@helper
+def _chunk_l1(x: Array, delta: Array, inputs: Array, limit: float) -> None:
+    wide_vectors()
+    for i in range(x.size):
+        size = abs(inputs[i])
+        new = x.dtype.type(0) if size <= limit else np.copysign(size - limit, inputs[i])
+        delta[i], x[i] = _difference(new, x[i]), new
+
+
+@helper
+def _chunk_logsum(
+    x: Array, delta: Array, inputs: Array, limit: float, lam: float, eps: float
+) -> None:
+    wide_vectors()
+    real, cancelling = x.dtype.type, False
+    zero, half, shift, lam4 = real(0), real(0.5), real(eps), real(4 * lam)
+    for i in range(x.size):
+        size = abs(inputs[i])
+        square = (size + shift) * (size + shift) - lam4
+        shrunk = half * (size - shift + np.sqrt(max(square, zero)))
+        cancelling |= (size > limit) & (size < shift)
+        new = zero if size <= limit else np.copysign(shrunk, inputs[i])
+        delta[i], x[i] = _difference(new, x[i]), new
+    # Below eps the root cancels. These few are redone with a division.
+    for i in range(x.size if cancelling else 0):
+        if limit < abs(inputs[i]) < shift:
+            root = prox.logsum_root(np.float64(abs(inputs[i])), lam, eps)
+            new = real(math.copysign(max(root, 0.0), inputs[i]))
+            delta[i], x[i] = delta[i] + _difference(new, x[i]), new
+
+
+@helper
+def _chunk_sums(
+    x: Array, gradient: Array, delta: Array, inputs: Array
+) -> tuple[float, float, float]:
+    wide_vectors()
+    slope = move = pull = 0.0
+    for i in range(x.size):
+        change = np.float64(delta[i])
+        slope += change * gradient[i]
+        move += change * change
+        pull += change * _difference(inputs[i], x[i])
+    return slope, move, pull
 
 
 @helper
@@ -227,12 +236,10 @@ def step(
     `inertias` have an entry per block. `values` has each segment's penalty before the step.
     `sums` gets a row for each of `chosen`.
     """
-    real, scratch = x.dtype.type, stack(x, _SCRATCH)
-    for i in range(CHUNK, _SCRATCH):
-        scratch[i] = 0
+    inputs = stack(x, CHUNK)
     for row in range(first, last):
         s = chosen[row]
-        block = segments[s, BLOCK]
+        block, kind = segments[s, BLOCK], segments[s, KIND]
         tau, inertia = taus[block] * stretches[block], inertias[block]
         threshold = _vector_threshold(segments, s, params, tau)
         if threshold < 0:
@@ -242,20 +249,20 @@ def step(
         else:
             value = slope = move = pull = 0.0
             a, b = _parameters(segments, s, params, 0)
-            push, carry = (inertia, 0.0) if past.size else (0.0, inertia)
-            rule = (real(tau), real(push), real(carry), real(threshold))
+            limit = x.dtype.type(threshold)
             for lo in range(segments[s, START], segments[s, STOP], CHUNK):
                 hi = min(lo + CHUNK, segments[s, STOP])
-                earlier = past[lo:hi] if past.size else scratch[CHUNK:]
-                chunk = (x[lo:hi], gradient[lo:hi], earlier, delta[lo:hi])
-                if x[lo] == 0 and _chunk_rests(*chunk, *rule):
+                here, slopes, moved = x[lo:hi], gradient[lo:hi], delta[lo:hi]
+                _chunk_inputs(here, slopes, past[lo:hi], moved, inputs, tau, inertia)
+                if x[lo] == 0 and _chunk_rests(here, moved, inputs, limit):
                     continue
-                if segments[s, KIND] == prox.LOGSUM:
-                    part = _logsum_step(*chunk, scratch, *rule, tau * a, b)
+                if kind == prox.LOGSUM:
+                    _chunk_logsum(here, moved, inputs, limit, tau * a, b)
                 else:
-                    part = _l1_step(*chunk, scratch, *rule, tau * a, b)
-                value, slope = value + a * part[0], slope + part[1]
-                move, pull = move + part[2], pull + part[3]
+                    _chunk_l1(here, moved, inputs, limit)
+                part = _chunk_sums(here, slopes, moved, inputs)
+                slope, move, pull = slope + part[0], move + part[1], pull + part[2]
+                value += _chunk_value(here, kind, a, b)
         # Near a solution, the difference of two values is all rounding error. The subgradient
         # (v - x⁺)/τ that the prox leaves behind then gives the change far more accurately.
         change = value - values[s]
