@@ -225,6 +225,20 @@ def test_eight_first_processes_leave_a_cache_that_the_next_one_uses(tmp_path):
     assert WAITING in err
 
 
+def test_the_run_that_compiles_rounds_as_later_ones_do(tmp_path):
+    code = """
+        import fastflex as ff
+        from samples import regression
+
+        problem = ff.Problem(ff.LeastSquares(*regression()), ff.GroupL2(0.5), blocks=4)
+        for schedule in (None, ff.schedules.Cyclic()):
+            print(ff.solve(problem, schedule, max_iter=12).x.tolist())
+    """
+    (first, compiling), later = (run(code, FASTFLEX_CACHE_DIR=tmp_path) for _ in range(2))
+    assert WAITING in compiling
+    assert later == (first, "")
+
+
 def test_nothing_is_compiled_after_the_command_compile(tmp_path):
     command = "from fastflex._cli import main; raise SystemExit(main(['compile']))"
     out, _ = run(command, FASTFLEX_CACHE_DIR=tmp_path)

@@ -189,13 +189,17 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that only kernels call. It is cached as part of them."""
-    return _compiled(function, no_cpython_wrapper=True)
+    """Compile a function that only kernels call. It is cached as part of them.
+
+    It is always inlined. Each caller would otherwise hold a copy that is vectorised in its own way,
+    the first to be loaded would serve all, and sums would round differently from run to run.
+    """
+    return _compiled(function, no_cpython_wrapper=True, forceinline=True)
 
 
 def exact_helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `helper` for formulas that are arranged against cancellation, and may not be reordered."""
-    return _compiled(function, no_cpython_wrapper=True, fastmath=False)
+    return _compiled(function, no_cpython_wrapper=True, forceinline=True, fastmath=False)
 
 
 def _prefer_wide_vectors(context: Any) -> Any:
