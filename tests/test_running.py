@@ -231,7 +231,7 @@ def test_the_run_that_compiles_rounds_as_later_ones_do(tmp_path):
         from samples import regression
 
         problem = ff.Problem(ff.LeastSquares(*regression()), ff.GroupL2(0.5), blocks=4)
-        for schedule in (None, ff.schedules.Cyclic()):
+        for schedule in (None, ff.schedules.Cyclic(seed=0)):
             print(ff.solve(problem, schedule, max_iter=12).x.tolist())
     """
     (first, compiling), later = (run(code, FASTFLEX_CACHE_DIR=tmp_path) for _ in range(2))
