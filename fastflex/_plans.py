@@ -143,14 +143,18 @@ class Adaptive(Feedback):
     Together the rungs hold every block. A rung's promise is what its blocks gained when they were
     last stepped. That goes stale, so a rung is also due once the work done without it is `PATIENCE`
     times its own, or after `MAX_WAIT` iterations.
+
+    A rung that holds others is first due after `OPENING` times its work. Wavelet details that start
+    from a settled approximation shed their noise in far fewer steps.
     """
 
-    PATIENCE, MAX_WAIT, MAX_PERIOD = 6.0, 100, 4
+    PATIENCE, OPENING, MAX_WAIT, MAX_PERIOD = 6.0, 0.7, 100, 4
 
     def __init__(self, workspace: ProximalWorkspace) -> None:
         period = min(len(workspace.everything), self.MAX_PERIOD)
         super().__init__(workspace, period, waits=len(workspace.rungs()))
-        self.waits[:] = 1
+        for k, rung in enumerate(workspace.rungs()):
+            self.waits[k] = 1 - (self.OPENING / self.PATIENCE if rung.lowest < k else 0)
 
     def choose(self) -> Array:
         rungs = self.workspace.rungs()

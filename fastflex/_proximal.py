@@ -100,7 +100,8 @@ class ProximalWorkspace(Workspace):
         self.past = aligned(x.size if looks_back else 0, x.dtype, zero=True)
         self.subgradient = np.zeros(x.size if table.foreign else 0, x.dtype)
         self.values = table.values(x, self.threads)  # The penalty, segment by segment.
-        self.gains = np.zeros(len(self.values))  # The first-order decrease at its last step.
+        self.gains = np.zeros(len(self.values))  # The decrease at its last step.
+        self.curvature = 0.0  # That of the last move, if a subclass wants `gains` net of it.
         self.taus = np.zeros(len(self.everything))  # Each block's last step; 0 before the first.
         self.ages = np.zeros(len(self.everything))  # Its steps since inertia last started.
         self.inertias, self.stretches = np.zeros(len(self.ages)), np.ones(len(self.ages))
@@ -277,7 +278,7 @@ class ProximalWorkspace(Workspace):
             )
 
     def _commit(self, active: Active, smooth: float) -> None:
-        accounts = (self.values, self.gains, self.ages)
+        accounts = (self.curvature, self.values, self.gains, self.ages)
         ledger.enter(active.sums, active.segments, active.blocks, self.accelerate, *accounts)
         self._settle(smooth)
 

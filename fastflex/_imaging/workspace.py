@@ -23,9 +23,8 @@ from fastflex._workspace import Options, State, refill
 if TYPE_CHECKING:
     from fastflex._imaging.deblurring import ScaleProblem
 
-# For the automatic schedule. A level that has rested gains about this share of what it last did.
-_FADING = 0.3
-# Climbing to a finer scale takes a catch-up, so a change of scale is charged this share of a step.
+# For the automatic schedule. Climbing to a finer scale takes a catch-up, so a change of scale is
+# charged this share of a step.
 _TOLL = 0.1
 # What Python spends on a step of any size, in multiply-adds.
 _CALL_WORK = 2_000_000
@@ -95,8 +94,9 @@ class WaveletWorkspace(ProximalWorkspace):
         return self.tasks[key](self.threads)
 
     def _moved(self, active: Active, slope: float) -> tuple[float, float]:
-        curvature = 0.5 * self._product(active)
-        return self.smooth + slope + curvature, curvature
+        # A heavy ball's long step can gain a tenth of what its slope promises.
+        self.curvature = 0.5 * self._product(active)
+        return self.smooth + slope + self.curvature, self.curvature
 
     def _undo(self, active: Active) -> None:
         # A copy of x would cost an image. This leaves rounding errors, but zeros are exact.
@@ -124,7 +124,7 @@ class WaveletWorkspace(ProximalWorkspace):
         gains = np.add.reduceat(self.gains, self.level_segments).tolist()
         here, promise, rungs = self.top - sum(self.stale.tolist()), 0.0, []
         for scale, (blocks, work) in enumerate(zip(self.prefixes, self.works, strict=True)):
-            promise += gains[scale] * (_FADING if scale > here else 1.0)
+            promise += gains[scale]
             crossed = sum(self.works[min(scale, here) + 1 : max(scale, here) + 1])
             toll = crossed * (_TOLL if scale > here else _TOLL / 2)
             rungs.append(Rung(blocks, promise / (work + toll), work))

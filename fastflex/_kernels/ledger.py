@@ -39,11 +39,16 @@ def totals(sums: Array) -> tuple[float, float, float]:
 
 @kernel
 def enter(
-    sums: Array, segments: Array, blocks: Array, ageing: bool, values: Array, gains: Array,
-    ages: Array,
+    sums: Array, segments: Array, blocks: Array, ageing: bool, curvature: float, values: Array,
+    gains: Array, ages: Array,
 ) -> None:  # fmt: skip
-    """Record a step that stands."""
+    """Record a step that stands. Its first-order gains lose `curvature`, each in proportion."""
+    whole = 0.0
     for k in range(segments.size):
         values[segments[k]], gains[segments[k]] = sums[k, VALUE], -sums[k, SLOPE] - sums[k, CHANGE]
+        whole += gains[segments[k]]
+    if whole > 0 and curvature > 0:
+        for segment in segments:
+            gains[segment] *= max(1 - curvature / whole, 0.0)
     for block in blocks:
         ages[block] += ageing
