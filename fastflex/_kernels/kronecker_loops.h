@@ -52,6 +52,9 @@ INLINE REAL *NAMED(at)(const Stack *stack, ptrdiff_t sheet, ptrdiff_t row, ptrdi
 /* tile[i][k] += the sum over t of a[i * a_row + t * a_step] * b_k[t * b_step], for k in `sides`. */
 INLINE void NAMED(multiply)(Vector tile[ROWS][2], int sides, const REAL *a, int a_row, int a_step,
                             const Vector *b0, const Vector *b1, int b_step, ptrdiff_t steps) {
+#if BYTES < 64 /* With only 16 registers, an unrolled loop spills the tile. */
+#pragma GCC unroll 1
+#endif
     for (ptrdiff_t t = 0; t < steps; t++, a += a_step) {
         Vector left = sides & LEFT ? b0[t * b_step] : (Vector){0};
         Vector right = sides & RIGHT ? b1[t * b_step] : (Vector){0};
