@@ -2,7 +2,7 @@
 
 import itertools
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -81,6 +81,7 @@ def pyproximal_iterations(case):
     return len(objectives)
 
 
+@cache
 def _threshold(lam):
     if lam <= EPS**2:
         return lam / EPS
@@ -123,10 +124,10 @@ def _synthesise(bands):
     return u
 
 
-def _prox(v, weight):
-    size, lam = jnp.abs(v), STEP * weight
+def _prox(v, lam, threshold):
+    size = jnp.abs(v)
     root = (size - EPS + jnp.sqrt(jnp.maximum((size + EPS) ** 2 - 4 * lam, 0))) / 2
-    return jnp.where(size > float(_threshold(lam)), jnp.copysign(root, v), 0)
+    return jnp.where(size > threshold, jnp.copysign(root, v), 0)
 
 
 @partial(jax.jit, static_argnames="levels")
@@ -134,43 +135,47 @@ def _jax_setup(observed, psf, levels):
     padded = jnp.zeros_like(observed).at[tuple(map(slice, psf.shape))].set(psf)
     transfer = jnp.fft.rfftn(jnp.roll(padded, [-(n // 2) for n in psf.shape], range(psf.ndim)))
     back = jnp.fft.irfftn(transfer.conj() * jnp.fft.rfftn(observed))
-    return (
-        1 - STEP * jnp.abs(transfer) ** 2,
-        _analyse(STEP * back, levels),
-        _analyse(observed, levels),
-    )
+    return jnp.abs(transfer) ** 2, _analyse(back, levels), _analyse(observed, levels)
 
 
-@partial(jax.jit, static_argnames="levels", donate_argnames=("x", "y"))
-def _jax_step(x, y, gain, offset, inertia, levels):
-    """One FFT and its inverse: the gradient step is the filter 1 - τ|H|², plus a constant."""
-    forward = _analyse(jnp.fft.irfftn(gain * jnp.fft.rfftn(_synthesise(y))), levels)
-    weights = [APPROX] + [DETAIL] * (len(x) - 1)
-    new = [_prox(v + b, w) for v, b, w in zip(forward, offset, weights, strict=True)]
-    return new, [a + inertia * (a - b) for a, b in zip(new, x, strict=True)]
+@partial(jax.jit, static_argnames=("heavy", "levels"), donate_argnames=("x", "y"))
+def _jax_step(x, y, power, offset, step, thresholds, inertia, heavy, levels):
+    """One FFT and its inverse: the gradient step is the filter 1 - τ|H|², plus a constant.
+
+    FISTA's `y` is the extrapolated point, and a heavy ball's is the push.
+    """
+    spectrum = (1 - step * power) * jnp.fft.rfftn(_synthesise(x if heavy else y))
+    forward, new = _analyse(jnp.fft.irfftn(spectrum), levels), []
+    for k, (v, b, push) in enumerate(zip(forward, offset, y, strict=True)):
+        point = v + step * b + push if heavy else v + step * b
+        new.append(_prox(point, step * (DETAIL if k else APPROX), thresholds[k > 0]))
+    pushes = [inertia * (a - b) for a, b in zip(new, x, strict=True)]
+    return new, pushes if heavy else [a + push for a, push in zip(new, pushes, strict=True)]
 
 
 _jax_image = jax.jit(_synthesise)
 
 
-def jax_solve(case, iterations, callback=None):
-    """FISTA for a given number of iterations, so that it spends nothing on a stopping test."""
-    gain, offset, x = _jax_setup(case.observed, case.psf.astype(case.dtype), case.levels)
-    y = [band.copy() for band in x]
+def jax_solve(case, heavy, iterations, callback=None):
+    """FISTA, or fastflex's heavy ball with no safeguard. It spends nothing on a stopping test."""
+    power, offset, x = _jax_setup(case.observed, case.psf.astype(case.dtype), case.levels)
+    y, step = [jnp.zeros_like(band) if heavy else band.copy() for band in x], STEP
     for k in range(1, iterations + 1):
-        x, y = _jax_step(x, y, gain, offset, k / (k + 3), case.levels)
+        inertia, thresholds = k / (k + 3), (_threshold(step * APPROX), _threshold(step * DETAIL))
+        x, y = _jax_step(x, y, power, offset, step, thresholds, inertia, heavy, case.levels)
+        step = STEP * (1.8 * (1 + inertia) if heavy else 1)
         if callback and callback(np.concatenate([np.ravel(band) for band in x])):
             break
     return np.asarray(_jax_image(x))
 
 
-def jax_iterations(case):
-    """How many iterations JAX needs to reach the target, or 300 if it does not."""
+def jax_iterations(case, heavy, most=300):
+    """How many iterations JAX needs to reach the target, or `most` if it does not."""
     problem, objectives = case.problem(), []
 
     def reached(x):
         objectives.append(problem.objective(x))
         return objectives[-1] <= case.target
 
-    jax_solve(case, 300, reached)
+    jax_solve(case, heavy, most, reached)
     return len(objectives)

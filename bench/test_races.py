@@ -42,19 +42,24 @@ def our_outcome(case):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_against_jax(benchmark, case):
     with cores(case.threads):
-        count = peers.jax_iterations(case)
-        jax = partial(peers.jax_solve, case, count)
+        counts = {False: peers.jax_iterations(case, heavy=False)}
+        counts[True] = peers.jax_iterations(case, heavy=True, most=counts[False])
+        heavy, count = min(counts.items(), key=lambda entry: entry[1])
+        jax = partial(peers.jax_solve, case, heavy, count)
         outcomes = {"fastflex": our_outcome(case), "JAX": outcome(case, count, jax())}
         fixed = {repr(schedule): partial(case.solve, schedule) for schedule in best_fixed(case)}
         rounds = int(min(max(4 / timeit.timeit(case.solve, number=1), 3), 30))
     contestants = {"fastflex": case.solve, **fixed, "JAX": jax}
-    seconds = race(benchmark, contestants, rounds, ["JAX"], case.threads)
+    if case is REFERENCE:
+        contestants["FISTA"] = partial(peers.jax_solve, case, False, counts[False])
+    seconds = race(benchmark, contestants, rounds, ["JAX", "FISTA"], case.threads)
     benchmark.extra_info.update(
         case=case.name, outcomes=outcomes, fixed=min(fixed, key=seconds.get)
     )
     if case is REFERENCE:
-        ratio = seconds["JAX"] / seconds["fastflex"]
-        figure(benchmark, "Time to the target: JAX over ours", ratio, least=7)
+        for rival, inertia in (("FISTA", "FISTA"), ("JAX", "its better inertia")):
+            ratio = seconds[rival] / seconds["fastflex"]
+            figure(benchmark, f"Time to the target: JAX with {inertia} over ours", ratio, least=7)
 
 
 @pytest.mark.parametrize("case", [ZERO_BOUNDARY, REFERENCE], ids=["Convolve2D", "FFT2D"])
