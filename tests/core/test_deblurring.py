@@ -58,6 +58,12 @@ def test_defaults_reach_the_target_in_few_iterations(experiment, dtype):
     assert experiment().objective(result.x) == pytest.approx(result.objective, abs=2e-5)
 
 
+def test_the_default_keeps_up_with_a_v_cycle_on_a_mild_blur():
+    problem = photograph(512, psf=gaussian(7, 1.2))
+    cycled = ff.solve(problem, schedules.VCycle(), max_iter=33)
+    assert ff.solve(problem, target=cycled.objective).iterations <= 33
+
+
 OPEN_LOOP = [schedule for schedule in SCHEDULES if hasattr(schedule, "cycles")]
 
 
