@@ -89,7 +89,7 @@ def regressions(records):
 
 
 def plot(records):
-    records = [record for record in records if "fixed" in record][::-1]
+    records = [record for record in records if "JAX" in record.get("outcomes", ())][::-1]
     if not records:
         return
     figure = Figure(figsize=(7, 4.2), layout="constrained")

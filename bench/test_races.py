@@ -29,6 +29,10 @@ def best_fixed(case):
     return sorted(arrived, key=lambda schedule: trials[schedule].history.time[-1])[:3]
 
 
+def rounds_for(case):
+    return int(min(max(4 / timeit.timeit(case.solve, number=1), 6), 60))
+
+
 def outcome(case, iterations, image):
     return {"iterations": iterations, **case.accuracy(image)}
 
@@ -47,19 +51,24 @@ def test_against_jax(benchmark, case):
         heavy, count = min(counts.items(), key=lambda entry: entry[1])
         jax = partial(peers.jax_solve, case, heavy, count)
         outcomes = {"fastflex": our_outcome(case), "JAX": outcome(case, count, jax())}
-        fixed = {repr(schedule): partial(case.solve, schedule) for schedule in best_fixed(case)}
-        rounds = int(min(max(4 / timeit.timeit(case.solve, number=1), 3), 30))
-    contestants = {"fastflex": case.solve, **fixed, "JAX": jax}
+    contestants = {"fastflex": case.solve, "JAX": jax}
     if case is REFERENCE:
         contestants["FISTA"] = partial(peers.jax_solve, case, False, counts[False])
-    seconds = race(benchmark, contestants, rounds, ["JAX", "FISTA"], case.threads)
-    benchmark.extra_info.update(
-        case=case.name, outcomes=outcomes, fixed=min(fixed, key=seconds.get)
-    )
+    seconds = race(benchmark, contestants, rounds_for(case), ["JAX", "FISTA"], case.threads)
+    benchmark.extra_info.update(case=case.name, outcomes=outcomes)
     if case is REFERENCE:
         for rival, inertia in (("FISTA", "FISTA"), ("JAX", "its better inertia")):
             ratio = seconds[rival] / seconds["fastflex"]
             figure(benchmark, f"Time to the target: JAX with {inertia} over ours", ratio, least=7)
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_against_fixed_schedules(benchmark, case):
+    """Apart from the peers, which slow down whatever runs next."""
+    fixed = {repr(schedule): partial(case.solve, schedule) for schedule in best_fixed(case)}
+    contestants = {"fastflex": case.solve, **fixed}
+    seconds = race(benchmark, contestants, rounds_for(case), threads=case.threads)
+    benchmark.extra_info.update(case=case.name, fixed=min(fixed, key=seconds.get))
 
 
 @pytest.mark.parametrize("case", [ZERO_BOUNDARY, REFERENCE], ids=["Convolve2D", "FFT2D"])

@@ -34,6 +34,9 @@ class Plan(ABC):
     def take(self, most: int) -> Sets:
         """Between one and `most` sets, from one cycle."""
 
+    def cut_short(self) -> None:  # noqa: B027
+        """End the cycle here, if the schedule leaves its length open."""
+
     def state(self) -> State:
         return {"position": self.position}
 
@@ -166,6 +169,9 @@ class Adaptive(Feedback):
             waited = max(rungs[choice].work / (self.PATIENCE * rung.work), 1 / self.MAX_WAIT)
             self.waits[k] = 0 if rungs[choice].lowest <= k <= choice else waits[k] + waited
         return rungs[choice].blocks
+
+    def cut_short(self) -> None:
+        self.position = 0
 
 
 def check_schedule(schedule: Any) -> None:

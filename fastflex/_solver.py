@@ -119,6 +119,8 @@ def solve(
             if bar is not None:
                 bar.set_postfix(objective=f"{workspace.objective:.8g}", refresh=False)
                 bar.update(len(sets))
+            if workspace.objective <= target:
+                plan.cut_short()
             if plan.position == 0:
                 run.record()
                 stop = callback(run.result("running")) if callback else None

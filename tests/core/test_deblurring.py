@@ -58,6 +58,15 @@ def test_defaults_reach_the_target_in_few_iterations(experiment, dtype):
     assert experiment().objective(result.x) == pytest.approx(result.objective, abs=2e-5)
 
 
+@pytest.mark.parametrize("count", [5, 6, 7, 8])
+def test_the_default_stops_at_the_first_step_that_reaches_the_target(count):
+    problem, seen = photograph(128), []
+    target = ff.solve(problem, max_iter=count).objective
+    result = ff.solve(problem, target=target, callback=lambda r: seen.append(r.iterations))
+    assert (result.status, result.iterations, seen) == ("target", count, [4, count])
+    assert result.history.objective[-1] == target
+
+
 def test_the_default_keeps_up_with_a_v_cycle_on_a_mild_blur():
     problem = photograph(512, psf=gaussian(7, 1.2))
     cycled = ff.solve(problem, schedules.VCycle(), max_iter=33)
