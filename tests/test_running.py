@@ -77,6 +77,30 @@ def test_forked_workers_solve_after_their_parent():
     assert out == "[True, True]"
 
 
+@linux_only
+def test_a_fork_waits_for_a_thread_that_is_loading_a_kernel():
+    out, _ = run("""
+        import multiprocessing, threading, time
+        from numba.core.compiler_lock import global_compiler_lock
+        from fastflex import L1
+
+        def load():
+            with global_compiler_lock:
+                loading.set()
+                time.sleep(1)
+
+        def job():
+            return L1(2.0)([1.0, -3.0])
+
+        loading = threading.Event()
+        threading.Thread(target=load).start()
+        loading.wait()
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            print(pool.apply_async(job).get(120))
+    """)
+    assert out == "8.0"
+
+
 @pytest.mark.parametrize("kind", ["solve", "lasso", "deblur"])
 def test_four_threads_at_once(kind):
     problem, small = photograph(512), lasso()

@@ -22,6 +22,7 @@ from typing import Any, Protocol
 import numba
 import numba.extending
 from numba.core import caching, cgutils, compiler, serialize
+from numba.core.compiler_lock import global_compiler_lock
 from numba.np.arrayobj import populate_array
 
 from fastflex._kernels.team import MOST_THREADS, Team
@@ -74,6 +75,12 @@ class _Pool:
 
 _pool = _Pool()
 os.register_at_fork(after_in_child=_pool.reset)
+# A fork waits for any thread that is loading a kernel, whose lock the child could never take.
+os.register_at_fork(
+    before=global_compiler_lock.acquire,
+    after_in_parent=global_compiler_lock.release,
+    after_in_child=global_compiler_lock.release,
+)
 
 
 def _useful(threads: int, count: int, work: float) -> int:
