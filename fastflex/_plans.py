@@ -146,9 +146,7 @@ class Adaptive(Feedback):
     Together the rungs hold every block. A rung's promise is what its blocks gained when they were
     last stepped. That goes stale, so a rung is also due once the work done without it is `PATIENCE`
     times its own, or after `MAX_WAIT` iterations.
-
-    A rung that holds others is first due after `OPENING` times its work. Wavelet details that start
-    from a settled approximation shed their noise in far fewer steps.
+    In a coarse opening it is first due after `OPENING` times its work.
     """
 
     PATIENCE, OPENING, MAX_WAIT, MAX_PERIOD = 6.0, 0.7, 100, 4
@@ -156,8 +154,9 @@ class Adaptive(Feedback):
     def __init__(self, workspace: ProximalWorkspace) -> None:
         period = min(len(workspace.everything), self.MAX_PERIOD)
         super().__init__(workspace, period, waits=len(workspace.rungs()))
-        for k, rung in enumerate(workspace.rungs()):
-            self.waits[k] = 1 - (self.OPENING / self.PATIENCE if rung.lowest < k else 0)
+        self.waits[:] = 1
+        if workspace.opens_coarsely():
+            self.waits[1:] -= self.OPENING / self.PATIENCE
 
     def choose(self) -> Array:
         rungs = self.workspace.rungs()

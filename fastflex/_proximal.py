@@ -37,6 +37,9 @@ SUFFICIENT = 1e-4
 _SYNC_STEPS, _SYNC_FALL = 1000, 0.005
 # Inertia that fails within this many steps did not overshoot: the prox jumped at the longer step.
 _YOUNG = 8
+# A heavy ball rings in directions that a plain step would settle. With q the curvature along its
+# move, as a share of 1/τ, it restarts after this many steps over √q.
+_RINGING = 9.0
 
 
 class Active:
@@ -170,6 +173,10 @@ class ProximalWorkspace(Workspace):
         """The sets among which the automatic schedule chooses."""
         return [Rung(self.everything, 0.0, 1.0)]
 
+    def opens_coarsely(self) -> bool:
+        """Whether the automatic schedule should begin with a few steps on the first rung."""
+        return False
+
     @property
     def x(self) -> Array:
         return self.point
@@ -220,6 +227,8 @@ class ProximalWorkspace(Workspace):
         rise = curvature - move if self.table.foreign else slope + curvature + change
         self._require_stable(smooth, max(rise, curvature - move), move)
         self._commit(active, smooth)
+        if self.heavy_ball and 2 * curvature * age**2 > _RINGING**2 * move:
+            self.ages[blocks] = 0
 
     def push(self, tau: float, inertia: float) -> float:
         """Step all blocks as FISTA does, unguarded. Return how far x moved."""

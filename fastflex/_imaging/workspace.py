@@ -121,7 +121,8 @@ class WaveletWorkspace(ProximalWorkspace):
     def rungs(self) -> list[Rung]:
         if not self.coarse_is_cheap:
             return super().rungs()
-        gains = np.add.reduceat(self.gains, self.level_segments).tolist()
+        # What inertia carries uphill is not at rest, and a loss would count against it for long.
+        gains = np.add.reduceat(np.abs(self.gains), self.level_segments).tolist()
         here, promise, rungs = self.top - sum(self.stale.tolist()), 0.0, []
         for scale, (blocks, work) in enumerate(zip(self.prefixes, self.works, strict=True)):
             promise += gains[scale]
@@ -129,6 +130,12 @@ class WaveletWorkspace(ProximalWorkspace):
             toll = crossed * (_TOLL if scale > here else _TOLL / 2)
             rungs.append(Rung(blocks, promise / (work + toll), work))
         return rungs
+
+    def opens_coarsely(self) -> bool:
+        # Details shed their noise in far fewer steps once the approximation has settled. Those at
+        # zero have none, and need the first large gradient to lift them over a threshold.
+        details = self.point[self.table.edges[1] :]
+        return bool(details[::97].any() or details.any())  # A sample spares the whole pass.
 
     def state(self) -> State:
         anchors = {f"anchor{k}": self.anchors[k] for k in self.levels if self.stale[k]}

@@ -75,6 +75,17 @@ def value(kind: int, x: float, a: float, b: float) -> float:
 
 
 @exact_helper
+def concavity(kind: int, x: float, a: float, b: float) -> float:
+    """Minus the penalty's second derivative at `x`, where that is positive, and otherwise 0."""
+    size = abs(x)
+    if kind == LOGSUM and size > 0:
+        return a / (b + size) / (b + size)
+    if kind == MCP and 0 < size < a * b:
+        return 1 / b
+    return 1 / (b - 1) if kind == SCAD and a < size < a * b else 0.0
+
+
+@exact_helper
 def _shrink(kind: int, size: float, tau: float, a: float, b: float) -> float:
     """The prox of an even penalty, at `size` ≥ 0."""
     if kind == LOGSUM:

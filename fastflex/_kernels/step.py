@@ -224,6 +224,23 @@ def plain_step(
     return _plain_value(x, segments, s, params), slope, move, pull
 
 
+@helper
+def _sag(x: Array, delta: Array, segments: Array, s: int, params: Array, vectorised: bool) -> float:
+    """How far a concave penalty lay below its new tangent before a short move, to second order."""
+    wide_vectors()
+    start, stop, kind = segments[s, START], segments[s, STOP], segments[s, KIND]
+    here, moved, total = x[start:stop], delta[start:stop], 0.0
+    if vectorised:
+        a, b = _parameters(segments, s, params, 0)
+        for i in range(here.size if kind == prox.LOGSUM else 0):
+            total += (moved[i] / (b + abs(np.float64(here[i])))) ** 2
+        return 0.5 * a * total
+    for i in range(here.size if kind in (prox.LOGSUM, prox.MCP, prox.SCAD) else 0):
+        a, b = _parameters(segments, s, params, i)
+        total += prox.concavity(kind, np.float64(here[i]), a, b) * np.float64(moved[i]) ** 2
+    return 0.5 * total
+
+
 @kernel
 def step(
     x: Array, gradient: Array, past: Array, delta: Array, segments: Array, params: Array,
@@ -268,6 +285,8 @@ def step(
         change = value - values[s]
         if abs(change - pull / tau) <= 1e-14 * value:
             change = pull / tau
+            if move > 0:  # Or the safeguard would pass overshoots that keep a run from settling.
+                change += _sag(x, delta, segments, s, params, threshold >= 0)
         sums[row, VALUE], sums[row, CHANGE] = value, change
         sums[row, SLOPE], sums[row, MOVE] = slope, move / taus[block]
 

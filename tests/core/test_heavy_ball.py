@@ -3,6 +3,7 @@
 import numpy as np
 import pyproximal
 import pytest
+import scipy.ndimage
 import twins
 from dense import Dense
 from samples import SCHEDULES, gaussian, photograph
@@ -13,9 +14,9 @@ from fastflex._imaging.workspace import WaveletWorkspace
 
 
 def heavy_ball(dense, sets, tau):
-    """The rule of docs/method.md. Returns the last iterate and the count of refused steps."""
+    """The rule of docs/method.md. Returns the last iterate and the count of restarts."""
     blocks, x, data = dense.problem.blocks, dense.start.copy(), dense.observed.ravel()
-    moved, ages, boldness, refused = np.zeros_like(x), np.zeros(len(blocks)), 1.0, 0
+    moved, ages, boldness, restarts = np.zeros_like(x), np.zeros(len(blocks)), 1.0, 0
     for active in map(list, sets):
         gradient = dense.matrix.T @ (dense.matrix @ x - data)
         while True:
@@ -29,11 +30,13 @@ def heavy_ball(dense, sets, tau):
             if not ages[active].any() or fall >= 1e-4 * np.sum((new - x) ** 2) / tau:
                 break
             boldness /= 2 if ages[active].max() <= 8 else 1
-            ages[active], refused = 0, refused + 1
+            ages[active], restarts = 0, restarts + 1
         for block in active:
             moved[blocks[block]] = (new - x)[blocks[block]]
-        x, ages[active] = new, ages[active] + 1
-    return x, refused
+        curve, move = np.sum((dense.matrix @ (new - x)) ** 2), np.sum((new - x) ** 2) / tau
+        rings = ages[active].max() ** 2 * curve > 81 * move
+        x, ages[active], restarts = new, 0 if rings else ages[active] + 1, restarts + rings
+    return x, restarts
 
 
 @pytest.mark.parametrize(
@@ -45,8 +48,8 @@ def heavy_ball(dense, sets, tau):
 def test_the_iterates_are_the_documented_ones(schedule, shape):
     dense = Dense(shape, (3, 2), 1, "reflect", "haar", 2)
     tau, sets = 0.98 / dense.beta, twins.first_sets(schedule, dense.problem, 90)
-    x, refused = heavy_ball(dense, sets, tau)
-    assert refused
+    x, restarts = heavy_ball(dense, sets, tau)
+    assert restarts
     result = ff.solve(dense.problem, schedule, step=tau, max_iter=90, tol=0)
     np.testing.assert_allclose(result.x, x, atol=1e-8)
 
@@ -73,3 +76,28 @@ def test_a_longer_step_that_keeps_failing_is_given_up(monkeypatch, detail, step)
     result = ff.solve(problem, schedules.Full(), step=step)
     assert result.status == "converged"
     assert 0 < len(undone) <= 12
+
+
+@pytest.mark.parametrize("schedule", [None, schedules.Full()], ids=repr)
+def test_it_does_not_ring_on_a_mild_blur(schedule):
+    problem = photograph(64, psf=gaussian(3, 0.5), detail=ff.L1(2e-3))
+    plain = ff.solve(problem, schedule, accelerate=False, tol=1e-10)
+    assert ff.solve(problem, schedule, tol=1e-10).iterations < plain.iterations / 2
+
+
+@pytest.mark.parametrize(
+    "detail",
+    [
+        ff.LogSum(1e-4, 1e-2),
+        ff.LogSum(np.linspace(5e-5, 1e-4, 3072), 1e-2),
+        ff.MCP(0.01, 4.0),
+        ff.SCAD(0.01, 3.7),
+    ],
+    ids=["log-sum", "weighted log-sum", "MCP", "SCAD"],
+)
+@pytest.mark.parametrize("psf", [np.ones((1, 1)), gaussian(3, 0.4)], ids=["sharp", "mild"])
+def test_it_settles_where_a_concave_penalty_changes_by_less_than_rounding(psf, detail):
+    field, noise = np.random.default_rng(0).standard_normal((2, 64, 64))
+    blobs = 0.7 * (scipy.ndimage.gaussian_filter(field, 3) > 0) + 0.1 + 0.01 * noise
+    problem = ff.WaveletDeblurring(blobs, psf, approx=ff.Zero(), detail=detail)
+    assert ff.solve(problem, max_iter=60).status == "converged"
