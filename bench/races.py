@@ -7,6 +7,8 @@ from contextlib import contextmanager, suppress
 import psutil
 import threadpoolctl
 
+PEER_SECONDS = 30
+
 
 @contextmanager
 def cores(count):
@@ -26,28 +28,31 @@ def cores(count):
         pin(before)
 
 
-def race(benchmark, contestants, rounds, slow=(), threads=2):
+def race(benchmark, contestants, rounds, peers=(), threads=2):
     """Benchmark the first of `contestants`, and time the others between its rounds.
 
-    Those named in `slow` run in three of the rounds only. All must have been run once before.
+    Those named in `peers` sit out the rounds that would take them past `PEER_SECONDS`, evenly, but
+    run in at least three. All must have been run once before.
     Returns each one's best time, which is also recorded with the benchmark.
     """
     (first, ours), *rivals = contestants.items()
-    seconds, turns = {}, iter(range(rounds))
+    times, turns = {name: [] for name, _ in rivals}, iter(range(rounds))
 
     def run_rivals():
         turn = next(turns)
         for name, rival in rivals:
-            if name not in slow or turn in (0, rounds // 2, rounds - 1):
+            affordable = sum(times[name]) <= PEER_SECONDS * turn / rounds
+            if name not in peers or affordable or turn in (rounds // 2, rounds - 1):
                 began = time.perf_counter()
                 rival()
-                seconds[name] = min(seconds.get(name, float("inf")), time.perf_counter() - began)
-                if name in slow:
+                times[name].append(time.perf_counter() - began)
+                if name in peers:
                     time.sleep(0.2)  # Their threads spin for a while after the work is done.
 
     with cores(threads):
         benchmark.pedantic(ours, setup=run_rivals, rounds=rounds)
-    benchmark.extra_info["seconds"] = seconds = {first: benchmark.stats["min"], **seconds}
+    seconds = {first: benchmark.stats["min"]} | {name: min(taken) for name, taken in times.items()}
+    benchmark.extra_info["seconds"] = seconds
     return seconds
 
 
