@@ -14,9 +14,9 @@ from fastflex._imaging.workspace import WaveletWorkspace
 
 
 def heavy_ball(dense, sets, tau):
-    """The rule of docs/method.md. Returns the last iterate and the count of restarts."""
+    """The rule of docs/method.md. Returns the last iterate and the count of refused steps."""
     blocks, x, data = dense.problem.blocks, dense.start.copy(), dense.observed.ravel()
-    moved, ages, boldness, restarts = np.zeros_like(x), np.zeros(len(blocks)), 1.0, 0
+    moved, ages, boldness, refused = np.zeros_like(x), np.zeros(len(blocks)), 1.0, 0
     for active in map(list, sets):
         gradient = dense.matrix.T @ (dense.matrix @ x - data)
         while True:
@@ -30,13 +30,13 @@ def heavy_ball(dense, sets, tau):
             if not ages[active].any() or fall >= 1e-4 * np.sum((new - x) ** 2) / tau:
                 break
             boldness /= 2 if ages[active].max() <= 8 else 1
-            ages[active], restarts = 0, restarts + 1
+            ages[active], refused = 0, refused + 1
         for block in active:
             moved[blocks[block]] = (new - x)[blocks[block]]
         curve, move = np.sum((dense.matrix @ (new - x)) ** 2), np.sum((new - x) ** 2) / tau
         rings = ages[active].max() ** 2 * curve > 81 * move
-        x, ages[active], restarts = new, 0 if rings else ages[active] + 1, restarts + rings
-    return x, restarts
+        x, ages[active] = new, 0 if rings else ages[active] + 1
+    return x, refused
 
 
 @pytest.mark.parametrize(
@@ -48,8 +48,8 @@ def heavy_ball(dense, sets, tau):
 def test_the_iterates_are_the_documented_ones(schedule, shape):
     dense = Dense(shape, (3, 2), 1, "reflect", "haar", 2)
     tau, sets = 0.98 / dense.beta, twins.first_sets(schedule, dense.problem, 90)
-    x, restarts = heavy_ball(dense, sets, tau)
-    assert restarts
+    x, refused = heavy_ball(dense, sets, tau)
+    assert refused
     result = ff.solve(dense.problem, schedule, step=tau, max_iter=90, tol=0)
     np.testing.assert_allclose(result.x, x, atol=1e-8)
 
