@@ -12,7 +12,7 @@ VENV ?= .venv
 RUN = $(VENV)/bin/python
 BENCH_JSON ?= build/bench.json
 
-SOURCES = pyproject.toml setup.py $(wildcard fastflex/_kernels/*.pyx fastflex/_kernels/*.h)
+SOURCES = pyproject.toml setup.py $(shell find fastflex/_kernels -name '*.pyx' -o -name '*.h')
 extra = $(if $(filter file,$(origin VENV)),.venv/installed-$(1))
 
 .PHONY: demo test lint bench sanitize figures

@@ -13,10 +13,10 @@ kronecker = Extension(
     extra_compile_args=["-O3", "-ffp-contract=fast"],
 )
 team = Extension(
-    "fastflex._kernels.team",
-    ["fastflex/_kernels/team.pyx"],
-    include_dirs=["fastflex/_kernels"],
-    depends=["fastflex/_kernels/team.h"],
+    "fastflex._kernels.runtime.team",
+    ["fastflex/_kernels/runtime/team.pyx"],
+    include_dirs=["fastflex/_kernels/runtime"],
+    depends=["fastflex/_kernels/runtime/team.h"],
     extra_compile_args=["-pthread"],
     extra_link_args=["-pthread"],
 )

@@ -17,9 +17,9 @@ from restoration_cases import (
     star_cases,
 )
 
-from fastflex._imaging.restore import check_settings, estimate, restore
-from fastflex._imaging.restore import recipe as recipes
-from fastflex._imaging.restore.recipe import regularise
+from fastflex._restore import check_settings, estimate, restore
+from fastflex._restore import recipe as recipes
+from fastflex._restore.recipe import regularise
 
 MODELS = {
     "gaussian": (recipes.GAUSSIAN, gaussian_fitting_cases),

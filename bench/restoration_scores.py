@@ -36,7 +36,7 @@ from restoration_cases import (
 )
 
 import fastflex as ff
-from fastflex._imaging.restore.spectrum import transfer_function
+from fastflex._restore.spectrum import transfer_function
 
 RESULTS = Path(__file__).parent / "results" / "restoration.json"
 

@@ -12,7 +12,7 @@ from races import figure, race
 from restoration_cases import grey, noisy, shake
 
 import fastflex as ff
-from fastflex._imaging.restore.domain import Domain
+from fastflex._restore.domain import Domain
 
 PSF = shake(31, 60)[2:-2, 2:-2]
 

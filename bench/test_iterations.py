@@ -11,7 +11,7 @@ from races import figure, race
 
 import fastflex as ff
 from fastflex import schedules
-from fastflex._workspace import Options
+from fastflex._solver.workspace import Options
 
 
 def test_against_pyproximal(benchmark):

@@ -7,13 +7,23 @@ if _typing.TYPE_CHECKING:
     from fastflex import schedules
     from fastflex._imaging.deblurring import WaveletDeblurring
     from fastflex._imaging.operators import Blur, Wavelet
-    from fastflex._imaging.restore import deblur
-    from fastflex._penalties import L0, L1, MCP, SCAD, Box, ElasticNet, GroupL2, LogSum, Zero
-    from fastflex._problem import Problem
-    from fastflex._result import Result
-    from fastflex._smooth import LeastSquares, Logistic, Smooth
-    from fastflex._solver import solve
-    from fastflex._workspace import DivergenceError
+    from fastflex._problems.penalties import (
+        L0,
+        L1,
+        MCP,
+        SCAD,
+        Box,
+        ElasticNet,
+        GroupL2,
+        LogSum,
+        Zero,
+    )
+    from fastflex._problems.problem import Problem
+    from fastflex._problems.smooth import LeastSquares, Logistic, Smooth
+    from fastflex._restore import deblur
+    from fastflex._solver.loop import solve
+    from fastflex._solver.result import Result
+    from fastflex._solver.workspace import DivergenceError
 
 __version__ = "0.1.0"
 
@@ -27,18 +37,28 @@ __all__ = [
 _HOMES = {
     "_imaging.deblurring": ("WaveletDeblurring",),
     "_imaging.operators": ("Blur", "Wavelet"),
-    "_imaging.restore": ("deblur",),
-    "_penalties": ("L0", "L1", "MCP", "SCAD", "Box", "ElasticNet", "GroupL2", "LogSum", "Zero"),
-    "_problem": ("Problem",),
-    "_result": ("Result",),
-    "_smooth": ("LeastSquares", "Logistic", "Smooth"),
-    "_solver": ("solve",),
-    "_workspace": ("DivergenceError",),
-}
+    "_restore": ("deblur",),
+    "_problems.penalties": (
+        "L0",
+        "L1",
+        "MCP",
+        "SCAD",
+        "Box",
+        "ElasticNet",
+        "GroupL2",
+        "LogSum",
+        "Zero",
+    ),
+    "_problems.problem": ("Problem",),
+    "_solver.result": ("Result",),
+    "_problems.smooth": ("LeastSquares", "Logistic", "Smooth"),
+    "_solver.loop": ("solve",),
+    "_solver.workspace": ("DivergenceError",),
+}  # fmt: skip
 
 
 def __getattr__(name: str) -> _typing.Any:
-    if name in ("compat", "io", "schedules"):
+    if name in ("compat", "io", "psf", "schedules"):
         return _importlib.import_module(f"{__name__}.{name}")
     for home, names in _HOMES.items():
         if name in names:

@@ -9,7 +9,7 @@ numbers:
 ...             yield [{block} for block in reversed(range(len(problem.blocks)))]
 """
 
-from fastflex._schedules import (
+from fastflex._solver.schedules import (
     AlternatingFlex,
     Cyclic,
     Flex,

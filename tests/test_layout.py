@@ -10,11 +10,8 @@ import pytest
 import fastflex
 
 PACKAGE = Path(fastflex.__file__).parent
-KERNELS, SOLVER, IMAGING, EDGES = range(4)
-# Any other module of the package belongs to the solver.
-LAYERS = {"_kernels": KERNELS, "_imaging": IMAGING} | dict.fromkeys(
-    ["__init__", "__main__", "_cli", "_compat", "_experiment", "_rehearsal", "compat", "io"], EDGES
-)
+# From the bottom up. Any other module of the package is an edge, above them all.
+LAYERS = ["_support", "_kernels", "_solver", "_problems", "_imaging", "_restore"]
 PUBLIC = {
     "fastflex": """
         solve Result DivergenceError Problem LeastSquares Logistic Smooth WaveletDeblurring Blur
@@ -27,15 +24,14 @@ PUBLIC = {
     "fastflex.compat": "ProximalGradient ista fista",
     "fastflex.io": "Image read write",
 }
-PARTS = {path.name.removesuffix(".py") for path in PACKAGE.iterdir()}
 # Every layer may name arrays by this type, and stamp files with the version.
-SHARED = {"fastflex._checks.Array", "fastflex.__version__"}
+SHARED = {"fastflex.__version__"}
 
 
 def layer(name):
     """The layer of a dotted name. The package's own namespace holds everything, so is an edge."""
     part = [*name.split("."), "__init__"][1]
-    return LAYERS.get(part, SOLVER) if part in PARTS else EDGES
+    return LAYERS.index(part) if part in LAYERS else len(LAYERS)
 
 
 def imports(path):
@@ -48,14 +44,14 @@ def imports(path):
             yield from (f"{home}.{alias.name}" for alias in node.names)
 
 
-def test_imports_point_from_the_edges_through_imaging_and_the_solver_to_the_kernels():
+def test_imports_point_down_the_layers():
     arrows = [
         (".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts), name)
         for path in PACKAGE.rglob("*.py")
         for name in imports(path)
         if name.partition(".")[0] == "fastflex" and name not in SHARED
     ]
-    assert {layer(name) for _, name in arrows} == {KERNELS, SOLVER, IMAGING, EDGES}
+    assert {layer(name) for _, name in arrows} == set(range(len(LAYERS) + 1))
     assert [(module, name) for module, name in arrows if layer(name) > layer(module)] == []
 
 

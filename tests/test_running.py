@@ -20,8 +20,8 @@ import scipy.special
 from samples import SCHEDULES, gaussian, lasso, photograph, regression
 
 import fastflex as ff
-from fastflex import _limits
 from fastflex._kernels import runtime
+from fastflex._support import limits
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
 PACKAGE, TESTS = Path(ff.__file__).parent, Path(__file__).parent
@@ -32,7 +32,7 @@ SMALL_JOB = "import fastflex as ff; print(ff.L1(2.0)([1.0, -3.0]))"
 
 def start(code, **variables):
     """A new interpreter, with no limit on threads but those in `variables`."""
-    environment = {k: v for k, v in os.environ.items() if k not in _limits.THREAD_VARIABLES}
+    environment = {k: v for k, v in os.environ.items() if k not in limits.THREAD_VARIABLES}
     environment |= {"PYTHONPATH": os.pathsep.join(map(str, [PACKAGE.parent, TESTS]))}
     environment |= {name: str(value) for name, value in variables.items()}
     return subprocess.Popen(
@@ -119,9 +119,9 @@ def test_four_threads_at_once(kind):
 def node(tmp_path, monkeypatch):
     """A machine of eight cores. Call it to put this process in cgroups with these files."""
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
-    monkeypatch.setattr(_limits, "CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(_limits, "MEMBERSHIP", tmp_path / "membership")
-    for name in _limits.THREAD_VARIABLES:
+    monkeypatch.setattr(limits, "CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(limits, "MEMBERSHIP", tmp_path / "membership")
+    for name in limits.THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
 
     def join(membership, files):
@@ -134,9 +134,9 @@ def node(tmp_path, monkeypatch):
 
 def threads_used(monkeypatch):
     """How many threads a solve of a large picture works on, by default."""
-    monkeypatch.setattr(runtime, "_pool", runtime._Pool())
+    monkeypatch.setattr(runtime.threads, "_pool", runtime.threads._Pool())
     ff.solve(photograph(512), max_iter=2)
-    return 1 + runtime._pool.team.size
+    return 1 + runtime.threads._pool.team.size
 
 
 def version_1(quota):
@@ -157,7 +157,7 @@ def version_1(quota):
 )
 def test_a_cgroups_quota_limits_the_threads(node, monkeypatch, membership, files, threads):
     node(membership, files)
-    assert _limits.allowed_threads() == threads
+    assert limits.allowed_threads() == threads
     assert min(threads, 2) <= threads_used(monkeypatch) <= threads
 
 
@@ -175,7 +175,7 @@ def test_a_cgroups_quota_limits_the_threads(node, monkeypatch, membership, files
 )
 def test_the_environment_limits_the_threads(node, monkeypatch, name, value, threads):
     monkeypatch.setenv(name, value)
-    assert _limits.allowed_threads() == threads
+    assert limits.allowed_threads() == threads
     assert min(threads, 2) <= threads_used(monkeypatch) <= threads
 
 
@@ -407,7 +407,7 @@ def test_ctrl_c_gets_in_between_the_pieces_of_one_long_product():
 
     # The work is that of some ten seconds.
     with pytest.raises(KeyboardInterrupt):
-        runtime.spread(piece, 10_000, 2, work=1e11)
+        runtime.launch(piece, 10_000, 2, work=1e11)
     assert 0 < sum(done) <= 500
 
 

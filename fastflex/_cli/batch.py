@@ -13,7 +13,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from fastflex._atomic import sweep
 from fastflex._cli.console import UsageError, complain, explain, progress_bar, say
 from fastflex._cli.engines import Cluster, Engine, local_engine
 from fastflex._cli.job import DEBLUR_OPTIONS, Job, NeedsAll, check_dtype, load_mask, run_job
@@ -22,8 +21,9 @@ from fastflex._cli.preview import is_preview
 from fastflex._cli.psf import load_psf
 from fastflex._cli.record import describe_file, describe_psf
 from fastflex._cli.report import Outcome, Report, announce
-from fastflex._imaging.restore import check_settings
-from fastflex._limits import allowed_memory, allowed_threads
+from fastflex._restore import check_settings
+from fastflex._support.atomic import sweep
+from fastflex._support.limits import allowed_memory, allowed_threads
 from fastflex.io import _formats
 
 # A setting that is added later must default to None, which is what older records give for it.

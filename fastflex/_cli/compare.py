@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fastflex._cli.console import UsageError, complain, explain, progress_bar, say
-from fastflex._extras import optional
+from fastflex._support.extras import optional
 
 _DESCRIPTION = """\
 Blur a sharp picture as the FLEX-BC-PG paper does, and race the schedules to one

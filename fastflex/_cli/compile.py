@@ -45,8 +45,8 @@ def _first_writable(folders: list[Path]) -> Path:
 
 def run(arguments: argparse.Namespace) -> int:
     """Compile what the cache lacks, and say where it is."""
+    from fastflex._cli.rehearsal import JOBS
     from fastflex._kernels.runtime import cache_folders
-    from fastflex._rehearsal import JOBS
 
     folders = cache_folders()
     folder = _first_writable(folders)

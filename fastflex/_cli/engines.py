@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from fastflex._cli.console import UsageError, complain
-from fastflex._extras import optional
+from fastflex._support.extras import optional
 
 Results = Iterator[tuple[Any, Any]]
 

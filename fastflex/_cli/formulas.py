@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastflex._checks import Array
+from fastflex._support.checks import Array
 
 _MAX_SAMPLES = 2**26
 

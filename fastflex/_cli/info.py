@@ -8,7 +8,7 @@ from typing import Any
 
 from fastflex import __version__
 from fastflex._cli.console import say
-from fastflex._extras import EXTRAS, how_to_install
+from fastflex._support.extras import EXTRAS, how_to_install
 
 _REQUIRED = ("numpy", "scipy", "numba", "PyWavelets", "tifffile", "imagecodecs", "Pillow")
 
@@ -30,7 +30,7 @@ def _version(package: str) -> str:
 
 
 def _cache(folder: Path) -> str:
-    from fastflex._atomic import nearest_existing
+    from fastflex._support.atomic import nearest_existing
 
     access = "writable" if os.access(nearest_existing(folder), os.W_OK) else "read-only"
     kernels = len(list(folder.glob("*.kernel"))) if os.access(folder, os.R_OK) else 0
@@ -39,19 +39,22 @@ def _cache(folder: Path) -> str:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print one line for each fact."""
-    from fastflex import _limits
     from fastflex._kernels.kronecker import instruction_sets
     from fastflex._kernels.runtime import cache_folders
+    from fastflex._support import limits
 
     best, *others = instruction_sets()
-    limits = [f"{key}={os.environ[key]}" for key in _limits.THREAD_VARIABLES if key in os.environ]
+    caps = [f"{key}={os.environ[key]}" for key in limits.THREAD_VARIABLES if key in os.environ]
     facts = [
         ("fastflex", __version__),
         ("python", f"{platform.python_version()} on {platform.platform()}"),
         *((package, _version(package)) for package in (*_REQUIRED, *EXTRAS)),
         ("vector instructions", best + (f" (also {', '.join(others)})" if others else "")),
-        ("threads", "; ".join([f"{_limits.allowed_threads()} of {os.cpu_count()} cores", *limits])),
-        ("memory", f"{_limits.allowed_memory() / 2**30:.1f} GiB available"),
+        (
+            "threads",
+            "; ".join([f"{limits.allowed_threads()} of {os.cpu_count()} cores", *caps]),
+        ),
+        ("memory", f"{limits.allowed_memory() / 2**30:.1f} GiB available"),
         *(("cache", _cache(folder)) for folder in cache_folders()),
     ]
     for name, value in facts:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._atomic import whole_or_nothing
 from fastflex._cli.console import explain
 from fastflex._cli.engines import Engine
 from fastflex._cli.layout import Layout, named_axes, sampling_notes
@@ -20,7 +19,8 @@ from fastflex._cli.planning import Task
 from fastflex._cli.preview import save_preview
 from fastflex._cli.record import difference, make_record
 from fastflex._cli.report import Outcome
-from fastflex._limits import require_memory
+from fastflex._support.atomic import whole_or_nothing
+from fastflex._support.limits import require_memory
 from fastflex.io import _formats
 from fastflex.io._depth import picture_depth, saturation_note
 from fastflex.io._files import check_replaceable, load, save

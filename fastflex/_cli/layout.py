@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._checks import Array
+from fastflex._support.checks import Array
 from fastflex.io._image import UNNAMED, Image, has_alpha, spacing_in_metres
 
 # A position on each axis of the image, with None on those that are restored together.

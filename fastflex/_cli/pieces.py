@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._checks import Array
 from fastflex._cli.console import progress_bar
 from fastflex._cli.engines import Engine
 from fastflex._cli.layout import Index, Layout, Plane
-from fastflex._imaging.chunked import Chunk, Place, chunk_shape, cores, rim_widths, sample_places
-from fastflex._imaging.restore import (
+from fastflex._restore import (
     Estimate,
     Settings,
     check_settings,
     estimate,
     memory_needed,
 )
+from fastflex._restore.chunked import Chunk, Place, chunk_shape, cores, rim_widths, sample_places
+from fastflex._support.checks import Array
 from fastflex.io._depth import convert
 from fastflex.io._files import blaming
 from fastflex.io._image import Image

@@ -7,9 +7,9 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import NamedTuple
 
-from fastflex._atomic import nearest_existing
 from fastflex._cli.console import UsageError, complain
 from fastflex._cli.preview import is_preview
+from fastflex._support.atomic import nearest_existing
 from fastflex.io import _formats
 
 

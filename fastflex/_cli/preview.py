@@ -7,8 +7,8 @@ import numpy as np
 import PIL.Image
 from PIL import ImageDraw, ImageFont, PngImagePlugin
 
-from fastflex._atomic import whole_or_nothing
-from fastflex._checks import Array
+from fastflex._support.atomic import whole_or_nothing
+from fastflex._support.checks import Array
 from fastflex.io._image import Image, has_alpha
 
 # Larger images are cropped and not reduced, since a reduction hides blur.

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fastflex._checks import Array, require_finite
 from fastflex._cli.formulas import FORMULAS, evaluate
+from fastflex._support.checks import Array, require_finite
 from fastflex.io._files import load
 from fastflex.io._image import Image, has_alpha
 from fastflex.io._source import Source

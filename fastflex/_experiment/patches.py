@@ -14,14 +14,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastflex._buffers import aligned
-from fastflex._checks import Array
 from fastflex._experiment.setting import APPROX, DETAIL, PLAIN, PSF, deblurring
 from fastflex._imaging.separable import Scratch
-from fastflex._proximal import Active, ProximalWorkspace
-from fastflex._steps import Given, Steps
-from fastflex._table import PenaltyTable
-from fastflex._workspace import BlockProblem, Options
+from fastflex._solver.proximal import Active, ProximalWorkspace
+from fastflex._solver.steps import Given, Steps
+from fastflex._solver.table import PenaltyTable
+from fastflex._solver.workspace import BlockProblem, Options
+from fastflex._support.buffers import aligned
+from fastflex._support.checks import Array
 
 # How far AᵀA reaches, in coefficients.
 _MARGIN = len(PSF) // 2

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter
 
-from fastflex._atomic import whole_or_nothing
-from fastflex._checks import Array
 from fastflex._experiment.race import DEFAULT, ENTRANTS, Results, seconds
 from fastflex._experiment.setting import Experiment
+from fastflex._support.atomic import whole_or_nothing
+from fastflex._support.checks import Array
 
 # In the order of `ENTRANTS`. A family of schedules shares a colour.
 _LINES = (

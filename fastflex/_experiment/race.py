@@ -9,9 +9,9 @@ import numpy as np
 
 import fastflex as ff
 from fastflex import schedules
-from fastflex._checks import Array
 from fastflex._experiment.patches import Patches
 from fastflex._experiment.setting import PLAIN, Experiment
+from fastflex._support.checks import Array
 
 # On a non-convex problem a schedule may settle above the target. One block at a time takes about
 # 800 iterations to reach it.

@@ -5,7 +5,7 @@ from pathlib import Path
 from fastflex._experiment.race import DEFAULT, FLEX, Results, gradient_norms, table
 from fastflex._experiment.setting import Experiment
 from fastflex._kernels.kronecker import instruction_sets
-from fastflex._limits import allowed_threads
+from fastflex._support.limits import allowed_threads
 
 
 def summary(experiment: Experiment, results: Results) -> list[str]:

@@ -10,7 +10,7 @@ import pywt
 import scipy.ndimage
 
 import fastflex as ff
-from fastflex._checks import Array
+from fastflex._support.checks import Array
 from fastflex.io import read
 from fastflex.io._image import has_alpha
 

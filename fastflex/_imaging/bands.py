@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._buffers import aligned
-from fastflex._checks import Array
+from fastflex._support.buffers import aligned
+from fastflex._support.checks import Array
 
 
 def source_of(positions: Array, length: int, boundary: str) -> Array:

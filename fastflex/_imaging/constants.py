@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from fastflex._checks import Array
-from fastflex._constants import Constants
 from fastflex._imaging.bands import Band
 from fastflex._imaging.convolution import Banded, convolution, spectrum
 from fastflex._imaging.gram import BandedGram, CirculantGram, Gram
 from fastflex._imaging.separable import Scratch
-from fastflex._norms import largest_eigenvalue
-from fastflex._table import index_ranges
+from fastflex._solver.constants import Constants
+from fastflex._solver.table import index_ranges
+from fastflex._support.checks import Array
+from fastflex._support.norms import largest_eigenvalue
 
 _FLOAT = np.dtype(np.float64)
 _SMALL = 4096  # Up to this many pixels, Lanczos on the blur itself takes no time to speak of.

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from fastflex._checks import Array, choice, frozen_copy, real_array
 from fastflex._imaging.bands import Band, Bands, each, source_of
 from fastflex._imaging.separable import OVERHEAD, Scratch, Task, chain, separable
+from fastflex._support.checks import Array, choice, frozen_copy, real_array
 
 BOUNDARIES = ("periodic", "reflect", "zero")
 # A real FFT and its inverse cost this many banded multiply-adds, per pixel and log₂ size.

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._checks import Array, frozen_copy, integer, real_array, working_dtype
-from fastflex._composite import Composite
 from fastflex._imaging.constants import WaveletConstants
 from fastflex._imaging.convolution import Banded, checked_psf, convolution
 from fastflex._imaging.gram import Gram, gram_for
@@ -16,10 +14,12 @@ from fastflex._imaging.pyramid import Pyramid, checked_shape
 from fastflex._imaging.separable import Scratch
 from fastflex._imaging.workspace import WaveletWorkspace
 from fastflex._kernels.vectors import combine
-from fastflex._limits import allowed_threads, require_memory
-from fastflex._norms import dot
-from fastflex._table import PenaltyTable, check_penalty
-from fastflex._workspace import Options, Sample
+from fastflex._problems.composite import Composite
+from fastflex._solver.table import PenaltyTable, check_penalty
+from fastflex._solver.workspace import Options, Sample
+from fastflex._support.checks import Array, frozen_copy, integer, real_array, working_dtype
+from fastflex._support.limits import allowed_threads, require_memory
+from fastflex._support.norms import dot
 
 
 class ScaleProblem(Composite):

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from fastflex._checks import Array
 from fastflex._imaging.bands import Band, Bands, each
 from fastflex._imaging.convolution import (
     Banded,
@@ -21,7 +20,8 @@ from fastflex._imaging.convolution import (
 )
 from fastflex._imaging.pyramid import Pyramid, clearing
 from fastflex._imaging.separable import Parts, Scratch, Task, chain, separable
-from fastflex._norms import dot
+from fastflex._support.checks import Array
+from fastflex._support.norms import dot
 
 
 class Gram(ABC):

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from fastflex._buffers import aligned
-from fastflex._checks import Array, working_dtype
 from fastflex._imaging.convolution import checked_psf, convolution
 from fastflex._imaging.pyramid import Pyramid, checked_shape
 from fastflex._imaging.separable import Scratch
-from fastflex._limits import allowed_threads
+from fastflex._support.buffers import aligned
+from fastflex._support.checks import Array, working_dtype
+from fastflex._support.limits import allowed_threads
 
 
 class _RealOperator(LinearOperator, ABC):

@@ -13,13 +13,12 @@ from typing import Any
 import numpy as np
 import pywt
 
-from fastflex._buffers import aligned
-from fastflex._checks import Array, integer
 from fastflex._imaging.bands import Band, Bands
 from fastflex._imaging.separable import Parts, Scratch, Task, chain, separable
 from fastflex._kernels import haar
-from fastflex._kernels.calls import Call
-from fastflex._kernels.runtime import launch
+from fastflex._kernels.runtime import Call, launch
+from fastflex._support.buffers import aligned
+from fastflex._support.checks import Array, integer
 
 _NAMES = frozenset(pywt.wavelist(kind="discrete"))
 

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from fastflex._buffers import aligned
-from fastflex._checks import Array
 from fastflex._imaging.bands import Bands
 from fastflex._kernels.kronecker import Product
 from fastflex._kernels.runtime import launch
+from fastflex._support.buffers import aligned
+from fastflex._support.checks import Array
 
 # Sub-bands of one shape, by their choice of 0 (low) or 1 (high) along each axis.
 Parts = Mapping[tuple[int, ...], Array]

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastflex._buffers import aligned
-from fastflex._checks import Array
 from fastflex._imaging.separable import Scratch, Task
 from fastflex._kernels.vectors import combine
-from fastflex._proximal import Active, ProximalWorkspace, Rung
-from fastflex._steps import Computed, Steps
-from fastflex._table import COORDINATE_WORK
-from fastflex._workspace import Options, State, refill
+from fastflex._solver.proximal import Active, ProximalWorkspace, Rung
+from fastflex._solver.steps import Computed, Steps
+from fastflex._solver.table import COORDINATE_WORK
+from fastflex._solver.workspace import Options, State, refill
+from fastflex._support.buffers import aligned
+from fastflex._support.checks import Array
 
 if TYPE_CHECKING:
     from fastflex._imaging.deblurring import ScaleProblem

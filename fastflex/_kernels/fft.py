@@ -17,8 +17,8 @@ import numpy as np
 from llvmlite import ir
 from numba import uint64
 
-from fastflex._checks import Array
 from fastflex._kernels.runtime import helper, kernel
+from fastflex._support.checks import Array
 
 #: The floats in a row of the scratch.
 WIDTH = 16

@@ -6,8 +6,8 @@ Sums are kept by row, so they do not depend on how the rows are divided.
 
 import numpy as np
 
-from fastflex._checks import Array
 from fastflex._kernels.runtime import kernel
+from fastflex._support.checks import Array
 
 
 @kernel

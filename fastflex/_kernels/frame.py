@@ -9,9 +9,9 @@ analysed, shrunk and synthesised along the last, then added back to the rows it 
 import numpy as np
 from numba import uint64
 
-from fastflex._checks import Array
 from fastflex._kernels.prox import logsum_threshold
 from fastflex._kernels.runtime import helper, kernel, wide_vectors
+from fastflex._support.checks import Array
 
 
 @helper

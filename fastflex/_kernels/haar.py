@@ -3,8 +3,8 @@
 A band's name has "a" for the average and "d" for the difference, first down and then across.
 """
 
-from fastflex._checks import Array
 from fastflex._kernels.runtime import kernel
+from fastflex._support.checks import Array
 
 
 @kernel

@@ -1,7 +1,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fastflex._checks import Array
+from fastflex._support.checks import Array
 
 _Stacks = Mapping[tuple[int, ...], Array]
 

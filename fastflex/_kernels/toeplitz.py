@@ -12,8 +12,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fastflex._checks import Array
 from fastflex._kernels.runtime import kernel
+from fastflex._support.checks import Array
 
 LANES = 16
 

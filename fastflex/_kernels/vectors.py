@@ -1,8 +1,7 @@
 """Sums of long vectors, which one thread would leave the others waiting for."""
 
-from fastflex._checks import Array
-from fastflex._kernels.calls import Call
-from fastflex._kernels.runtime import kernel, launch
+from fastflex._kernels.runtime import Call, kernel, launch
+from fastflex._support.checks import Array
 
 _WORK = 25  # The time of one entry, in multiply-adds.
 

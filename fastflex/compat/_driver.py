@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._checks import Array
-from fastflex._schedules import Full
-from fastflex._solver import solve
-from fastflex._workspace import BlockProblem, Options, Workspace
+from fastflex._solver.loop import solve
+from fastflex._solver.schedules import Full
+from fastflex._solver.workspace import BlockProblem, Options, Workspace
+from fastflex._support.checks import Array
 from fastflex.compat._iterates import GeneralIterates, Iterates
 
 

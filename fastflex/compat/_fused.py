@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from fastflex._buffers import aligned
-from fastflex._checks import Array, frozen_copy
 from fastflex._imaging.deblurring import WaveletDeblurring
 from fastflex._imaging.separable import Scratch, Task, chain
 from fastflex._kernels import step
-from fastflex._limits import allowed_threads
-from fastflex._penalties import L1
-from fastflex._table import PenaltyTable
-from fastflex._workspace import Options
+from fastflex._problems.penalties import L1
+from fastflex._solver.table import PenaltyTable
+from fastflex._solver.workspace import Options
+from fastflex._support.buffers import aligned
+from fastflex._support.checks import Array, frozen_copy
+from fastflex._support.limits import allowed_threads
 from fastflex.compat._iterates import Inertia, Iterates
 from fastflex.compat._operators import Transform
 from fastflex.compat._penalties import Weighted

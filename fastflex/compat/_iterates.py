@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._checks import Array
+from fastflex._support.checks import Array
 
 
 class Inertia:

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
-from fastflex._buffers import aligned
-from fastflex._checks import Array
 from fastflex._imaging.convolution import Banded, Convolution, convolution
 from fastflex._imaging.pyramid import Pyramid
 from fastflex._imaging.separable import Scratch
-from fastflex._limits import allowed_threads
+from fastflex._support.buffers import aligned
+from fastflex._support.checks import Array
+from fastflex._support.limits import allowed_threads
 from fastflex.compat._recognition import agree, is_real, kind_of, log
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._checks import Array
-from fastflex._penalties import L0, L1, LogSum
+from fastflex._problems.penalties import L0, L1, LogSum
+from fastflex._support.checks import Array
 from fastflex.compat._recognition import agree, is_real, kind_of
 
 # The penalties that are a weight times something, and so can be rescaled between steps.

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._checks import Array, integer
-from fastflex._norms import dot
+from fastflex._support.checks import Array, integer
+from fastflex._support.norms import dot
 from fastflex.compat._driver import Driver
 from fastflex.compat._fused import FusedIterates, FusedProblem
 from fastflex.compat._iterates import GeneralIterates, Inertia

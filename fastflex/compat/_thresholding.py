@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._checks import Array, choice, integer
-from fastflex._penalties import L0, L1
+from fastflex._problems.penalties import L0, L1
+from fastflex._support.checks import Array, choice, integer
 from fastflex.compat._driver import Driver
 from fastflex.compat._fused import FusedIterates, FusedProblem
 from fastflex.compat._iterates import GeneralIterates, Inertia

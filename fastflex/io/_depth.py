@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._checks import Array
+from fastflex._support.checks import Array
 
 _WHITE = {"bool": 1, "uint8": 255, "uint16": 65535}
 # Restoration and noise overshoot, so a range is recognised with this much to spare.

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fastflex._atomic import whole_or_nothing
-from fastflex._checks import real_array
+from fastflex._support.atomic import whole_or_nothing
+from fastflex._support.checks import real_array
 from fastflex.io import _formats
 from fastflex.io._depth import convert, picture_depth, saturation_note
 from fastflex.io._image import Image, guess_axes

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastflex import __version__
-from fastflex._extras import optional
+from fastflex._support.extras import optional
 from fastflex.io._image import METRES, Image, record_from, record_text, voxel_size
 from fastflex.io._sink import Sink
 from fastflex.io._source import MAX_FILE_SAMPLES, Refused, Source, check_claim

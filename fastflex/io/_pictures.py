@@ -11,7 +11,7 @@ import numpy as np
 import PIL.Image
 from PIL import ExifTags, JpegImagePlugin, PngImagePlugin
 
-from fastflex._checks import Array
+from fastflex._support.checks import Array
 from fastflex.io._image import (
     Image,
     has_alpha,

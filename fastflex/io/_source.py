@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._limits import require_memory
+from fastflex._support.limits import require_memory
 
 # A whole-slide scan has about 2³⁶ samples, and a light-sheet volume of a brain about 2⁴⁵.
 MAX_FILE_SAMPLES = 2**40

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastflex._checks import Array
+from fastflex._support.checks import Array
 from fastflex.io._cells import Row, decode, read_rows
 from fastflex.io._image import Image
 from fastflex.io._source import Refused, Source

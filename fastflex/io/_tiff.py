@@ -9,7 +9,7 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from fastflex import __version__
-from fastflex._checks import Array
+from fastflex._support.checks import Array
 from fastflex.io import _tiff_metadata
 from fastflex.io._image import Image, has_alpha, record_from, record_text, upright
 from fastflex.io._sink import Sink

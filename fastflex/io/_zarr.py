@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from fastflex._extras import how_to_install, optional
+from fastflex._support.extras import how_to_install, optional
 from fastflex.io._image import UNIT_WORDS, Image, guess_axes, voxel_size
 from fastflex.io._source import MAX_STORE_SAMPLES, Source, check_claim
 

@@ -140,7 +140,7 @@ def test_the_draft_of_a_killed_writer_is_cleared_away(deblur, batch):
     batch(1)
     os.mkdir("out")
     script = (
-        "import os; from fastflex._atomic import whole_or_nothing\n"
+        "import os; from fastflex._support.atomic import whole_or_nothing\n"
         "with whole_or_nothing('out/00.tif') as draft: draft.write_text('half'); os._exit(1)"
     )
     subprocess.run([sys.executable, "-c", script], check=False)

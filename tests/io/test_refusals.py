@@ -14,8 +14,8 @@ from astropy.io import fits
 from packaging.requirements import Requirement
 
 from fastflex import io
-from fastflex._atomic import whole_or_nothing
-from fastflex._extras import EXTRAS
+from fastflex._support.atomic import whole_or_nothing
+from fastflex._support.extras import EXTRAS
 
 STACK = np.random.default_rng(0).integers(256, size=(5, 40, 40)).astype("uint8")
 

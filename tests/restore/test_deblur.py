@@ -15,10 +15,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from restoration_cases import gaussian, grey, noisy, shake
 
 import fastflex as ff
-from fastflex import _limits
-from fastflex._imaging import restore
-from fastflex._imaging.restore.domain import Domain
+from fastflex import _restore as restore
 from fastflex._kernels import runtime
+from fastflex._restore.domain import Domain
+from fastflex._support import limits
 
 BOX = np.ones((3, 3))
 MODES = {"unknown": "constant", "periodic": "wrap", "reflect": "reflect", "zero": "constant"}
@@ -168,7 +168,7 @@ def test_memory_is_within_the_estimate(options):
 
 
 def test_a_job_too_large_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr(_limits, "allowed_memory", lambda: 1 << 30)
+    monkeypatch.setattr(limits, "allowed_memory", lambda: 1 << 30)
     with pytest.raises(MemoryError, match=r"\(20000, 20000\) needs about [\d,]+ MiB"):
         ff.deblur(np.broadcast_to(np.uint8(1), (20000, 20000)), BOX)
 
@@ -253,7 +253,7 @@ def test_any_size_type_and_thread_count(sizes, dtype, options, masked, threads):
     assert serial.shape == shape
     assert serial.dtype == (np.float64 if dtype in ("i4", "u8", "f8") else np.float32)
     assert np.abs(serial).max() < 1e5
-    with mock.patch.object(runtime, "PIECE_WORK", 500):
+    with mock.patch.object(runtime.threads, "PIECE_WORK", 500):
         assert_array_equal(ff.deblur(image, psf, mask=mask, threads=threads, **options), serial)
 
 

@@ -23,7 +23,7 @@ from restoration_cases import (
 from restoration_scores import best_padded_gain, best_periodic_gain, restored
 
 import fastflex as ff
-from fastflex._imaging import restore
+from fastflex import _restore as restore
 
 CAMERA = grey(skimage.data.camera(), 2)
 

@@ -12,12 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fastflex._imaging.restore import observation, transform
-from fastflex._imaging.restore.domain import Domain
-from fastflex._imaging.restore.frame import LEVELS, band_means, shrink
-from fastflex._imaging.restore.spectrum import squared_frequency
 from fastflex._kernels import fourier, runtime
 from fastflex._kernels.toeplitz import LANES, solve_toeplitz
+from fastflex._restore import observation, transform
+from fastflex._restore.domain import Domain
+from fastflex._restore.frame import LEVELS, band_means, shrink
+from fastflex._restore.spectrum import squared_frequency
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=30)
 rngs = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -30,7 +30,7 @@ def shapes(largest):
 
 def small_pieces():
     """Let even tiny work be divided among threads."""
-    return mock.patch.object(runtime, "PIECE_WORK", 1)
+    return mock.patch.object(runtime.threads, "PIECE_WORK", 1)
 
 
 def spectra(rng, shape, count):

@@ -1,0 +1,1 @@
+"""Penalties, smooth terms, and `Problem` with its workspaces."""

@@ -1,0 +1,85 @@
+"""What problems of the form f(x) + Σ g_ℓ(x_ℓ) share."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastflex._solver.table import PenaltyTable
+from fastflex._solver.workspace import BlockProblem, Options
+from fastflex._support.buffers import aligned
+from fastflex._support.checks import Array, vector
+from fastflex._support.limits import allowed_threads
+
+
+class Immutable:
+    """Attributes are set once, by `_set`."""
+
+    def _set(self, **attributes: Any) -> None:
+        vars(self).update(attributes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable; build another")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable; build another")
+
+
+class Composite(Immutable, BlockProblem):
+    """Inside, the blocks lie one after another: coordinate i is the user's `_order[i]`."""
+
+    _table: PenaltyTable
+    _dtype: np.dtype
+    _order: Array | None = None
+
+    @abstractmethod
+    def _start(self, threads: int) -> Array:
+        """The default start, as a new array."""
+
+    @abstractmethod
+    def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        """f and ∇f at `x`, in the user's order."""
+
+    def _value(self, x: Array) -> float:
+        return self._value_and_gradient(x)[0]
+
+    @cached_property
+    def _blocks(self) -> tuple[slice | Array, ...]:
+        slices = map(self._table.block, range(len(self._table.kinds)))
+        return tuple(slices if self._order is None else (self._order[here] for here in slices))
+
+    @property
+    def blocks(self) -> list[slice | Array]:
+        """Where each block lies in `x`: a slice or an index array."""
+        return list(self._blocks)
+
+    def objective(self, x: Any) -> float:
+        """The smooth term plus the penalties, at `x`."""
+        checked = self._checked(x)
+        penalty = self._table.values(self._inside(checked), allowed_threads()).sum()
+        return self._value(checked) + float(penalty)
+
+    def gradient(self, x: Any) -> Array:
+        """The gradient of the smooth term at `x`."""
+        return self._value_and_gradient(self._checked(x))[1]
+
+    def _checked(self, x: Any, name: str = "x") -> Array:
+        """A writable copy of a user's vector."""
+        given = vector(name, x, int(self._table.edges[-1]), self._dtype)
+        copy = aligned(given.size, given.dtype)
+        copy[:] = given
+        return copy
+
+    def _inside(self, x: Array) -> Array:
+        return x if self._order is None else x[self._order]
+
+    def _first_iterate(self, options: Options) -> Array:
+        x0 = options.x0
+        return self._inside(self._start(options.threads) if x0 is None else self._checked(x0, "x0"))
+
+    def _default_gradient(self, options: Options) -> Callable[[], Array] | None:
+        if options.x0 is None:
+            return None
+        return lambda: self._value_and_gradient(self._start(options.threads))[1]

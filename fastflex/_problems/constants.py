@@ -1,0 +1,57 @@
+"""Lipschitz constants of a loss of a linear map, for any set of blocks."""
+
+import numpy as np
+
+from fastflex._problems.linear import Linear, Matrix
+from fastflex._solver.constants import Constants
+from fastflex._solver.table import index_ranges
+from fastflex._support.checks import Array
+from fastflex._support.norms import largest_eigenvalue
+
+
+class LinearConstants(Constants):
+    """The loss's bend times ‖A_S‖², where A_S has the columns of the blocks in S."""
+
+    FEW_COLUMNS = 32  # Up to here a Gram matrix is cheaper than Lanczos.
+    FEW_BLOCKS = 32  # Beyond this, an operator's blocks share the constant of the whole.
+
+    def __init__(self, linear: Linear, bend: float, edges: Array) -> None:
+        super().__init__(len(edges) - 1)
+        self.linear, self.bend, self.edges = linear, bend, edges
+        self._singles: Array | None = None
+
+    def _compute(self, blocks: Array, threads: int) -> float:
+        linear, chosen = self.linear, index_ranges(self.edges[blocks], self.edges[blocks + 1])
+        if isinstance(linear, Matrix) and len(chosen) <= self.FEW_COLUMNS:
+            return self.bend * linear.reordered(chosen).norms(np.arange(1), len(chosen), 1)[0]
+        x, out = np.zeros((2, linear.shape[1]), linear.dtype)
+
+        def apply(v: Array) -> Array:
+            x[chosen] = v
+            linear.adjoint(linear.forward(x, chosen, threads), chosen, out, threads)
+            return out[chosen]
+
+        return self.bend * largest_eigenvalue(apply, len(chosen), linear.dtype)
+
+    def bound(self, blocks: Array, threads: int) -> float:
+        if len(blocks) == 1 and self.count > self.FEW_BLOCKS:
+            return float(self.singles(threads)[blocks[0]])
+        return self.tight(blocks, threads)
+
+    def quick(self, blocks: Array, threads: int) -> float:
+        total = float(self.singles(threads)[blocks].sum())
+        return min(total, self.tight(np.arange(self.count), threads))
+
+    def singles(self, threads: int) -> Array:
+        if self._singles is None:
+            sizes, singles = np.diff(self.edges), np.full(self.count, np.nan)
+            if isinstance(self.linear, Matrix):
+                for size in np.unique(sizes[sizes <= self.FEW_COLUMNS]).tolist():
+                    firsts = self.edges[:-1][sizes == size]
+                    singles[sizes == size] = self.bend * self.linear.norms(firsts, size, threads)
+            elif self.count > self.FEW_BLOCKS:
+                singles[:] = self.tight(np.arange(self.count), threads)
+            for block in np.flatnonzero(np.isnan(singles)):
+                singles[block] = self.tight(np.array([block]), threads)
+            self._singles = singles
+        return self._singles

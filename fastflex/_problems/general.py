@@ -1,0 +1,223 @@
+"""Workspaces for a `Problem`: the user's own functions, or a loss of an operator or a matrix."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastflex._kernels import step
+from fastflex._problems.linear import Linear, Matrix
+from fastflex._problems.smooth import Loss, Smooth
+from fastflex._solver.constants import Constants
+from fastflex._solver.proximal import SUFFICIENT, Active, ProximalWorkspace
+from fastflex._solver.sets import Sets
+from fastflex._solver.steps import Backtracking, Computed, Steps
+from fastflex._solver.table import PenaltyTable
+from fastflex._solver.workspace import DivergenceError, Options, OtherRun
+from fastflex._support.checks import Array
+from fastflex._support.norms import dot
+
+
+class GeneralWorkspace(ProximalWorkspace):
+    """Keeps x in block order, undoes moves from a copy, and adds inertia between cycles.
+
+    Blocks that take turns cannot carry inertia from step to step: each would extrapolate the
+    others' moves too, which is unstable. The last cycle's whole move is extrapolated instead.
+    """
+
+    saved = (*ProximalWorkspace.saved, "mark", "cycles", "recent", "taking_turns")
+
+    def __init__(
+        self, table: PenaltyTable, x: Array, order: Array | None, constants: Constants | None,
+        options: Options,
+    ) -> None:  # fmt: skip
+        self.order = order
+        super().__init__(table, x, constants, options)
+        self.mark = x.copy()  # x at the last cycle's end.
+        self.cycles = 0  # Since the last restart.
+        self.recent = np.zeros(len(self.everything), bool)  # The blocks of the last step.
+        self.taking_turns = False
+        self.kept: Any = None
+
+    @property
+    def x(self) -> Array:
+        if self.order is None:
+            return self.point
+        outside = np.empty_like(self.point)
+        outside[self.order] = self.point
+        return outside
+
+    def _default_steps(self) -> Steps:
+        if self.constants is None:
+            return Backtracking(np.ones(len(self.everything)))
+        return Computed(self.constants, self.threads)
+
+    def advance(self, sets: Sets, opens_cycle: bool) -> None:
+        # A foreign penalty's subgradient is known only where its own prox has put x.
+        if opens_cycle and self.accelerate and self.taking_turns and not self.table.foreign:
+            self._extrapolate()
+        self.taking_turns &= not opens_cycle
+        self._step_each(sets)
+
+    def _step_each(self, sets: Sets) -> None:
+        for blocks in sets:
+            self.taking_turns |= len(blocks) < len(self.recent)
+            self.ages[blocks] *= self.recent[blocks]
+            self.step(blocks)
+            self.recent[:] = False
+            self.recent[blocks] = True
+
+    def _extrapolate(self) -> None:
+        """Go on along the last cycle's move, if that lowers the objective enough."""
+        active, x = self.active(self.everything), self.point
+        self.cycles += 1
+        trial = x + (x - self.mark) * (self.cycles / (self.cycles + 3))
+        trial[np.sign(trial) != np.sign(x)] = 0  # Most penalties have their kink there.
+        self.mark[:] = x
+        self._remember(active)
+        self.delta[:], x[:] = trial - x, trial
+        values, smooth = self.table.values(x, self.threads), math.inf
+        if math.isfinite(change := float(values.sum()) - float(self.values.sum())):
+            smooth = self._moved(active, math.nan)[0]
+        taus = self.taus[self.table.segments[:, step.BLOCK]]
+        move = (self.table.squares(self.delta, self.threads)[taus > 0] / taus[taus > 0]).sum()
+        if smooth - self.smooth + change < -SUFFICIENT * move:
+            self.values[:], self.ages[:] = values, 0
+            self._settle(smooth)
+        else:
+            self.cycles = 0
+            self._undo(active)
+
+    def _remember(self, active: Active) -> None:
+        self.kept = self.point[active.coordinates].copy()
+
+    def _undo(self, active: Active) -> None:
+        self.point[active.coordinates] = self.kept
+
+    def _gradient_parts(self) -> Iterator[tuple[Array, Array]]:
+        self._refresh(self.active(self.everything))
+        yield np.arange(len(self.values)), self.gradient
+
+
+class FunctionWorkspace(GeneralWorkspace):
+    """For `Smooth`: every step costs a value and a whole gradient."""
+
+    saved = (*GeneralWorkspace.saved, "peak")
+
+    def __init__(self, smooth: Smooth, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.function, self.convex = smooth, False
+        self.known: Array | None = None  # The gradient at x, if it has been computed.
+        self.before: Array | None = None
+        self.peak = 0.0  # The largest |f| so far.
+        # How far f is above its gradient's word, after a run of short moves and after the last.
+        self.drift = self.gap = 0.0
+
+    def _gradient(self) -> Array:
+        if self.known is None:
+            gradient = self.function._gradient(self.x)
+            self.known = gradient if self.order is None else gradient[self.order]
+        return self.known
+
+    def _recompute(self) -> float:
+        return self.function._value(self.x)
+
+    def _refresh(self, active: Active) -> None:
+        self.gradient[:] = self._gradient()
+
+    def _moved(self, active: Active, slope: float) -> tuple[float, float]:
+        self.known, here = None, active.coordinates
+        try:
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                value = self.function._value(self.x)  # A trial may land where f is not defined.
+        except OverflowError:
+            value = math.inf
+        change, self.gap = value - self.smooth, -math.inf
+        if not (abs(change) <= self._noise(value) < math.inf and math.isfinite(slope)):
+            return value, change - slope
+        # The values agree in most digits, so their difference counts only if the gradients agree.
+        curvature = 0.5 * dot(self._gradient()[here] - self.gradient[here], self.delta[here])
+        self.gap = change - slope - curvature if change else 0.0
+        agree = 0 < abs(self.gap) <= 0.05 * active.sums[:, step.MOVE].sum()
+        return value, change - slope if agree else curvature
+
+    def _noise(self, value: float) -> float:
+        """The rounding error that f may have: it may use float32 inside, or cancel to near zero."""
+        return max(self.eps**0.5, 4e-6) * abs(value) + 1000 * self.eps * self.peak
+
+    def _commit(self, active: Active, smooth: float) -> None:
+        self.drift = max(self.drift + self.gap, 0.0)
+        if self.drift > 20 * self._noise(smooth):
+            raise DivergenceError(
+                "the smooth term does not fall as its gradient says that it should; check that the "
+                "gradient matches the value"
+            )
+        self.peak = max(self.peak, abs(self.smooth))
+        super()._commit(active, smooth)
+
+    def _remember(self, active: Active) -> None:
+        super()._remember(active)
+        self.before = self.known
+
+    def _undo(self, active: Active) -> None:
+        super()._undo(active)
+        self.known = self.before
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if state["point"].dtype != self.point.dtype:
+            raise OtherRun("precision of x0")
+        super().restore(state)
+        self.known = None
+        # A function is known by its value here. Anywhere else it might not be defined.
+        if not abs(self._recompute() - self.smooth) <= self._noise(self.smooth):
+            raise OtherRun("problem")
+
+
+class LinearWorkspace(GeneralWorkspace):
+    """For a loss: keeps the margin up to date, so a step costs one product each way."""
+
+    saved = (*GeneralWorkspace.saved, "margin")
+
+    def __init__(self, loss: Loss, linear: Linear, *arguments: Any) -> None:
+        self.loss, self.linear = loss, linear
+        super().__init__(*arguments)
+        self.valid = np.zeros(len(self.point), bool)  # Where the gradient is up to date.
+        self.margin = np.zeros(linear.shape[0])
+        self.before = self.margin, self.valid
+
+    @cached_property
+    def _all(self) -> Array:
+        return np.arange(len(self.point))
+
+    def _recompute(self) -> float:
+        self.margin = self.loss._margin(self.linear.forward(self.point, self._all, self.threads))
+        self.valid[:] = False
+        return self.loss._value(self.margin)
+
+    def _refresh(self, active: Active) -> None:
+        chosen = self._all[active.coordinates]
+        if (chosen := chosen[~self.valid[chosen]]).size:
+            derivative = self.loss._derivative(self.margin)
+            self.linear.adjoint(derivative, chosen, self.gradient, self.threads)
+            self.valid[chosen if isinstance(self.linear, Matrix) else slice(None)] = True
+
+    def _moved(self, active: Active, slope: float) -> tuple[float, float]:
+        change = self.linear.forward(self.delta, self._all[active.coordinates], self.threads)
+        curvature = self.loss._curvature(self.margin, change)
+        if change.any():
+            self.margin, self.valid = self.margin + change, np.zeros_like(self.valid)
+        return self.loss._value(self.margin), curvature
+
+    def _remember(self, active: Active) -> None:
+        super()._remember(active)
+        self.before = self.margin, self.valid
+
+    def _undo(self, active: Active) -> None:
+        super()._undo(active)
+        self.margin, self.valid = self.before
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.valid[:] = False

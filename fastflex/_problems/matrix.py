@@ -1,0 +1,123 @@
+"""Workspaces for a matrix, in which a step costs only its own columns."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fastflex._kernels import columns, step
+from fastflex._kernels.runtime import PIECE_WORK
+from fastflex._problems.general import LinearWorkspace
+from fastflex._problems.linear import Matrix
+from fastflex._problems.smooth import Logistic
+from fastflex._solver.proximal import Active, Rung
+from fastflex._solver.sets import Sets
+from fastflex._solver.steps import Backtracking, Steps, safe_step
+from fastflex._support.checks import Array
+
+
+class MatrixWorkspace(LinearWorkspace):
+    """Sweeps through small blocks in compiled code."""
+
+    linear: Matrix
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        count = len(self.everything)
+        self.block_work = self.linear.work(len(self.point) / count)
+        self.sweeps = (
+            not self.table.foreign
+            and len(self.values) == count > 1
+            and self.block_work < 2 * PIECE_WORK  # Larger blocks are worth sharing among threads.
+        )
+        logistic = isinstance(self.loss, Logistic)
+        self.labels = self.loss._targets if logistic else np.empty(0)
+
+    def _step_each(self, sets: Sets) -> None:
+        if not (self.sweeps and sets.single):
+            super()._step_each(sets)
+            return
+        table, order = self.table, sets.blocks
+        self.taus[order] = self.steps.singles(len(self.taus))[order]
+        # Python sees Ctrl-C between the pieces.
+        piece = max(1, int(1000 * PIECE_WORK / self.block_work))
+        for start in range(0, len(order), piece):
+            columns.sweep(
+                *self.linear.arrays, self.labels, self.margin, self.point,
+                self.gradient, self.delta, table.segments, table.params, self.taus, self.values,
+                order[start : start + piece],
+            )  # fmt: skip
+        self.valid[:], self.recent[:], self.taking_turns = False, False, True
+        self.smooth = self.loss._value(self.margin)
+        self._total_up()
+
+    def _gradient_parts(self) -> Iterator[tuple[Array, Array]]:
+        for blocks in self._certificate_order():
+            if blocks.size:
+                active = self.active(blocks)
+                self._refresh(active)
+                yield active.segments, self.gradient
+
+    def _certificate_order(self) -> tuple[Array, Array]:
+        """A sample of the blocks, which usually shows a run unconverged, and the rest."""
+        sample = self.everything % 8 == 0
+        return np.flatnonzero(sample), np.flatnonzero(~sample)
+
+
+class _SetScales(Backtracking):
+    """One scale for the working set, and one for the resting blocks."""
+
+    def __init__(self, base: Array, working: Array, most: float) -> None:
+        super().__init__(base, most)
+        self.working, self.scales = working, np.ones(2)
+
+    def _slots(self, blocks: Array) -> Any:
+        return [int(self.working[blocks[0]])]
+
+
+class WorkingSetWorkspace(MatrixWorkspace):
+    """For the automatic schedule: the blocks that moved at their last step, and those that rest.
+
+    A set's constant changes with its members, so each block's own step is scaled by backtracking.
+    """
+
+    saved = (*MatrixWorkspace.saved, "working", "set_gains")
+
+    def _default_steps(self) -> Steps:
+        assert self.constants is not None
+        self.working, self.set_gains = np.zeros(len(self.everything), bool), np.zeros(2)
+        # The logistic loss bends far less than its bound, once most points are classified.
+        most = 1e4 if isinstance(self.loss, Logistic) else 1.0
+        return _SetScales(safe_step(self.constants.singles(self.threads)), self.working, most)
+
+    def advance(self, sets: Sets, opens_cycle: bool) -> None:
+        assert isinstance(self.steps, Backtracking)
+        for blocks in sets:
+            if not self.working[blocks[0]]:
+                # With a non-convex penalty, only a long step lifts a coordinate off zero.
+                self.steps.scales[0] = 1
+            self.step(blocks)
+
+    def _commit(self, active: Active, smooth: float) -> None:
+        super()._commit(active, smooth)
+        blocks, was_working = active.blocks, self.working[active.blocks[0]]
+        # Those that wake take their gain with them, and the next ones to wake will gain less.
+        self.set_gains[int(was_working)] = self.gains[active.segments].sum() / (4 - 3 * was_working)
+        self.working[self.table.segments[active.segments, step.BLOCK]] = (
+            active.sums[:, step.MOVE] > 0
+        )
+        self.ages[blocks] *= self.working[blocks] & was_working
+
+    def _certificate_order(self) -> tuple[Array, Array]:
+        return np.flatnonzero(self.working), np.flatnonzero(~self.working)
+
+    def rungs(self) -> list[Rung]:
+        sizes, rungs = np.diff(self.table.edges), []
+        for lowest, blocks in enumerate(self._certificate_order()):
+            # Stepping a working column takes two passes over it, and a resting one a single pass.
+            work = (2 - lowest) * self.linear.work(sizes[blocks].sum()) + PIECE_WORK
+            gain = self.set_gains[1 - lowest] if blocks.size else -np.inf
+            rungs.append(
+                Rung(blocks if blocks.size else self.everything, gain / work, work, lowest)
+            )
+        return rungs

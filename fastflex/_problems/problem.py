@@ -1,0 +1,193 @@
+"""Any block problem."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from fastflex._problems.composite import Composite
+from fastflex._problems.constants import LinearConstants
+from fastflex._problems.general import FunctionWorkspace, GeneralWorkspace, LinearWorkspace
+from fastflex._problems.linear import Linear, Matrix
+from fastflex._problems.matrix import MatrixWorkspace, WorkingSetWorkspace
+from fastflex._problems.smooth import Loss, Smooth
+from fastflex._solver.constants import Constants, StatedConstant
+from fastflex._solver.sets import checked_sets
+from fastflex._solver.table import PenaltyTable, check_penalty
+from fastflex._solver.workspace import Options
+from fastflex._support.checks import Array, integer
+from fastflex._support.limits import allowed_threads, require_memory
+
+
+def _indices(number: int, block: Any, size: int) -> Array:
+    if isinstance(block, slice):
+        indices = np.arange(*block.indices(size))
+    else:
+        indices = np.asarray(sorted(block) if isinstance(block, set | frozenset) else block)
+    if indices.size == 0:
+        raise ValueError(f"blocks[{number}] is empty; a block needs at least one coordinate")
+    if indices.ndim != 1 or indices.dtype.kind not in "iu":
+        raise TypeError(
+            f"blocks[{number}] must be a slice or a flat array of integers, not {block!r}"
+        )
+    if indices.min() < 0 or indices.max() >= size:
+        outside = indices[(indices < 0) | (indices >= size)][0]
+        raise ValueError(f"blocks[{number}] holds index {outside}, outside 0 to {size - 1}")
+    return indices.astype(np.int64)
+
+
+def _require_partition(name: str, members: Array, count: int, what: str) -> None:
+    uses = np.bincount(members, minlength=count)
+    if (wrong := np.flatnonzero(uses != 1)).size:
+        raise ValueError(
+            f"{name} must hold each {what} exactly once, but {what} {wrong[0]} appears "
+            f"{uses[wrong[0]]} times"
+        )
+
+
+def _partition(blocks: Any, size: int) -> tuple[Array, Array | None]:
+    """The blocks' edges when they lie one after another, and the order that makes them so."""
+    if isinstance(blocks, np.ndarray) and blocks.ndim == 0:
+        blocks = blocks.item()
+    if not isinstance(blocks, Iterable):
+        if (count := integer("blocks", blocks, 1)) > size:
+            raise ValueError(f"blocks is {blocks}, but x has only {size} coordinates")
+        cuts = np.arange(count + 1)
+        return cuts * (size // count) + np.minimum(cuts, size % count), None
+    parts = [_indices(number, block, size) for number, block in enumerate(blocks)]
+    order = np.concatenate([np.empty(0, np.int64), *parts])
+    _require_partition("blocks", order, size, "index")
+    order.flags.writeable = False
+    return np.cumsum([0, *map(len, parts)]), None if (np.diff(order) == 1).all() else order
+
+
+class Problem(Composite):
+    """smooth(x) + Σ penalty_ℓ(x_ℓ), over blocks x_ℓ that partition x. It starts from zero.
+
+    Parameters
+    ----------
+    smooth
+        `LeastSquares`, `Logistic` or `Smooth`.
+    penalty
+        One for all blocks, or a list with one for each. Any object with ``penalty(x)`` and
+        ``prox(x, tau)`` will do; it is applied block by block.
+    blocks
+        A count of nearly equal runs, or slices or index arrays that partition x.
+    hierarchy
+        The block numbers of each level, coarse first. By default each block is its own level.
+
+    Examples
+    --------
+    >>> import fastflex as ff
+    >>> problem = ff.Problem(ff.LeastSquares(np.eye(3), [1, 2, 3]), ff.L1(1.0), blocks=2)
+    >>> problem.blocks, problem.objective([0, 1, 2])
+    ([slice(0, 2, None), slice(2, 3, None)], 4.5)
+    """
+
+    __module__ = "fastflex"
+
+    _smooth: Loss | Smooth
+    _linear: Linear
+    _groups: list[tuple[Any, int]]
+    _shared: bool  # Whether one penalty spans all blocks.
+    _hierarchy: list[list[int]] | None
+    _constants: Constants | None
+
+    def __init__(self, smooth: Any, penalty: Any, blocks: Any = 1, hierarchy: Any = None) -> None:
+        if not isinstance(smooth, Loss | Smooth):
+            raise TypeError(
+                f"smooth must be a LeastSquares, Logistic or Smooth, not {type(smooth).__name__}"
+            )
+        size = smooth._size if isinstance(smooth, Smooth) else smooth._linear.shape[1]
+        edges, order = _partition(blocks, size)
+        count = len(edges) - 1
+        if not isinstance(penalty, Sequence) or isinstance(penalty, str):
+            groups = [(penalty, count)]
+        elif len(groups := [(each, 1) for each in penalty]) != count:
+            raise ValueError(
+                f"penalty has {len(groups)} entries for {count} blocks; give one penalty, or one "
+                "for each block"
+            )
+        for each, _ in groups:
+            check_penalty("penalty", each)
+        if isinstance(hierarchy, Iterable):  # Generators can be read only once.
+            hierarchy = [
+                list(level) if isinstance(level, Iterable) else level for level in hierarchy
+            ]
+        if hierarchy is not None:
+            levels = checked_sets("hierarchy", hierarchy)
+            levels.require_within("hierarchy", count)
+            _require_partition("hierarchy", levels.blocks, count, "block")
+            hierarchy = [[int(block) for block in level] for level in hierarchy]
+        self._set(_smooth=smooth, _order=order, _hierarchy=hierarchy, _constants=None)
+        self._set(_groups=groups, _shared=not isinstance(penalty, Sequence))
+        if isinstance(smooth, Loss):
+            linear = smooth._linear if order is None else smooth._linear.reordered(order)
+            self._set(_linear=linear, _constants=LinearConstants(linear, smooth._bend, edges))
+        elif smooth._lipschitz is not None:
+            self._set(_constants=StatedConstant(count, smooth._lipschitz))
+        self._lay_out(edges, self._linear.dtype if isinstance(smooth, Loss) else np.float64)
+
+    def _lay_out(self, edges: Array, dtype: Any) -> None:
+        order = self._order if self._shared else None
+        self._set(_dtype=np.dtype(dtype), _table=PenaltyTable.of(self._groups, edges, dtype, order))
+
+    @property
+    def hierarchy(self) -> list[list[int]]:
+        """The block numbers of each level, coarse first."""
+        if self._hierarchy is None:
+            return super().hierarchy
+        return [list(level) for level in self._hierarchy]
+
+    def _start(self, threads: int) -> Array:
+        return np.zeros(self._table.edges[-1], self._dtype)
+
+    def _margin(self, loss: Loss, x: Array) -> Array:
+        return loss._margin(loss._linear.forward(x, np.arange(len(x)), allowed_threads()))
+
+    def _value(self, x: Array) -> float:
+        smooth = self._smooth
+        return smooth._value(x if isinstance(smooth, Smooth) else self._margin(smooth, x))
+
+    def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        smooth, gradient = self._smooth, np.empty_like(x)
+        if isinstance(smooth, Smooth):
+            return smooth._value(x), smooth._gradient(x)
+        margin = self._margin(smooth, x)
+        derivative = smooth._derivative(margin)
+        smooth._linear.adjoint(derivative, np.arange(len(x)), gradient, allowed_threads())
+        return smooth._value(margin), gradient
+
+    def _workspace(self, options: Options) -> GeneralWorkspace:
+        smooth, table, constants = self._smooth, self._table, self._constants
+        given = np.dtype(getattr(options.x0, "dtype", np.float64))
+        if isinstance(smooth, Smooth) and given.str[1:] == "f4" and self._dtype != np.float32:
+            single = copy(self)  # The user's functions have no precision but that of the start.
+            single._lay_out(table.edges, np.float32)
+            return single._workspace(options)
+        is_matrix = isinstance(smooth, Loss) and isinstance(self._linear, Matrix)
+        by_working_set = is_matrix and options.automatic and options.step is None
+        needed = (400 if by_working_set else 90) * int(table.edges[-1])
+        require_memory(needed, "this solve", "use fewer unknowns")
+        x = self._first_iterate(options)
+        workspace: GeneralWorkspace
+        if isinstance(smooth, Smooth):
+            workspace = FunctionWorkspace(smooth, table, x, self._order, constants, options)
+        else:
+            kind = MatrixWorkspace if is_matrix else LinearWorkspace
+            if by_working_set:
+                kind, table = WorkingSetWorkspace, table.refined()
+                constants = LinearConstants(self._linear, smooth._bend, table.edges)
+            workspace = kind(smooth, self._linear, table, x, self._order, constants, options)
+        workspace.begin(self._default_gradient(options))
+        return workspace
+
+    def _identity(self) -> Iterator[Any]:
+        smooth = self._smooth
+        yield from (type(smooth).__name__, self._order, repr(self._hierarchy), self._dtype.str)
+        yield from self._table.identity()
+        if isinstance(smooth, Loss):
+            yield from (smooth._targets, *smooth._linear.identity())
+        else:
+            yield smooth._lipschitz

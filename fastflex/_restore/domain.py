@@ -1,0 +1,100 @@
+"""The periodic domain that holds the frame and, after it on each axis, a margin."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastflex._restore.stencils import mean_of_three
+from fastflex._restore.transform import fast_size
+from fastflex._support.checks import Array
+
+# Pixels of margin that no observation sees, over which the scene's two ends may meet.
+_SEAM = 6
+# The share of the PSF that may reach across the margin, to the scene beyond the other side.
+_TAIL = 1e-5
+# Means of three at these spacings smooth a first guess, as a box of 9 would twice.
+_SPACINGS = (1, 3, 1, 3)
+
+# For each axis, whether the picture goes on before and after this part of it.
+Cut = Sequence[tuple[bool, bool]]
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The shapes of the frame and of the domain, and the boundary before and after each axis."""
+
+    frame: tuple[int, ...]
+    shape: tuple[int, ...]
+    sides: tuple[tuple[str, str], ...]
+
+    @classmethod
+    def around(
+        cls, frame: tuple[int, ...], psf: Array, boundary: str, cut: Cut | None = None
+    ) -> "Domain":
+        """The domain of a frame. Sides that are `cut` have an unknown boundary."""
+        shape, sides = [], []
+        for size, width, ends in zip(
+            frame, reach(psf), cut or [(False, False)] * len(frame), strict=True
+        ):
+            if boundary == "periodic" and not any(ends):
+                shape.append(size)
+            else:
+                shape.append(fast_size(size + 2 * width + _SEAM))
+            before, after = ("unknown" if end else boundary for end in ends)
+            sides.append((before, after))
+        return cls(frame, tuple(shape), tuple(sides))
+
+    @property
+    def inside(self) -> tuple[slice, ...]:
+        """Where the frame lies."""
+        return tuple(slice(size) for size in self.frame)
+
+    def margins(self, array: Array) -> list[Array]:
+        """A view of each margin, with its axis first. They share their corners."""
+        views = (np.moveaxis(array, axis, 0)[size:] for axis, size in enumerate(self.frame))
+        return [view for view in views if len(view)]
+
+    def first_guess(self, frame: Array) -> Array:
+        """A smooth scene, in which the frame's slope goes on into the margins.
+
+        The two ends meet in a jump, which no observation sees. Without it a smooth picture would
+        have to bend to become periodic, and would ring.
+        """
+        margins = [whole - size for whole, size in zip(self.shape, self.frame, strict=True)]
+        if not any(margins):
+            return np.zeros(self.shape, np.float32)
+        guess = frame
+        for axis, margin in enumerate(margins):
+            pads, before = [(0, 0)] * frame.ndim, margin // 2
+            pads[axis] = (before + sum(_SPACINGS), margin - before + sum(_SPACINGS))
+            guess = np.pad(guess, pads, "reflect", reflect_type="odd")
+            for spacing in _SPACINGS:
+                guess = mean_of_three(guess, axis, spacing)
+        return np.roll(guess, [-(margin // 2) for margin in margins], tuple(range(frame.ndim)))
+
+    def impose(self, scene: Array, zero: float) -> None:
+        """Project a scene onto those that obey the reflecting and zero boundaries."""
+        for axis, (size, sides) in enumerate(zip(self.frame, self.sides, strict=True)):
+            lines, margin = np.moveaxis(scene, axis, 0), self.shape[axis] - size
+            halves = (range(-(margin // 2), 0), range(size, size + margin - margin // 2))
+            images: dict[int, list[int]] = {}
+            for side, places in zip(sides, halves, strict=True):
+                if side == "zero":
+                    lines[list(places)] = zero
+                elif side == "reflect":
+                    for place in places:
+                        source = min(place % (2 * size), (-1 - place) % (2 * size))
+                        images.setdefault(source, [source]).append(place)
+            for equal in images.values():
+                lines[equal] = lines[equal].mean(axis=0)
+
+
+def reach(psf: Array) -> list[int]:
+    """How far from its centre the PSF goes on each axis, leaving out a negligible tail."""
+    widths = []
+    for axis, size in enumerate(psf.shape):
+        profile = np.abs(np.moveaxis(psf, axis, 0)).reshape(size, -1).sum(axis=1)
+        beyond = np.bincount(np.abs(np.arange(size) - size // 2), profile)[:0:-1].cumsum()
+        widths.append(int((beyond > _TAIL).sum()))
+    return widths

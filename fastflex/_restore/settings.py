@@ -1,0 +1,174 @@
+"""The arguments of `deblur`, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastflex._support.checks import Array, choice, frozen_copy, integer, number, thread_count
+
+BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
+NOISE_MODELS = ("gaussian", "poisson")
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """All that a restoration depends on, but for the pixels."""
+
+    #: One PSF for each channel, of unit sum, over the `axes` alone.
+    psfs: tuple[Array, ...]
+    #: The image's axes along which it is restored: all but the channels' and those of length 1.
+    axes: tuple[int, ...]
+    ndim: int
+    channel_axis: int | None
+    #: The type of the result.
+    dtype: np.dtype[Any]
+    strength: float
+    noise: float | None
+    noise_model: str
+    boundary: str
+    nonnegative: bool
+    #: None stands for all that the process which does the work is allowed.
+    threads: int | None
+
+    @property
+    def counts(self) -> bool:
+        """Whether the image holds photon counts."""
+        return self.noise_model == "poisson"
+
+    def channel(self, array: Array, index: int) -> Array:
+        """A view of one channel of an image or mask, over the `axes` alone."""
+        return array[
+            tuple(
+                slice(None) if axis in self.axes else index if axis == self.channel_axis else 0
+                for axis in range(self.ndim)
+            )
+        ]
+
+
+def check_settings(
+    shape: tuple[int, ...],
+    dtype: Any,
+    psf: Any,
+    *,
+    strength: Any = 1.0,
+    noise: Any = None,
+    noise_model: Any = "gaussian",
+    boundary: Any = "unknown",
+    nonnegative: Any = False,
+    channel_axis: Any = None,
+    threads: Any = None,
+) -> Settings:
+    """Check the arguments of `deblur` for a whole image of this shape and type."""
+    dtype = np.dtype(dtype)
+    if dtype.kind not in "biuf":
+        raise TypeError(f"image must be an array of real numbers, not {dtype}")
+    if 0 in shape:
+        raise ValueError(f"image is empty, with shape {shape}; it needs at least one entry")
+    counts = choice("noise_model", noise_model, NOISE_MODELS) == "poisson"
+    choice("boundary", boundary, BOUNDARIES)
+    if threads is not None:
+        threads = thread_count(threads)
+    if channel_axis is not None:
+        if integer("channel_axis", channel_axis, -len(shape)) >= len(shape):
+            raise ValueError(
+                f"channel_axis must be an axis of the image of shape {shape}, not {channel_axis}"
+            )
+        channel_axis = int(channel_axis) % len(shape)
+    spatial = [axis for axis in range(len(shape)) if axis != channel_axis]
+    psfs = _channel_psfs(frozen_copy("psf", psf, np.float64), shape, channel_axis)
+
+    # Along an axis of length 1 the scene is taken to be constant, unless it is known to be zero.
+    flat = [
+        at
+        for at, axis in enumerate(spatial)
+        if shape[axis] == 1 and (boundary != "zero" or psfs[0].shape[at] == 1)
+    ][: len(spatial) - 1]
+    psfs = [_trimmed(psf.sum(axis=tuple(flat))) for psf in psfs]
+    single = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
+    return Settings(
+        psfs=tuple(psfs) * (1 if channel_axis is None else shape[channel_axis] // len(psfs)),
+        axes=tuple(axis for at, axis in enumerate(spatial) if at not in flat),
+        ndim=len(shape),
+        channel_axis=channel_axis,
+        dtype=np.dtype(np.float32 if single else np.float64),
+        strength=number("strength", strength, above=0),
+        noise=None if noise is None else number("noise", noise, least=0),
+        noise_model=noise_model,
+        boundary=boundary,
+        nonnegative=flag("nonnegative", nonnegative) or counts,
+        threads=threads,
+    )
+
+
+def check_mask(mask: Any, shape: tuple[int, ...], settings: Settings) -> Any:
+    """None, or `mask` in the image's shape, non-zero where ignored. A lazy one stays lazy."""
+    if mask is None or mask is np.ma.nomask:
+        return None
+    if not is_dask(mask):
+        mask = np.asarray(mask)
+    if mask.dtype.kind not in "biuf":
+        raise TypeError(f"mask must be an array, true on pixels to ignore, not {mask.dtype}")
+    axis = settings.channel_axis
+    if axis is not None and mask.shape == shape[:axis] + shape[axis + 1 :]:
+        return np.broadcast_to(mask[(slice(None),) * axis + (None,)], shape)
+    if mask.shape != shape:
+        shared = "" if axis is None else ", with or without the channel axis"
+        raise ValueError(f"mask must have the image's shape {shape}{shared}, not {mask.shape}")
+    return mask
+
+
+def flag(name: str, value: Any) -> bool:
+    """`value`, which must be true or false."""
+    if not isinstance(value, bool | np.bool_ | int):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def is_dask(array: Any) -> bool:
+    """Whether this is a Dask array, found without importing Dask."""
+    return hasattr(array, "__dask_graph__") and hasattr(array, "map_overlap")
+
+
+def _channel_psfs(psf: Array, shape: tuple[int, ...], channel_axis: int | None) -> list[Array]:
+    """The PSF, or one for each channel, scaled to unit sum."""
+    dimensions = len(shape) - (channel_axis is not None)
+    if channel_axis is not None and psf.ndim == len(shape):
+        if psf.shape[channel_axis] not in (1, shape[channel_axis]):
+            raise ValueError(
+                f"psf of shape {psf.shape} must have 1 or {shape[channel_axis]} channels on axis "
+                f"{channel_axis}, to match the image of shape {shape}, or leave that axis out"
+            )
+        psfs = list(np.moveaxis(psf, channel_axis, 0))
+    elif psf.ndim == dimensions:
+        psfs = [psf]
+    else:
+        advice = "it needs one axis for each of the image's, leaving out the channels"
+        if channel_axis is None and psf.ndim == dimensions - 1 > 0:
+            likely = 0 if shape[-1] > max(4, shape[0]) else -1
+            advice = f"for colours or a stack of separate pictures, pass channel_axis={likely}"
+        raise ValueError(f"psf has shape {psf.shape} and image has shape {shape}; {advice}")
+    if not 1 <= dimensions <= 3:
+        raise ValueError(
+            f"image must have 1 to 3 axes besides channel_axis, but has shape {shape} with "
+            f"channel_axis={channel_axis}"
+        )
+    return [_unit_sum(psf) for psf in psfs]
+
+
+def _unit_sum(psf: Array) -> Array:
+    peak = np.abs(psf).max()
+    scaled = psf / (peak or 1.0)
+    if not (total := scaled.sum()) > 1e-6 * np.abs(scaled).sum():
+        raise ValueError(f"psf must have a positive sum, but it sums to {total * peak:g}")
+    return scaled / total
+
+
+def _trimmed(psf: Array) -> Array:
+    """`psf` without its border of zeros, and with the same centre."""
+    kept = []
+    for size, places in zip(psf.shape, np.nonzero(psf), strict=True):
+        centre = size // 2
+        reach = int(np.abs(places - centre).max())
+        kept.append(slice(max(centre - reach, 0), centre + reach + 1))
+    return psf[tuple(kept)].copy()

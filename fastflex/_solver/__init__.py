@@ -1,0 +1,1 @@
+"""The loop, schedules, steps, proposals, stopping and checkpoints."""

@@ -1,0 +1,219 @@
+"""A problem's penalties, laid out as the segments and parameters that the kernels read."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fastflex._kernels import prox, step
+from fastflex._kernels.runtime import Call, launch
+from fastflex._solver.workspace import Sample
+from fastflex._support.checks import Array
+
+# A block is cut into segments of this many coordinates, which threads share.
+SEGMENT = 16384
+# The time of stepping one coordinate, in multiply-adds.
+COORDINATE_WORK = 50
+
+
+class Compiled:
+    """A penalty that the kernels know. Its dataclass fields are its parameters."""
+
+    _kind: ClassVar[int]
+    _convex: ClassVar[bool] = False
+
+    def _plain(self) -> "Compiled":
+        """This penalty without what a user's subclass has redefined."""
+        ours = next(kind for kind in type(self).__mro__ if "_kind" in vars(kind))
+        return self if type(self) is ours else ours(*(vars(self)[f.name] for f in fields(ours)))
+
+
+def check_penalty(name: str, penalty: Any) -> None:
+    """Refuse what does not follow PyProximal's protocol."""
+    if isinstance(penalty, type) or not (callable(penalty) and hasattr(penalty, "prox")):
+        raise TypeError(
+            f"{name} must be a penalty such as L1(0.1), or any object with penalty(x) and "
+            f"prox(x, tau), not {penalty!r}"
+        )
+
+
+def foreign_value(penalty: Any, x: Array, projected: bool = False) -> float:
+    """A user's penalty at `x`, which is `projected` if the penalty's own prox gave it."""
+    try:
+        value = penalty(x.copy())
+    except ValueError as error:
+        raise ValueError(
+            f"penalty {type(penalty).__name__} fails on a block of {x.size} coordinates ({error}); "
+            "it is applied block by block, so one that holds arrays must be given for each block"
+        ) from error
+    if isinstance(value, bool | np.bool_):
+        # A constraint says whether x is feasible. After its projection only rounding can say no.
+        return 0.0 if value or projected else np.inf
+    return float(value)
+
+
+def foreign_prox(penalty: Any, v: Array, tau: float) -> Array:
+    """A user's prox at `v`."""
+    result = np.asarray(penalty.prox(v.copy(), tau))
+    if result.size != v.size:
+        raise ValueError(
+            f"the prox of {type(penalty).__name__} gave shape {result.shape} for a block of "
+            f"{v.size} coordinates; give one penalty for each block"
+        )
+    return result.ravel()
+
+
+def index_ranges(starts: Array, stops: Array) -> Array:
+    """The ranges from each start to its stop, joined."""
+    lengths = stops - starts
+    return np.repeat(stops - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class PenaltyTable:
+    """The penalties of blocks that lie one after another.
+
+    Block ℓ has the coordinates `edges[ℓ]:edges[ℓ + 1]` and the segments `first[ℓ]:first[ℓ + 1]`.
+    """
+
+    edges: Array
+    kinds: Array
+    convex: Array
+    offsets: Array  # Each block's columns A to B_STRIDE of `segments`.
+    params: Array
+    foreign: dict[int, Any]
+    segments: Array
+    first: Array
+
+    @classmethod
+    def of(
+        cls, groups: Sequence[tuple[Any, int]], edges: Array, dtype: Any, order: Array | None = None
+    ) -> "PenaltyTable":
+        """Lay out `groups`, each a penalty and the number of consecutive blocks that it is for.
+
+        A parameter that is an array spans its group, once it has been put in `order`.
+        """
+        count = len(edges) - 1
+        kinds, convex = np.full(count, prox.FOREIGN), np.zeros(count, bool)
+        offsets, foreign = np.zeros((count, 4), np.int64), {}
+        params, used, block = [np.zeros(1)], 1, 0
+        for penalty, length in groups:
+            here, block = slice(block, block + length), block + length
+            if not isinstance(penalty, Compiled) or penalty._plain() is not penalty:
+                foreign.update(dict.fromkeys(range(here.start, here.stop), penalty))
+                continue
+            kinds[here], convex[here] = penalty._kind, penalty._convex
+            for place, (name, given) in enumerate(vars(penalty).items()):
+                values = np.asarray(given)
+                offsets[here, 2 * place] = used
+                if values.ndim:
+                    if values.size != (size := edges[block] - edges[here.start]):
+                        raise ValueError(
+                            f"{name} of {type(penalty).__name__} has {values.size} entries, "
+                            f"but the penalty is given for {size} coordinates; give one number, "
+                            "or one for each"
+                        )
+                    values = values if order is None else values[order]
+                    offsets[here, 2 * place] += edges[here] - edges[here.start]
+                    offsets[here, 2 * place + 1] = 1
+                if penalty._kind == prox.BOX:  # x must be able to lie exactly on a bound.
+                    with np.errstate(over="ignore"):
+                        values = values.astype(dtype)
+                params.append(values.ravel())
+                used += values.size
+        return cls._cut(edges, kinds, convex, offsets, np.concatenate(params), foreign)
+
+    @classmethod
+    def _cut(
+        cls, edges: Array, kinds: Array, convex: Array, offsets: Array, params: Array,
+        foreign: dict[int, Any],
+    ) -> "PenaltyTable":  # fmt: skip
+        whole = kinds >= prox.GROUP
+        counts = np.where(whole, 1, -(-np.diff(edges) // SEGMENT))
+        first = np.concatenate([[0], counts.cumsum()])
+        blocks = np.repeat(np.arange(len(kinds)), counts)
+        skipped = (np.arange(first[-1]) - first[blocks]) * SEGMENT
+        starts = edges[blocks] + skipped
+        stops = np.append(starts[1:], edges[-1])
+        segments = np.column_stack([blocks, starts, stops, kinds[blocks], offsets[blocks]])
+        segments[:, step.A] += skipped * segments[:, step.A_STRIDE]
+        segments[:, step.B] += skipped * segments[:, step.B_STRIDE]
+        return cls(edges, kinds, convex, offsets, params, foreign, segments.astype(np.int64), first)
+
+    def head(self, count: int) -> "PenaltyTable":
+        """The table of the first `count` blocks."""
+        foreign = {block: penalty for block, penalty in self.foreign.items() if block < count}
+        per_block = (self.kinds[:count], self.convex[:count], self.offsets[:count])
+        return self._cut(self.edges[: count + 1], *per_block, self.params, foreign)
+
+    def refined(self) -> "PenaltyTable":
+        """The same objective, with each coordinate of a separable penalty as its own block."""
+        counts = np.where(self.kinds >= prox.GROUP, 1, np.diff(self.edges))
+        parents = np.repeat(np.arange(len(counts)), counts)
+        starts = index_ranges(self.edges[:-1], self.edges[:-1] + counts)
+        offsets = self.offsets[parents]
+        offsets[:, ::2] += (starts - self.edges[parents])[:, None] * offsets[:, 1::2]
+        ends = counts.cumsum()
+        foreign = {int(ends[block]) - 1: penalty for block, penalty in self.foreign.items()}
+        per_block = (self.kinds[parents], self.convex[parents], offsets)
+        return self._cut(np.append(starts, self.edges[-1]), *per_block, self.params, foreign)
+
+    def identity(self) -> Iterator[Any]:
+        yield from (self.segments, self.params)
+        yield from (type(penalty).__qualname__ for penalty in self.foreign.values())
+        if self.foreign:  # These can only be known by what they do.
+            probe = np.random.default_rng(0).standard_normal(self.edges[-1])
+            proxes = [foreign_prox(p, probe[self.block(b)], 1.0) for b, p in self.foreign.items()]
+            yield Sample(np.concatenate(proxes))
+            yield Sample(self.values(probe, 1).clip(max=1e30))
+
+    def block(self, block: int) -> slice:
+        return slice(int(self.edges[block]), int(self.edges[block + 1]))
+
+    def segments_of(self, blocks: Array) -> Array:
+        if len(self.segments) == len(self.kinds):
+            return blocks
+        return index_ranges(self.first[blocks], self.first[blocks + 1])
+
+    def interleaved(self, chosen: Array) -> Array:
+        """Segments in the order of how far into their blocks they lie.
+
+        Each thread then gets an equal share of the busy blocks and the resting ones, and in an
+        image the rows whose products it computes.
+        """
+        if len(self.segments) == len(self.kinds):
+            return chosen
+        blocks = self.segments[chosen, step.BLOCK]
+        depths = (chosen - self.first[blocks] + 0.5) / np.diff(self.first)[blocks]
+        return chosen[np.argsort(depths, kind="stable")]
+
+    def run(
+        self, kernel: Callable[..., None], arguments: tuple[Array, ...], chosen: Array, threads: int
+    ) -> Array:
+        """One number for each chosen segment, from a kernel of `step`."""
+        out = np.empty(len(chosen))
+        work = len(chosen) * self.edges[-1] / len(self.segments) * COORDINATE_WORK / 4
+        launch(Call(kernel, *arguments, chosen, out), len(chosen), threads, work)
+        return out
+
+    def values(self, x: Array, threads: int) -> Array:
+        """The penalty on each segment."""
+        every = np.arange(len(self.segments))
+        values = self.run(step.evaluate, (x, self.segments, self.params), every, threads)
+        for block, penalty in self.foreign.items():
+            values[self.first[block]] = foreign_value(penalty, x[self.block(block)])
+        return values
+
+    def squares(self, x: Array, threads: int) -> Array:
+        """‖x‖² on each segment."""
+        return self.run(step.square, (x, self.segments), np.arange(len(self.segments)), threads)
+
+    def prox(self, x: Array, tau: float | Array) -> None:
+        """Replace `x` by its prox, with a step for all blocks or each. None may be foreign."""
+        count, blocks = len(self.segments), len(self.kinds)
+        step.step(
+            x, np.zeros_like(x), x[:0], np.empty_like(x), self.segments, self.params,
+            np.full(blocks, tau), np.zeros(blocks), np.ones(blocks), np.zeros(count),
+            np.arange(count), np.empty((count, 4)), 0, count,
+        )  # fmt: skip

@@ -1,0 +1,1 @@
+"""Checks of arguments, limits of the machine, atomic files and optional packages."""
