@@ -1,5 +1,6 @@
 # make demo      race the paper's schedules, restore a photograph, and leave the pictures in demo/
-# make test      ruff, mypy and the tests
+# make quick     ruff, mypy and the tests that are not marked slow: about a minute, between commits
+# make test      ruff, mypy and all the tests
 # make bench     the benchmarks and their report; SAVE=name keeps a run, COMPARE=name compares with one
 # make sanitize  the kernel tests, with Numba's bounds checks and under AddressSanitizer
 # make figures   measure the table of docs/experiment.md again, and redraw docs/images/
@@ -15,12 +16,15 @@ BENCH_JSON ?= build/bench.json
 SOURCES = pyproject.toml setup.py $(shell find fastflex/_kernels -name '*.pyx' -o -name '*.h')
 extra = $(if $(filter file,$(origin VENV)),.venv/installed-$(1))
 
-.PHONY: demo test lint bench sanitize figures
+.PHONY: demo quick test lint bench sanitize figures
 .NOTPARALLEL:
 
 demo: $(call extra,plot)
 	$(RUN) -m fastflex compare -o demo
 	$(RUN) examples/shaken_photograph.py demo/deblur.png
+
+quick: lint
+	$(RUN) -m pytest -m "not slow" $(ARGS)
 
 test: lint
 	$(RUN) -m pytest $(ARGS)
