@@ -44,6 +44,8 @@ class Estimate:
     spike_height: float
     statistics: Statistics
     regularisation: Regularisation
+    #: What to tell the user if the PSF does not fit the picture.
+    warning: str | None = None
 
     @property
     def noise(self) -> float:

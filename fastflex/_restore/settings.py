@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from fastflex._restore.encoding import Encoding
 from fastflex._support.checks import Array, choice, frozen_copy, integer, number, thread_count
 
 BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
-NOISE_MODELS = ("gaussian", "poisson")
+NOISE_MODELS = ("auto", "gaussian", "poisson")
+# A last axis longer than this is not taken for colours when the PSF has it too.
+_MOST_COLOURS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +27,16 @@ class Settings:
     #: The type of the result.
     dtype: np.dtype[Any]
     strength: float
+    #: The noise's deviation, if one number was given for it.
     noise: float | None
+    #: Whether a deviation was given for each pixel. Such a map travels with the pixels.
+    noise_map: bool
     noise_model: str
     boundary: str
     nonnegative: bool
+    #: Whether the channels are one picture's colours, to be restored together.
+    rgb: bool
+    encoding: Encoding
     #: None stands for all that the process which does the work is allowed.
     threads: int | None
 
@@ -53,10 +62,12 @@ def check_settings(
     *,
     strength: Any = 1.0,
     noise: Any = None,
-    noise_model: Any = "gaussian",
+    noise_model: Any = "auto",
     boundary: Any = "unknown",
     nonnegative: Any = False,
     channel_axis: Any = None,
+    rgb: Any = False,
+    gamma: Any = 1.0,
     threads: Any = None,
 ) -> Settings:
     """Check the arguments of `deblur` for a whole image of this shape and type."""
@@ -69,6 +80,13 @@ def check_settings(
     choice("boundary", boundary, BOUNDARIES)
     if threads is not None:
         threads = thread_count(threads)
+    encoding = Encoding.checked(gamma, dtype)
+    if counts and not encoding.linear:
+        raise ValueError(f"noise_model='poisson' needs counts, which cannot have gamma={gamma!r}")
+    if (rgb := flag("rgb", rgb)) and channel_axis is None:
+        if len(shape) < 2 or (len(shape) == np.ndim(psf) and shape[-1] > _MOST_COLOURS):
+            raise ValueError(f"rgb=True needs an axis of colours, but image has shape {shape}")
+        channel_axis = -1
     if channel_axis is not None:
         if integer("channel_axis", channel_axis, -len(shape)) >= len(shape):
             raise ValueError(
@@ -85,6 +103,7 @@ def check_settings(
         if shape[axis] == 1 and (boundary != "zero" or psfs[0].shape[at] == 1)
     ][: len(spatial) - 1]
     psfs = [_trimmed(psf.sum(axis=tuple(flat))) for psf in psfs]
+    noise_map = np.ndim(noise) > 0
     single = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
     return Settings(
         psfs=tuple(psfs) * (1 if channel_axis is None else shape[channel_axis] // len(psfs)),
@@ -93,10 +112,13 @@ def check_settings(
         channel_axis=channel_axis,
         dtype=np.dtype(np.float32 if single else np.float64),
         strength=number("strength", strength, above=0),
-        noise=None if noise is None else number("noise", noise, least=0),
+        noise=None if noise is None or noise_map else number("noise", noise, least=0),
+        noise_map=noise_map,
         noise_model=noise_model,
         boundary=boundary,
         nonnegative=flag("nonnegative", nonnegative) or counts,
+        rgb=rgb,
+        encoding=encoding,
         threads=threads,
     )
 
@@ -105,17 +127,33 @@ def check_mask(mask: Any, shape: tuple[int, ...], settings: Settings) -> Any:
     """None, or `mask` in the image's shape, non-zero where ignored. A lazy one stays lazy."""
     if mask is None or mask is np.ma.nomask:
         return None
-    if not is_dask(mask):
-        mask = np.asarray(mask)
-    if mask.dtype.kind not in "biuf":
-        raise TypeError(f"mask must be an array, true on pixels to ignore, not {mask.dtype}")
+    return _beside_image("mask", "true on pixels to ignore", mask, shape, settings)
+
+
+def check_noise(noise: Any, shape: tuple[int, ...], settings: Settings) -> Any:
+    """`noise` in the image's shape if it is a map, and otherwise None. A lazy one stays lazy."""
+    if not settings.noise_map:
+        return None
+    if np.ma.isMaskedArray(noise):
+        noise = np.ma.filled(noise.astype(float), np.nan)
+    return _beside_image("noise", "of each pixel's standard deviation", noise, shape, settings)
+
+
+def _beside_image(
+    name: str, meaning: str, array: Any, shape: tuple[int, ...], settings: Settings
+) -> Any:
+    """An array with a value for each pixel, spread over the channels if they share it."""
+    if not is_dask(array):
+        array = np.asarray(array)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be an array, {meaning}, not {array.dtype}")
     axis = settings.channel_axis
-    if axis is not None and mask.shape == shape[:axis] + shape[axis + 1 :]:
-        return np.broadcast_to(mask[(slice(None),) * axis + (None,)], shape)
-    if mask.shape != shape:
+    if axis is not None and array.shape == shape[:axis] + shape[axis + 1 :]:
+        return np.broadcast_to(array[(slice(None),) * axis + (None,)], shape)
+    if array.shape != shape:
         shared = "" if axis is None else ", with or without the channel axis"
-        raise ValueError(f"mask must have the image's shape {shape}{shared}, not {mask.shape}")
-    return mask
+        raise ValueError(f"{name} must have the image's shape {shape}{shared}, not {array.shape}")
+    return array
 
 
 def flag(name: str, value: Any) -> bool:

@@ -1,0 +1,112 @@
+"""`deblur`: its arguments, and the way from them to the stages."""
+
+from typing import Any
+
+import numpy as np
+
+from fastflex._restore.settings import check_mask, check_noise, check_settings, flag, is_dask
+from fastflex._restore.stages import check_memory, estimate, restore
+from fastflex._support.checks import real_array
+
+
+def deblur(
+    image: Any,
+    psf: Any,
+    *,
+    strength: float = 1.0,
+    noise: Any = None,
+    noise_model: str = "auto",
+    boundary: str = "unknown",
+    nonnegative: bool = False,
+    mask: Any = None,
+    channel_axis: int | None = None,
+    rgb: bool = False,
+    gamma: float | str = 1.0,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Any:
+    """Restore a picture that was blurred by a known point spread function.
+
+    The scene is taken to be sparse in translation-invariant wavelets, under the log-sum penalty.
+    The noise, the PSF's own error and the weights are estimated from the picture, and logged at
+    level INFO on the logger "fastflex".
+
+    Parameters
+    ----------
+    image
+        Real numbers in any units, with 1 to 3 axes besides `channel_axis`. NaN pixels are ignored
+        and filled in. A Dask array gives a lazy Dask array.
+    psf
+        The image of a point, centred at index `size // 2` on every axis. It is scaled to unit sum.
+        With `channel_axis` it is shared by the channels, or has that axis too.
+    strength
+        Multiplies the automatic regularisation: more is smoother, less is sharper and noisier.
+    noise
+        The noise's standard deviation, in the image's units. None estimates it. For counts it is
+        the read noise that comes on top of Poisson's, by default none.
+    noise_model
+        "gaussian", or "poisson" if the image holds counts; the result is then non-negative.
+    boundary
+        "unknown" estimates the scene beyond the frame. "periodic", "reflect" and "zero" are the
+        modes `wrap`, `reflect` and `constant` of `scipy.ndimage.convolve`.
+    nonnegative
+        Seek a scene with no negative values.
+    mask
+        True on pixels to ignore and fill in, as in `numpy.ma`. The channels may share one.
+    channel_axis
+        The axis of colours or other channels, which are restored one by one.
+    threads
+        By default, all that the process is allowed. It does not change the result.
+    progress
+        Show a progress bar on standard error.
+
+    Returns
+    -------
+    array
+        The scene, in the image's shape and units, neither clipped nor rescaled. It is float32 for
+        float32 and for integers of up to 16 bits, and float64 otherwise.
+
+    Raises
+    ------
+    MemoryError
+        At the start, if the job cannot fit in the memory that the process is allowed.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.ndimage, fastflex as ff
+    >>> scene = np.pad(np.ones((20, 20)), 22)
+    >>> blurred = scipy.ndimage.uniform_filter(scene, 5)
+    >>> sharp = ff.deblur(blurred, np.ones((5, 5)))
+    >>> bool(np.abs(sharp - scene).max() < 0.05)
+    True
+    """
+    own_mask = np.ma.getmask(image)
+    if not is_dask(image):
+        image = real_array("image", image.data if np.ma.isMaskedArray(image) else image)
+    settings = check_settings(
+        image.shape,
+        image.dtype,
+        psf,
+        strength=strength,
+        noise=noise,
+        noise_model=noise_model,
+        boundary=boundary,
+        nonnegative=nonnegative,
+        channel_axis=channel_axis,
+        rgb=rgb,
+        gamma=gamma,
+        threads=threads,
+    )
+    mask, progress = check_mask(mask, image.shape, settings), flag("progress", progress)
+    noise = check_noise(noise, image.shape, settings)
+    if is_dask(image):
+        from fastflex._restore.chunked import deblur_lazily
+
+        return deblur_lazily(image, settings, mask)
+    if own_mask is not np.ma.nomask:
+        mask = own_mask if mask is None else np.logical_or(mask, own_mask)
+    mask = None if mask is None else np.asarray(mask)
+    noise = None if noise is None else np.asarray(noise)
+    check_memory(image.shape, settings)
+    estimates = estimate([image], settings, [mask], [noise])
+    return restore(image, settings, estimates, mask, noise=noise, progress=progress)
