@@ -11,7 +11,7 @@ from races import figure, race
 
 import fastflex as ff
 from fastflex import schedules
-from fastflex._solver.workspace import Options
+from fastflex._solver.interface import Options
 
 
 def test_against_pyproximal(benchmark):
@@ -39,9 +39,9 @@ def test_against_pyproximal(benchmark):
 )
 def test_against_the_matrix_product(benchmark, name, blocks, count, least):
     """The product has no zeros to skip. The whole step adds the prox and the objective."""
-    workspace = REFERENCE.problem()._workspace(Options(threads=2))
+    stepper = REFERENCE.problem()._stepper(Options(threads=2))
     rng, blocks = np.random.default_rng(0), np.array(blocks)
-    dense = REFERENCE.problem()._workspace(Options(threads=2))
+    dense = REFERENCE.problem()._stepper(Options(threads=2)).workspace
     dense.delta[:] = rng.standard_normal(dense.delta.size)
     matrix = rng.standard_normal((1024, 1024))
     out = np.empty_like(matrix)
@@ -50,7 +50,7 @@ def test_against_the_matrix_product(benchmark, name, blocks, count, least):
         return lambda: [function(*arguments) for _ in range(10)]
 
     contestants = {
-        "step": ten(workspace.step, blocks),
+        "step": ten(stepper.step, blocks),
         "product": ten(dense._product, dense.active(blocks)),
         "NumPy": ten(np.matmul, matrix, matrix, out),
     }

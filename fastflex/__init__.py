@@ -21,9 +21,9 @@ if _typing.TYPE_CHECKING:
     from fastflex._problems.problem import Problem
     from fastflex._problems.smooth import LeastSquares, Logistic, Smooth
     from fastflex._restore import deblur
+    from fastflex._solver.interface import DivergenceError
     from fastflex._solver.loop import solve
     from fastflex._solver.result import Result
-    from fastflex._solver.workspace import DivergenceError
 
 __version__ = "0.1.0"
 
@@ -53,7 +53,7 @@ _HOMES = {
     "_solver.result": ("Result",),
     "_problems.smooth": ("LeastSquares", "Logistic", "Smooth"),
     "_solver.loop": ("solve",),
-    "_solver.workspace": ("DivergenceError",),
+    "_solver.interface": ("DivergenceError",),
 }  # fmt: skip
 
 

@@ -16,10 +16,12 @@ import numpy as np
 
 from fastflex._experiment.setting import APPROX, DETAIL, PLAIN, PSF, deblurring
 from fastflex._imaging.separable import Scratch
-from fastflex._solver.proximal import Active, ProximalWorkspace
+from fastflex._solver.interface import BlockProblem, Options
+from fastflex._solver.moves import Active
+from fastflex._solver.stepper import ProximalStepper
 from fastflex._solver.steps import Given, Steps
 from fastflex._solver.table import PenaltyTable
-from fastflex._solver.workspace import BlockProblem, Options
+from fastflex._solver.workspace import Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
@@ -59,11 +61,17 @@ class Patches(BlockProblem):
         """A view of a workspace's vector, without its margins."""
         return held.reshape(self.layout)[..., _INSIDE, _INSIDE]
 
-    def _workspace(self, options: Options) -> "_PatchWorkspace":
-        return _PatchWorkspace(self, options)
+    def _stepper(self, options: Options) -> ProximalStepper:
+        return _PatchStepper(_PatchWorkspace(self, options), self.whole._default_gradient(options))
 
 
-class _PatchWorkspace(ProximalWorkspace):
+class _PatchStepper(ProximalStepper):
+    def step(self, blocks: Array) -> None:
+        (quadrant,) = blocks
+        super().step(2 * quadrant + np.arange(2))
+
+
+class _PatchWorkspace(Workspace):
     """Keeps the whole gradient by increments. A quadrant is two blocks of the penalties' table."""
 
     def __init__(self, problem: Patches, options: Options) -> None:
@@ -78,28 +86,23 @@ class _PatchWorkspace(ProximalWorkspace):
                 self.delta.reshape(4, -1), self.gradient.reshape(4, -1), strict=True
             )
         ]
-        self.begin(whole._default_gradient(options))
 
     @property
     def x(self) -> Array:
         return self.problem.inside(self.point).transpose(2, 0, 3, 1, 4).ravel()
 
-    def step(self, blocks: Array) -> None:
-        (quadrant,) = blocks
-        super().step(2 * quadrant + np.arange(2))
-
-    def _default_steps(self) -> Steps:
+    def default_steps(self) -> Steps:
         return Given(PLAIN["step"], self.table.convex, None, self.threads)
 
-    def _recompute(self) -> float:
+    def recompute(self) -> float:
         value, gradient = self.problem.whole._value_and_gradient(self.x)
         self.problem.inside(self.gradient)[...] = self.problem.by_quadrant(gradient)
         return value
 
-    def _refresh(self, active: Active) -> None:
+    def refresh(self, active: Active) -> None:
         """The gradient is always valid everywhere."""
 
-    def _moved(self, active: Active, slope: float) -> tuple[float, float]:
+    def moved(self, active: Active, slope: float) -> tuple[float, float]:
         quadrant = int(active.blocks[0]) // 2
         curvature = 0.5 * self.products[quadrant](self.threads)
         windows, (i, j) = self.gradient.reshape(self.problem.layout), divmod(quadrant, 2)
@@ -112,9 +115,9 @@ class _PatchWorkspace(ProximalWorkspace):
                 spill.fill(0)
         return self.smooth + slope + curvature, curvature
 
-    def _undo(self, active: Active) -> None:
+    def undo(self, active: Active) -> None:
         self.point[active.coordinates] -= self.delta[active.coordinates]
-        self._recompute()
+        self.recompute()
 
-    def _gradient_parts(self) -> Iterator[tuple[Array, Array]]:
+    def gradient_parts(self) -> Iterator[tuple[Array, Array]]:
         yield np.arange(len(self.values)), self.gradient

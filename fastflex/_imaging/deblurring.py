@@ -15,8 +15,8 @@ from fastflex._imaging.separable import Scratch
 from fastflex._imaging.workspace import WaveletWorkspace
 from fastflex._kernels.vectors import combine
 from fastflex._problems.composite import Composite
+from fastflex._solver.interface import Options, Sample
 from fastflex._solver.table import PenaltyTable, check_penalty
-from fastflex._solver.workspace import Options, Sample
 from fastflex._support.checks import Array, frozen_copy, integer, real_array, working_dtype
 from fastflex._support.limits import allowed_threads, require_memory
 from fastflex._support.norms import dot
@@ -54,9 +54,8 @@ class ScaleProblem(Composite):
         images += 0 if isinstance(self._gram.blur, Banded) else 8
         needed = images * pyramid.sizes[self._scale] * self._dtype.itemsize
         require_memory(needed, "this solve", "use float32, or a smaller image")
-        workspace = WaveletWorkspace(self, self._first_iterate(options), options)
-        workspace.begin(self._default_gradient(options))
-        return workspace
+        x, shape = self._first_iterate(options), (self._scale, self._evaluate)
+        return WaveletWorkspace(self._table, x, self._constants, options, *shape)
 
     def coarse_model(self, x: Any, levels: int = 1) -> "CoarseModel":
         """The problem over the first `levels` entries of the hierarchy, with the rest held at `x`.

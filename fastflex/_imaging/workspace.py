@@ -6,22 +6,20 @@ of its own scale only. Each finer level notes where the coarser ones stood when 
 and catches up with one product when it is next needed.
 """
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from fastflex._imaging.constants import WaveletConstants
 from fastflex._imaging.separable import Scratch, Task
 from fastflex._kernels.vectors import combine
-from fastflex._solver.proximal import Active, ProximalWorkspace, Rung
+from fastflex._solver.interface import Options, State, refill
+from fastflex._solver.moves import Active
 from fastflex._solver.steps import Computed, Steps
-from fastflex._solver.table import COORDINATE_WORK
-from fastflex._solver.workspace import Options, State, refill
+from fastflex._solver.table import COORDINATE_WORK, PenaltyTable
+from fastflex._solver.workspace import Rung, Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
-
-if TYPE_CHECKING:
-    from fastflex._imaging.deblurring import ScaleProblem
 
 # For the automatic schedule. Climbing to a finer scale takes a catch-up, so a change of scale is
 # charged this share of a step.
@@ -30,14 +28,18 @@ _TOLL = 0.1
 _CALL_WORK = 2_000_000
 
 
-class WaveletWorkspace(ProximalWorkspace):
-    saved = (*ProximalWorkspace.saved, "gradient", "stale", "boldness")
+class WaveletWorkspace(Workspace):
+    saved = (*Workspace.saved, "gradient", "stale")
     heavy_ball = True
 
-    def __init__(self, problem: "ScaleProblem", x: Array, options: Options) -> None:
-        self.problem, self.gram, self.top = problem, problem._gram, problem._scale
+    def __init__(
+        self, table: PenaltyTable, x: Array, constants: WaveletConstants, options: Options,
+        top: int, evaluate: Callable[[Array, Array, Array, Scratch, int], float],
+    ) -> None:  # fmt: skip
+        """`top` is the finest scale in x, and `evaluate` is the problem's `_evaluate`."""
+        self.evaluate, self.gram, self.top = evaluate, constants.gram, top
         self.pyramid, self.scratch = self.gram.pyramid, Scratch()
-        super().__init__(problem._table, x, problem._constants, options)
+        super().__init__(table, x, constants, options)
         self.levels, self.spare = range(1, self.top + 1), aligned(x.size, x.dtype)
         self.stale = np.zeros(self.top + 1, bool)
         self.anchors = {k: aligned(self.pyramid.sizes[k - 1], x.dtype) for k in self.levels}
@@ -52,19 +54,20 @@ class WaveletWorkspace(ProximalWorkspace):
             for k in range(self.top + 1)
         ]
 
-    def _default_steps(self) -> Steps:
+    def default_steps(self) -> Steps:
         # The details' own constants allow huge steps, with which a non-convex penalty locks the
         # noise into a bad critical point.
-        return Computed(self.problem._constants, self.threads, uniform=not self.convex)
+        assert self.constants is not None
+        return Computed(self.constants, self.threads, uniform=not self.convex)
 
     def _scale(self, active: Active) -> int:
         return self.pyramid.place(int(active.blocks[-1]))[0]
 
-    def _recompute(self) -> float:
+    def recompute(self) -> float:
         self.stale[:] = False
         # Memory that is not touched costs nothing, and before the first step `delta` is free.
         spare = self.spare if self.taus.any() else self.delta
-        return self.problem._evaluate(self.point, self.gradient, spare, self.scratch, self.threads)
+        return self.evaluate(self.point, self.gradient, spare, self.scratch, self.threads)
 
     def _catch_up(self, level: int, anchor: Array, out: Array) -> None:
         """Add to a level's details in `out` what the moves since `anchor` did. That is used up."""
@@ -74,7 +77,7 @@ class WaveletWorkspace(ProximalWorkspace):
             self.tasks[key] = self.gram.plan(blocks, level, anchor, out, self.scratch, True)
         self.tasks[key](self.threads)
 
-    def _refresh(self, active: Active) -> None:
+    def refresh(self, active: Active) -> None:
         scale = self._scale(active)
         for level in self.levels:
             if level <= scale and self.stale[level]:
@@ -85,7 +88,7 @@ class WaveletWorkspace(ProximalWorkspace):
 
     def finish(self) -> None:
         if self.taus.all():  # Otherwise there is no certificate to compute.
-            self._refresh(self.active(self.everything))
+            self.refresh(self.active(self.everything))
 
     def _product(self, active: Active) -> float:
         if (key := active.blocks.tobytes()) not in self.tasks:
@@ -93,19 +96,19 @@ class WaveletWorkspace(ProximalWorkspace):
             self.tasks[key] = self.gram.plan(blocks, scale, self.delta, self.gradient, self.scratch)
         return self.tasks[key](self.threads)
 
-    def _moved(self, active: Active, slope: float) -> tuple[float, float]:
+    def moved(self, active: Active, slope: float) -> tuple[float, float]:
         # A heavy ball's long step can gain a tenth of what its slope promises.
         self.curvature = 0.5 * self._product(active)
         return self.smooth + slope + self.curvature, self.curvature
 
-    def _undo(self, active: Active) -> None:
+    def undo(self, active: Active) -> None:
         # A copy of x would cost an image. This leaves rounding errors, but zeros are exact.
         for here in map(self.table.block, active.blocks):
             np.subtract(0, self.delta[here], out=self.delta[here])  # Products do not skip -0.0.
             self.point[here] += self.delta[here]
         self._product(active)
 
-    def _gradient_parts(self) -> Iterator[tuple[Array, Array]]:
+    def gradient_parts(self) -> Iterator[tuple[Array, Array]]:
         first, sizes = self.table.first, self.pyramid.sizes
         yield np.arange(1), self.gradient
         yield np.arange(1, first[1]), self.gradient
@@ -139,12 +142,11 @@ class WaveletWorkspace(ProximalWorkspace):
 
     def state(self) -> State:
         anchors = {f"anchor{k}": self.anchors[k] for k in self.levels if self.stale[k]}
-        return super().state() | anchors | ({"delta": self.delta} if self.accelerate else {})
+        last = {"delta": self.delta} if self.options.accelerate else {}
+        return super().state() | anchors | last
 
     def restore(self, state: State) -> None:
-        if "boldness" not in state:  # Format 1 holds forward points, so inertia starts afresh.
-            state = state | {"past": self.past, "ages": self.ages, "boldness": self.boldness}
-        elif self.accelerate:
+        if self.options.accelerate:
             refill(self.delta, state["delta"])
         super().restore(state)
         for level in np.flatnonzero(self.stale).tolist():

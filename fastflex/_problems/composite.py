@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from fastflex._solver.interface import BlockProblem, Options
+from fastflex._solver.stepper import ProximalStepper
 from fastflex._solver.table import PenaltyTable
-from fastflex._solver.workspace import BlockProblem, Options
+from fastflex._solver.workspace import Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array, vector
 from fastflex._support.limits import allowed_threads
@@ -78,6 +80,13 @@ class Composite(Immutable, BlockProblem):
     def _first_iterate(self, options: Options) -> Array:
         x0 = options.x0
         return self._inside(self._start(options.threads) if x0 is None else self._checked(x0, "x0"))
+
+    @abstractmethod
+    def _workspace(self, options: Options) -> Workspace:
+        """Check `options`, and lay out a run's buffers."""
+
+    def _stepper(self, options: Options) -> ProximalStepper:
+        return ProximalStepper(self._workspace(options), self._default_gradient(options))
 
     def _default_gradient(self, options: Options) -> Callable[[], Array] | None:
         if options.x0 is None:

@@ -11,23 +11,20 @@ from fastflex._kernels import step
 from fastflex._problems.linear import Linear, Matrix
 from fastflex._problems.smooth import Loss, Smooth
 from fastflex._solver.constants import Constants
-from fastflex._solver.proximal import SUFFICIENT, Active, ProximalWorkspace
-from fastflex._solver.sets import Sets
+from fastflex._solver.inertia import CycleInertia
+from fastflex._solver.interface import DivergenceError, Options, OtherRun
+from fastflex._solver.moves import Active, Proposal
 from fastflex._solver.steps import Backtracking, Computed, Steps
 from fastflex._solver.table import PenaltyTable
-from fastflex._solver.workspace import DivergenceError, Options, OtherRun
+from fastflex._solver.workspace import Workspace
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 
 
-class GeneralWorkspace(ProximalWorkspace):
-    """Keeps x in block order, undoes moves from a copy, and adds inertia between cycles.
+class GeneralWorkspace(Workspace):
+    """Keeps x in block order and undoes moves from a copy. A block that sits out loses inertia."""
 
-    Blocks that take turns cannot carry inertia from step to step: each would extrapolate the
-    others' moves too, which is unstable. The last cycle's whole move is extrapolated instead.
-    """
-
-    saved = (*ProximalWorkspace.saved, "mark", "cycles", "recent", "taking_turns")
+    saved = (*Workspace.saved, "recent")
 
     def __init__(
         self, table: PenaltyTable, x: Array, order: Array | None, constants: Constants | None,
@@ -35,10 +32,7 @@ class GeneralWorkspace(ProximalWorkspace):
     ) -> None:  # fmt: skip
         self.order = order
         super().__init__(table, x, constants, options)
-        self.mark = x.copy()  # x at the last cycle's end.
-        self.cycles = 0  # Since the last restart.
         self.recent = np.zeros(len(self.everything), bool)  # The blocks of the last step.
-        self.taking_turns = False
         self.kept: Any = None
 
     @property
@@ -49,55 +43,29 @@ class GeneralWorkspace(ProximalWorkspace):
         outside[self.order] = self.point
         return outside
 
-    def _default_steps(self) -> Steps:
+    def default_steps(self) -> Steps:
         if self.constants is None:
             return Backtracking(np.ones(len(self.everything)))
         return Computed(self.constants, self.threads)
 
-    def advance(self, sets: Sets, opens_cycle: bool) -> None:
+    def proposals(self) -> list[Proposal]:
         # A foreign penalty's subgradient is known only where its own prox has put x.
-        if opens_cycle and self.accelerate and self.taking_turns and not self.table.foreign:
-            self._extrapolate()
-        self.taking_turns &= not opens_cycle
-        self._step_each(sets)
+        return [] if self.table.foreign else [CycleInertia(self)]
 
-    def _step_each(self, sets: Sets) -> None:
-        for blocks in sets:
-            self.taking_turns |= len(blocks) < len(self.recent)
-            self.ages[blocks] *= self.recent[blocks]
-            self.step(blocks)
-            self.recent[:] = False
-            self.recent[blocks] = True
+    def prepare(self, active: Active) -> None:
+        self.ages[active.blocks] *= self.recent[active.blocks]
+        self.recent[:] = False
+        self.recent[active.blocks] = True
+        self.refresh(active)
 
-    def _extrapolate(self) -> None:
-        """Go on along the last cycle's move, if that lowers the objective enough."""
-        active, x = self.active(self.everything), self.point
-        self.cycles += 1
-        trial = x + (x - self.mark) * (self.cycles / (self.cycles + 3))
-        trial[np.sign(trial) != np.sign(x)] = 0  # Most penalties have their kink there.
-        self.mark[:] = x
-        self._remember(active)
-        self.delta[:], x[:] = trial - x, trial
-        values, smooth = self.table.values(x, self.threads), math.inf
-        if math.isfinite(change := float(values.sum()) - float(self.values.sum())):
-            smooth = self._moved(active, math.nan)[0]
-        taus = self.taus[self.table.segments[:, step.BLOCK]]
-        move = (self.table.squares(self.delta, self.threads)[taus > 0] / taus[taus > 0]).sum()
-        if smooth - self.smooth + change < -SUFFICIENT * move:
-            self.values[:], self.ages[:] = values, 0
-            self._settle(smooth)
-        else:
-            self.cycles = 0
-            self._undo(active)
-
-    def _remember(self, active: Active) -> None:
+    def remember(self, active: Active) -> None:
         self.kept = self.point[active.coordinates].copy()
 
-    def _undo(self, active: Active) -> None:
+    def undo(self, active: Active) -> None:
         self.point[active.coordinates] = self.kept
 
-    def _gradient_parts(self) -> Iterator[tuple[Array, Array]]:
-        self._refresh(self.active(self.everything))
+    def gradient_parts(self) -> Iterator[tuple[Array, Array]]:
+        self.refresh(self.active(self.everything))
         yield np.arange(len(self.values)), self.gradient
 
 
@@ -121,13 +89,13 @@ class FunctionWorkspace(GeneralWorkspace):
             self.known = gradient if self.order is None else gradient[self.order]
         return self.known
 
-    def _recompute(self) -> float:
+    def recompute(self) -> float:
         return self.function._value(self.x)
 
-    def _refresh(self, active: Active) -> None:
+    def refresh(self, active: Active) -> None:
         self.gradient[:] = self._gradient()
 
-    def _moved(self, active: Active, slope: float) -> tuple[float, float]:
+    def moved(self, active: Active, slope: float) -> tuple[float, float]:
         self.known, here = None, active.coordinates
         try:
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -147,7 +115,7 @@ class FunctionWorkspace(GeneralWorkspace):
         """The rounding error that f may have: it may use float32 inside, or cancel to near zero."""
         return max(self.eps**0.5, 4e-6) * abs(value) + 1000 * self.eps * self.peak
 
-    def _commit(self, active: Active, smooth: float) -> None:
+    def commit(self, active: Active, smooth: float) -> None:
         self.drift = max(self.drift + self.gap, 0.0)
         if self.drift > 20 * self._noise(smooth):
             raise DivergenceError(
@@ -155,14 +123,14 @@ class FunctionWorkspace(GeneralWorkspace):
                 "gradient matches the value"
             )
         self.peak = max(self.peak, abs(self.smooth))
-        super()._commit(active, smooth)
+        super().commit(active, smooth)
 
-    def _remember(self, active: Active) -> None:
-        super()._remember(active)
+    def remember(self, active: Active) -> None:
+        super().remember(active)
         self.before = self.known
 
-    def _undo(self, active: Active) -> None:
-        super()._undo(active)
+    def undo(self, active: Active) -> None:
+        super().undo(active)
         self.known = self.before
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -171,7 +139,7 @@ class FunctionWorkspace(GeneralWorkspace):
         super().restore(state)
         self.known = None
         # A function is known by its value here. Anywhere else it might not be defined.
-        if not abs(self._recompute() - self.smooth) <= self._noise(self.smooth):
+        if not abs(self.recompute() - self.smooth) <= self._noise(self.smooth):
             raise OtherRun("problem")
 
 
@@ -191,31 +159,31 @@ class LinearWorkspace(GeneralWorkspace):
     def _all(self) -> Array:
         return np.arange(len(self.point))
 
-    def _recompute(self) -> float:
+    def recompute(self) -> float:
         self.margin = self.loss._margin(self.linear.forward(self.point, self._all, self.threads))
         self.valid[:] = False
         return self.loss._value(self.margin)
 
-    def _refresh(self, active: Active) -> None:
+    def refresh(self, active: Active) -> None:
         chosen = self._all[active.coordinates]
         if (chosen := chosen[~self.valid[chosen]]).size:
             derivative = self.loss._derivative(self.margin)
             self.linear.adjoint(derivative, chosen, self.gradient, self.threads)
             self.valid[chosen if isinstance(self.linear, Matrix) else slice(None)] = True
 
-    def _moved(self, active: Active, slope: float) -> tuple[float, float]:
+    def moved(self, active: Active, slope: float) -> tuple[float, float]:
         change = self.linear.forward(self.delta, self._all[active.coordinates], self.threads)
         curvature = self.loss._curvature(self.margin, change)
         if change.any():
             self.margin, self.valid = self.margin + change, np.zeros_like(self.valid)
         return self.loss._value(self.margin), curvature
 
-    def _remember(self, active: Active) -> None:
-        super()._remember(active)
+    def remember(self, active: Active) -> None:
+        super().remember(active)
         self.before = self.margin, self.valid
 
-    def _undo(self, active: Active) -> None:
-        super()._undo(active)
+    def undo(self, active: Active) -> None:
+        super().undo(active)
         self.margin, self.valid = self.before
 
     def restore(self, state: dict[str, Any]) -> None:

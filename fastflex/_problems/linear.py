@@ -10,7 +10,7 @@ import scipy.sparse
 
 from fastflex._kernels import columns
 from fastflex._kernels.runtime import launch
-from fastflex._solver.workspace import Sample
+from fastflex._solver.interface import Sample
 from fastflex._support.checks import Array, real_array, require_finite, working_dtype
 from fastflex._support.limits import allowed_threads, require_memory
 

@@ -10,9 +10,10 @@ from fastflex._kernels.runtime import PIECE_WORK
 from fastflex._problems.general import LinearWorkspace
 from fastflex._problems.linear import Matrix
 from fastflex._problems.smooth import Logistic
-from fastflex._solver.proximal import Active, Rung
+from fastflex._solver.moves import Active, Proposal
 from fastflex._solver.sets import Sets
 from fastflex._solver.steps import Backtracking, Steps, safe_step
+from fastflex._solver.workspace import Rung
 from fastflex._support.checks import Array
 
 
@@ -33,10 +34,9 @@ class MatrixWorkspace(LinearWorkspace):
         logistic = isinstance(self.loss, Logistic)
         self.labels = self.loss._targets if logistic else np.empty(0)
 
-    def _step_each(self, sets: Sets) -> None:
+    def sweep(self, sets: Sets) -> bool:
         if not (self.sweeps and sets.single):
-            super()._step_each(sets)
-            return
+            return False
         table, order = self.table, sets.blocks
         self.taus[order] = self.steps.singles(len(self.taus))[order]
         # Python sees Ctrl-C between the pieces.
@@ -47,15 +47,16 @@ class MatrixWorkspace(LinearWorkspace):
                 self.gradient, self.delta, table.segments, table.params, self.taus, self.values,
                 order[start : start + piece],
             )  # fmt: skip
-        self.valid[:], self.recent[:], self.taking_turns = False, False, True
+        self.valid[:], self.recent[:] = False, False
         self.smooth = self.loss._value(self.margin)
-        self._total_up()
+        self.total_up()
+        return True
 
-    def _gradient_parts(self) -> Iterator[tuple[Array, Array]]:
+    def gradient_parts(self) -> Iterator[tuple[Array, Array]]:
         for blocks in self._certificate_order():
             if blocks.size:
                 active = self.active(blocks)
-                self._refresh(active)
+                self.refresh(active)
                 yield active.segments, self.gradient
 
     def _certificate_order(self) -> tuple[Array, Array]:
@@ -83,23 +84,25 @@ class WorkingSetWorkspace(MatrixWorkspace):
 
     saved = (*MatrixWorkspace.saved, "working", "set_gains")
 
-    def _default_steps(self) -> Steps:
+    def default_steps(self) -> Steps:
         assert self.constants is not None
         self.working, self.set_gains = np.zeros(len(self.everything), bool), np.zeros(2)
         # The logistic loss bends far less than its bound, once most points are classified.
         most = 1e4 if isinstance(self.loss, Logistic) else 1.0
         return _SetScales(safe_step(self.constants.singles(self.threads)), self.working, most)
 
-    def advance(self, sets: Sets, opens_cycle: bool) -> None:
-        assert isinstance(self.steps, Backtracking)
-        for blocks in sets:
-            if not self.working[blocks[0]]:
-                # With a non-convex penalty, only a long step lifts a coordinate off zero.
-                self.steps.scales[0] = 1
-            self.step(blocks)
+    def proposals(self) -> list[Proposal]:
+        return []
 
-    def _commit(self, active: Active, smooth: float) -> None:
-        super()._commit(active, smooth)
+    def prepare(self, active: Active) -> None:
+        assert isinstance(self.steps, Backtracking)
+        if not self.working[active.blocks[0]]:
+            # With a non-convex penalty, only a long step lifts a coordinate off zero.
+            self.steps.scales[0] = 1
+        self.refresh(active)
+
+    def commit(self, active: Active, smooth: float) -> None:
+        super().commit(active, smooth)
         blocks, was_working = active.blocks, self.working[active.blocks[0]]
         # Those that wake take their gain with them, and the next ones to wake will gain less.
         self.set_gains[int(was_working)] = self.gains[active.segments].sum() / (4 - 3 * was_working)

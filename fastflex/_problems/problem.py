@@ -13,9 +13,9 @@ from fastflex._problems.linear import Linear, Matrix
 from fastflex._problems.matrix import MatrixWorkspace, WorkingSetWorkspace
 from fastflex._problems.smooth import Loss, Smooth
 from fastflex._solver.constants import Constants, StatedConstant
+from fastflex._solver.interface import Options
 from fastflex._solver.sets import checked_sets
 from fastflex._solver.table import PenaltyTable, check_penalty
-from fastflex._solver.workspace import Options
 from fastflex._support.checks import Array, integer
 from fastflex._support.limits import allowed_threads, require_memory
 
@@ -180,7 +180,6 @@ class Problem(Composite):
                 kind, table = WorkingSetWorkspace, table.refined()
                 constants = LinearConstants(self._linear, smooth._bend, table.edges)
             workspace = kind(smooth, self._linear, table, x, self._order, constants, options)
-        workspace.begin(self._default_gradient(options))
         return workspace
 
     def _identity(self) -> Iterator[Any]:

@@ -18,7 +18,7 @@ from fastflex._restore.estimation import Estimate, normalise
 from fastflex._restore.frame import shrink
 from fastflex._restore.observation import Observation
 from fastflex._restore.settings import Settings
-from fastflex._solver.workspace import BlockProblem, Options, Workspace
+from fastflex._solver.interface import BlockProblem, Options, Workspace
 from fastflex._support.checks import Array
 
 COEFFICIENTS, SCENE = 0, 1

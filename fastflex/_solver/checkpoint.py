@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._solver.workspace import BlockProblem, Options, OtherRun, Sample, State
+from fastflex._solver.interface import BlockProblem, Options, OtherRun, Sample, State
 from fastflex._support.atomic import whole_or_nothing
 from fastflex._support.checks import Array
 

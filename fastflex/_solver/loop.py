@@ -4,15 +4,14 @@ import math
 import os
 import time
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
-
 from fastflex._solver.checkpoint import Checkpoint
-from fastflex._solver.plans import Plan, check_schedule, plan_for
-from fastflex._solver.result import Recorder, Result, Status
-from fastflex._solver.workspace import BlockProblem, Options, State, Workspace
+from fastflex._solver.interface import BlockProblem, Options
+from fastflex._solver.observers import Callback, Observer, Progress, Run, Saving
+from fastflex._solver.plans import check_schedule, plan_for
+from fastflex._solver.result import Result, Status
 from fastflex._support.checks import integer, number, thread_count
 
 
@@ -97,95 +96,40 @@ def solve(
     seconds = math.inf if max_time in (None, math.inf) else number("max_time", max_time, least=0)
     options = Options(x0, step, bool(accelerate), thread_count(threads), schedule is None)
 
-    workspace = problem._workspace(options)
-    plan = plan_for(schedule, problem, workspace)
-    run = _Run(workspace, plan, began)
-    store = None if checkpoint is None else Checkpoint(checkpoint, problem, plan.name, options)
-    if store:
-        store.resume(run.restore)
+    stepper = problem._stepper(options)
+    plan = plan_for(schedule, problem, stepper)
+    run = Run(stepper, plan, began)
 
-    def reached() -> Status | None:
-        if workspace.objective <= target:
+    def verdict(deadline: float = began + seconds) -> Status | None:
+        if stepper.objective <= target:
             return "target"
-        return "converged" if tol > 0 and workspace.converged(tol) else None
+        if tol > 0 and stepper.converged(tol):
+            return "converged"
+        return "max_time" if time.perf_counter() >= deadline else None
 
-    status = reached() if run.iterations and plan.position == 0 else None
-    with _progress_bar(progress, run.iterations, max_iter) as bar:
+    observers: list[Observer] = [Callback(callback)] if callback else []
+    if checkpoint is not None:
+        observers.append(Saving(run, Checkpoint(checkpoint, problem, plan.name, options)))
+    with ExitStack() as stack:
+        if progress:
+            observers.insert(0, shown := Progress(run, max_iter))
+            stack.enter_context(shown.bar)
+        status = verdict(math.inf) if run.iterations and plan.position == 0 else None
         while status is None and run.iterations < max_iter:
             opens_cycle = plan.position == 0
             sets = plan.take(max_iter - run.iterations)
-            workspace.advance(sets, opens_cycle)
+            stepper.advance(sets, opens_cycle)
             run.iterations += len(sets)
-            if bar is not None:
-                bar.set_postfix(objective=f"{workspace.objective:.8g}", refresh=False)
-                bar.update(len(sets))
-            if workspace.objective <= target:
+            if stepper.objective <= target:
                 plan.cut_short()
             if plan.position == 0:
                 run.record()
-                stop = callback(run.result("running")) if callback else None
-                status = "stopped" if stop is True or stop is np.True_ else reached()
-                if status is None and time.perf_counter() - began >= seconds:
-                    status = "max_time"
-            if store and store.due():
-                store.save(run.state())
-    if store:
-        store.save(run.state())
+            stop = [observer.stepped(run) for observer in observers]
+            if plan.position == 0:
+                status = "stopped" if any(stop) else verdict()
+    for observer in observers:
+        observer.ended(run)
     if plan.position:
         run.record()
-    workspace.finish()
+    stepper.finish()
     return run.result(status or "max_iter")
-
-
-def _progress_bar(wanted: bool, done: int, total: int) -> Any:
-    if not wanted:
-        return nullcontext()
-    from tqdm.auto import tqdm
-
-    return tqdm(initial=done, total=total)
-
-
-class _Run:
-    """The bookkeeping of a run: its count, clock and history."""
-
-    def __init__(self, workspace: Workspace, plan: Plan, began: float) -> None:
-        self.workspace, self.plan, self.origin, self.iterations = workspace, plan, began, 0
-        start = (0, self.elapsed(), workspace.objective)
-        self.recorder = Recorder(*(np.array([entry]) for entry in start))
-
-    def elapsed(self) -> float:
-        return time.perf_counter() - self.origin
-
-    def record(self) -> None:
-        self.recorder.add(self.iterations, self.elapsed(), self.workspace.objective)
-
-    def result(self, status: Status) -> Result:
-        workspace, plan = self.workspace, self.plan
-        x = workspace.x
-        if status == "running":
-            x = x.view()
-            x.flags.writeable = False
-        return Result(
-            x=x,
-            objective=workspace.objective,
-            iterations=self.iterations,
-            status=status,
-            stationarity=workspace.stationarity(),
-            guaranteed=workspace.covered and (plan.regular or (plan.drawn and workspace.convex)),
-            history=self.recorder.history(),
-        )
-
-    def state(self) -> dict[str, State]:
-        return {
-            "run": {"iterations": self.iterations, "elapsed": self.elapsed()},
-            "history": vars(self.recorder.history()),
-            "plan": self.plan.state(),
-            "workspace": self.workspace.state(),
-        }
-
-    def restore(self, state: dict[str, State]) -> None:
-        self.iterations = int(state["run"]["iterations"])
-        self.origin -= float(state["run"]["elapsed"])
-        self.recorder = Recorder(**state["history"])
-        self.plan.restore(state["plan"])
-        self.workspace.restore(state["workspace"])

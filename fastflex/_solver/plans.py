@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._solver.proximal import ProximalWorkspace
+from fastflex._solver.interface import BlockProblem, Saved, State, Stepper
 from fastflex._solver.schedules import (
     Full,
     GaussSouthwell,
@@ -16,11 +16,11 @@ from fastflex._solver.schedules import (
     StochasticVCycle,
 )
 from fastflex._solver.sets import Sets, checked_sets
-from fastflex._solver.workspace import BlockProblem, State, Workspace, refill
+from fastflex._solver.stepper import ProximalStepper
 from fastflex._support.checks import Array
 
 
-class Plan(ABC):
+class Plan(Saved, ABC):
     """Hands out the sets of a run."""
 
     #: Whether every block is visited within a bounded wait, and whether blocks are drawn at random.
@@ -29,33 +29,28 @@ class Plan(ABC):
     position = 0
     #: Names the schedule in a checkpoint.
     name = "automatic"
+    saved: tuple[str, ...] = ("position",)
 
     @abstractmethod
     def take(self, most: int) -> Sets:
         """Between one and `most` sets, from one cycle."""
 
-    def cut_short(self) -> None:  # noqa: B027
+    def cut_short(self) -> None:
         """End the cycle here, if the schedule leaves its length open."""
-
-    def state(self) -> State:
-        return {"position": self.position}
-
-    def restore(self, state: State) -> None:
-        self.position = int(state["position"])
 
 
 class Listed(Plan):
     """Follows a schedule that lists its cycles. To resume, it lists them again from one seed."""
 
-    def __init__(self, schedule: Any, problem: BlockProblem, workspace: Workspace) -> None:
-        self.schedule, self.problem, self.workspace = schedule, problem, workspace
+    def __init__(self, schedule: Any, problem: BlockProblem, stepper: Stepper) -> None:
+        self.schedule, self.problem, self.stepper = schedule, problem, stepper
         self.ours = getattr(type(schedule), "cycles", None) is OpenLoop.cycles
         self.name = repr(schedule) if self.ours else type(schedule).__qualname__
         self.drawn = self.ours and not schedule._regular
         self.regular = not self.drawn
         seed = getattr(schedule, "seed", None) if self.ours else None
         if isinstance(schedule, StochasticFlex | StochasticVCycle):
-            workspace.check_steps(Sets.of([np.arange(len(problem.blocks))]))
+            stepper.check_steps(Sets.of([np.arange(len(problem.blocks))]))
         self.start(secrets.randbits(63) if seed is None else seed)
 
     def start(self, seed: int) -> None:
@@ -65,7 +60,7 @@ class Listed(Plan):
         else:
             self.cycles = self.users_cycles()
         self.cycle = next(self.cycles)
-        self.workspace.check_steps(self.cycle)
+        self.stepper.check_steps(self.cycle)
 
     def users_cycles(self) -> Iterator[Sets]:
         count = len(self.problem.blocks)
@@ -102,11 +97,13 @@ class Listed(Plan):
 class Feedback(Plan):
     """Chooses each set by looking at the workspace. `waits` is its whole memory."""
 
-    def __init__(self, workspace: ProximalWorkspace, period: int, waits: int) -> None:
-        self.workspace, self.period = workspace, period
+    saved = ("position", "waits")
+
+    def __init__(self, stepper: ProximalStepper, period: int, waits: int) -> None:
+        self.stepper, self.workspace, self.period = stepper, stepper.workspace, period
         self.waits = np.zeros(waits)
         # Any blocks may come together, so the user's step must be safe for all at once.
-        workspace.check_steps(Sets.of([workspace.everything]))
+        stepper.check_steps(Sets.of([self.workspace.everything]))
 
     @abstractmethod
     def choose(self) -> Array:
@@ -116,26 +113,19 @@ class Feedback(Plan):
         self.position = (self.position + 1) % self.period
         return Sets.one(self.choose())
 
-    def state(self) -> State:
-        return {**super().state(), "waits": self.waits}
-
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        refill(self.waits, state["waits"])
-
 
 class Greedy(Feedback):
     """The Gauss-Southwell rule, with a bounded wait."""
 
-    def __init__(self, schedule: GaussSouthwell, workspace: ProximalWorkspace) -> None:
-        count = len(workspace.everything)
-        super().__init__(workspace, period=count, waits=count)
+    def __init__(self, schedule: GaussSouthwell, stepper: ProximalStepper) -> None:
+        count = len(stepper.workspace.everything)
+        super().__init__(stepper, period=count, waits=count)
         self.name, self.scaled = repr(schedule), schedule.lipschitz
         self.max_wait = schedule.max_wait or 4 * count
 
     def choose(self) -> Array:
         active = self.waits >= self.max_wait
-        active[np.argmax(self.workspace.squared_step_lengths(self.scaled))] = True
+        active[np.argmax(self.stepper.forward.squared_lengths(self.scaled))] = True
         self.waits = np.where(active, 0, self.waits + 1)
         return np.flatnonzero(active)
 
@@ -151,9 +141,10 @@ class Adaptive(Feedback):
 
     PATIENCE, OPENING, MAX_WAIT, MAX_PERIOD = 6.0, 0.7, 100, 4
 
-    def __init__(self, workspace: ProximalWorkspace) -> None:
+    def __init__(self, stepper: ProximalStepper) -> None:
+        workspace = stepper.workspace
         period = min(len(workspace.everything), self.MAX_PERIOD)
-        super().__init__(workspace, period, waits=len(workspace.rungs()))
+        super().__init__(stepper, period, waits=len(workspace.rungs()))
         self.waits[:] = 1
         if workspace.opens_coarsely():
             self.waits[1:] -= self.OPENING / self.PATIENCE
@@ -186,13 +177,13 @@ def check_schedule(schedule: Any) -> None:
         )
 
 
-def plan_for(schedule: Any, problem: BlockProblem, workspace: Workspace) -> Plan:
+def plan_for(schedule: Any, problem: BlockProblem, stepper: Stepper) -> Plan:
     """Bind `schedule` to a run."""
-    if isinstance(workspace, ProximalWorkspace):
+    if isinstance(stepper, ProximalStepper):
         if isinstance(schedule, GaussSouthwell):
-            return Greedy(schedule, workspace)
-        if schedule is None and len(workspace.rungs()) > 1:
-            return Adaptive(workspace)
-    plan = Listed(Full() if schedule is None else schedule, problem, workspace)
+            return Greedy(schedule, stepper)
+        if schedule is None and len(stepper.workspace.rungs()) > 1:
+            return Adaptive(stepper)
+    plan = Listed(Full() if schedule is None else schedule, problem, stepper)
     plan.name = Plan.name if schedule is None else plan.name
     return plan

@@ -8,8 +8,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from fastflex._solver.interface import BlockProblem
 from fastflex._solver.sets import Sets, checked_sets
-from fastflex._solver.workspace import BlockProblem
 from fastflex._support.checks import Array, integer
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from fastflex._solver.constants import Constants
+from fastflex._solver.interface import DivergenceError, Saved
+from fastflex._solver.moves import Move
 from fastflex._solver.sets import Sets
 from fastflex._support.checks import Array, frozen_copy
 
@@ -15,7 +17,7 @@ SAFETY = 0.99
 _MANY = 100
 
 
-class Steps(ABC):
+class Steps(Saved, ABC):
     """Gives the step of each block in a set."""
 
     #: Whether steps are tried, and taken back if they prove too long.
@@ -29,12 +31,15 @@ class Steps(ABC):
         """Each block's step when it goes alone."""
         return np.hstack([self.of(np.array([block])) for block in range(count)])
 
-    def check(self, sets: Sets) -> None:  # noqa: B027
+    def check(self, sets: Sets) -> None:
         """Refuse steps that are too long for one of these sets."""
 
-    def state(self) -> dict[str, Array]:
-        """The buffers that later steps depend on."""
-        return {}
+    def holds(self, blocks: Array, move: Move) -> bool:
+        """Whether the step of this move was short enough. If not, the next is shorter."""
+        return True
+
+    def accept(self, blocks: Array, move: Move, age: float) -> None:
+        """Take note of a step that stands, with inertia of this `age`."""
 
 
 def safe_step(constant: Any) -> Any:
@@ -140,7 +145,7 @@ class Backtracking(Steps):
     A change of step ends the inertia, so growth waits twice as long each time it proves a mistake.
     """
 
-    searching = True
+    searching, saved = True, ("scales", "caution")
 
     def __init__(self, base: Array, most: float = 1e30) -> None:
         self.base, self.most, self.scales = base, most, np.ones(len(base))
@@ -156,16 +161,23 @@ class Backtracking(Steps):
     def of(self, blocks: Array) -> Any:
         return self.scales[self._slots(blocks)].min() * self.base[blocks]
 
-    def state(self) -> dict[str, Array]:
-        return {"scales": self.scales, "caution": self.caution}
-
-    def shrink(self, blocks: Array, factor: float) -> None:
+    def holds(self, blocks: Array, move: Move) -> bool:
+        if move.curvature <= 0.499 * move.size:
+            return True
+        if not self.scales.min() > 1e-200:
+            raise DivergenceError(
+                "backtracking finds no step that lowers the smooth term; check that its "
+                "gradient is finite and matches its value"
+            )
         if self.caution[1]:
             self.caution[:] = 2 * self.caution[0] + 2, 0
-        self._rescale(blocks, factor)
+        fitting = 0.4 * move.size / move.curvature if move.curvature > 0 else 0.0
+        self._rescale(blocks, max(fitting, 0.1))
+        return False
 
-    def accept(self, blocks: Array, short: bool, age: float) -> None:
-        """Take note of a good step, which may have been too `short`, with inertia of this `age`."""
+    def accept(self, blocks: Array, move: Move, age: float) -> None:
+        # Inertia heads where f is flattest, so its move says less about the longest step.
+        short = move.curvature <= (0.01 if age else 0.15) * move.size
         grow = short and (age == 0 or age >= self.caution[0])
         self.caution[1] = self.caution[1] or (grow and age > 0)
         self._rescale(blocks, 2.0 if grow else 1.0)

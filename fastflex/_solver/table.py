@@ -8,7 +8,7 @@ import numpy as np
 
 from fastflex._kernels import prox, step
 from fastflex._kernels.runtime import Call, launch
-from fastflex._solver.workspace import Sample
+from fastflex._solver.interface import Sample
 from fastflex._support.checks import Array
 
 # A block is cut into segments of this many coordinates, which threads share.

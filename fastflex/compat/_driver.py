@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from fastflex._solver.interface import BlockProblem, Options, Stepper
 from fastflex._solver.loop import solve
 from fastflex._solver.schedules import Full
-from fastflex._solver.workspace import BlockProblem, Options, Workspace
+from fastflex._solver.sets import Sets
 from fastflex._support.checks import Array
 from fastflex.compat._iterates import GeneralIterates, Iterates
 
 
-class Driver(Workspace, BlockProblem):
+class Driver(Stepper, BlockProblem):
     """Steps the fused iterates if there are any. The stopping tests are left to the drop-in."""
 
     def __init__(self, general: GeneralIterates, fused: Iterates | None) -> None:
@@ -24,7 +25,7 @@ class Driver(Workspace, BlockProblem):
     def blocks(self) -> list[slice]:
         return [slice(None)]
 
-    def _workspace(self, options: Options) -> Workspace:
+    def _stepper(self, options: Options) -> Stepper:
         return self
 
     @property
@@ -35,7 +36,7 @@ class Driver(Workspace, BlockProblem):
     def objective(self) -> float:
         return math.nan
 
-    def step(self, blocks: Array) -> None:
+    def advance(self, sets: Sets, opens_cycle: bool) -> None:
         self.iterates.step()
 
     def _call(self, callback: Callable[[Array], Any]) -> None:

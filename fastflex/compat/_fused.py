@@ -9,8 +9,9 @@ from fastflex._imaging.deblurring import WaveletDeblurring
 from fastflex._imaging.separable import Scratch, Task, chain
 from fastflex._kernels import step
 from fastflex._problems.penalties import L1
+from fastflex._solver.forward_backward import ForwardBackward
+from fastflex._solver.interface import Options
 from fastflex._solver.table import PenaltyTable
-from fastflex._solver.workspace import Options
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array, frozen_copy
 from fastflex._support.limits import allowed_threads
@@ -54,6 +55,8 @@ class FusedIterates(Iterates):
         self.transform, self.tau, self.factors, self.inertia = transform, tau, factors, inertia
         self.shape, self.as_image, self.threads = shape, as_image, allowed_threads()
         self.inner = problem._workspace(Options(start, threads=self.threads))
+        self.inner.begin()
+        self.forward = ForwardBackward(self.inner, looks_back=True)
         self.point, self.length, self.factor = self.inner.point, np.inf, 1.0
         # The table is this run's own, so its weights can be rescaled in place.
         table = self.inner.table
@@ -64,7 +67,11 @@ class FusedIterates(Iterates):
     def step(self) -> None:
         if (factor := float(self.factors[self.count])) != self.factor:
             self.params[self.is_weight] = factor * self.plain.params[self.is_weight]
-        self.length = self.inner.push(self.tau, float(self.inertia.value))
+        inner, active = self.inner, self.inner.active(self.inner.everything)
+        inner.taus[:], self.forward.inertias[:] = self.tau, float(self.inertia.value)
+        move = self.forward.take(active)
+        inner.commit(active, move.smooth)
+        self.length = (move.size * self.tau) ** 0.5
         self.inertia.advance()
         self.factor, self.count = factor, self.count + 1
 

@@ -70,8 +70,8 @@ def test_it_does_in_half_the_steps_what_plain_ones_do(schedule, kind):
     ("detail", "step"), [(ff.L0(2e-4), None), (ff.LogSum(1e-4, 1e-3), None), (ff.L1(2e-3), 1.9)]
 )
 def test_a_longer_step_that_keeps_failing_is_given_up(monkeypatch, detail, step):
-    undone, undo = [], WaveletWorkspace._undo
-    monkeypatch.setattr(WaveletWorkspace, "_undo", lambda *given: undone.append(undo(*given)))
+    undone, undo = [], WaveletWorkspace.undo
+    monkeypatch.setattr(WaveletWorkspace, "undo", lambda *given: undone.append(undo(*given)))
     problem = photograph(64, psf=gaussian(3, 0.5), detail=detail, levels=2)
     result = ff.solve(problem, schedules.Full(), step=step)
     assert result.status == "converged"

@@ -10,20 +10,20 @@ from samples import LOGSUM, SCHEDULES, lasso, photograph, regression
 
 import fastflex as ff
 from fastflex import schedules
-from fastflex._solver.proximal import ProximalWorkspace
+from fastflex._solver.stepper import ProximalStepper
 
 ALL = {0, 1, 2, 3, 4, 5, 6}
 
 
 @pytest.fixture
 def steps_taken(monkeypatch):
-    taken, step = [], ProximalWorkspace.step
+    taken, step = [], ProximalStepper.step
 
-    def noting(workspace, blocks):
+    def noting(stepper, blocks):
         taken.append(set(blocks.tolist()))
-        step(workspace, blocks)
+        step(stepper, blocks)
 
-    monkeypatch.setattr(ProximalWorkspace, "step", noting)
+    monkeypatch.setattr(ProximalStepper, "step", noting)
     return taken
 
 
