@@ -18,7 +18,8 @@ from fastflex._restore.estimation import Estimate, normalise
 from fastflex._restore.frame import shrink
 from fastflex._restore.observation import Observation
 from fastflex._restore.settings import Settings
-from fastflex._solver.interface import BlockProblem, Options, Workspace
+from fastflex._solver.interface import BlockProblem, Options, Stepper
+from fastflex._solver.sets import Sets
 from fastflex._support.checks import Array
 
 COEFFICIENTS, SCENE = 0, 1
@@ -39,11 +40,11 @@ class Restoration(BlockProblem):
     def blocks(self) -> Sequence[slice]:
         return slice(0, 0), slice(0, math.prod(self.domain.shape))
 
-    def _workspace(self, options: Options) -> Workspace:
+    def _stepper(self, options: Options) -> Stepper:
         return (_CountRounds if self.settings.counts else _Rounds)(self, options.threads)
 
 
-class _Rounds(Workspace):
+class _Rounds(Stepper):
     """The rounds for Gaussian noise, from the Wiener estimate."""
 
     def __init__(self, problem: Restoration, threads: int) -> None:
@@ -78,6 +79,10 @@ class _Rounds(Workspace):
     def objective(self) -> float:
         """The terms that the step in the scene minimises. The penalty would need x, and a log."""
         return self.observation.misfit / 2
+
+    def advance(self, sets: Sets, opens_cycle: bool) -> None:
+        for blocks in sets:
+            self.step(blocks)
 
     def step(self, blocks: Array) -> None:
         (block,) = blocks

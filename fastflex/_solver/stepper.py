@@ -77,9 +77,7 @@ class ProximalStepper(Stepper):
     def restore(self, state: State) -> None:
         if self.workspace.heavy_ball and "boldness" not in state:
             # Format 1 holds forward points, which a heavy ball cannot use. It starts afresh.
-            fresh = self.state()
-            state = state | {
-                k: fresh[k] for k in ("past", "ages", "boldness", "delta") if k in fresh
-            }
+            renewed = ("past", "ages", "boldness", "delta")
+            state = state | {name: v for name, v in self.state().items() if name in renewed}
         for part in self.parts:
             part.restore(state)
