@@ -20,7 +20,7 @@ if _typing.TYPE_CHECKING:
     )
     from fastflex._problems.problem import Problem
     from fastflex._problems.smooth import LeastSquares, Logistic, Smooth
-    from fastflex._restore import deblur
+    from fastflex._restore.deblurring import deblur
     from fastflex._solver.interface import DivergenceError
     from fastflex._solver.loop import solve
     from fastflex._solver.result import Result
@@ -37,7 +37,7 @@ __all__ = [
 _HOMES = {
     "_imaging.deblurring": ("WaveletDeblurring",),
     "_imaging.operators": ("Blur", "Wavelet"),
-    "_restore": ("deblur",),
+    "_restore.deblurring": ("deblur",),
     "_problems.penalties": (
         "L0",
         "L1",
