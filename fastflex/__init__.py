@@ -3,6 +3,8 @@
 import importlib as _importlib
 import typing as _typing
 
+from fastflex import _released as _released
+
 if _typing.TYPE_CHECKING:
     from fastflex import schedules
     from fastflex._imaging.deblurring import WaveletDeblurring
@@ -63,6 +65,7 @@ def __getattr__(name: str) -> _typing.Any:
     for home, names in _HOMES.items():
         if name in names:
             value = globals()[name] = getattr(_importlib.import_module(f"{__name__}.{home}"), name)
+            value.__module__ = __name__  # The name under which it is pickled.
             return value
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -22,6 +22,7 @@ from fastflex._solver.schedules import (
     StochasticVCycle,
     VCycle,
 )
+from fastflex._support.pickling import publish as _publish
 
 __all__ = [
     "AlternatingFlex",
@@ -36,3 +37,4 @@ __all__ = [
     "StochasticVCycle",
     "VCycle",
 ]
+_publish(__name__)

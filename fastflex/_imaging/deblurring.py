@@ -3,6 +3,8 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from fastflex._imaging.constants import WaveletConstants
 from fastflex._imaging.convolution import Banded, checked_psf, convolution
 from fastflex._imaging.gram import Gram, gram_for
+from fastflex._imaging.operators import lasting_wavelet
 from fastflex._imaging.pyramid import Pyramid, checked_shape
 from fastflex._imaging.separable import Scratch
 from fastflex._imaging.workspace import WaveletWorkspace
@@ -76,6 +79,9 @@ class CoarseModel(ScaleProblem):
     _centre: Array
     _slope: Array
     _offset: float
+    _origin: tuple[ScaleProblem, Array]
+    #: The slope, offset and table of a model from the first release, whose fine problem is lost.
+    _stored: tuple[Array, float, dict[str, Array]] | None = None
 
     def __init__(self, fine: ScaleProblem, x: Array, scale: int) -> None:
         pyramid = fine._gram.pyramid
@@ -87,7 +93,19 @@ class CoarseModel(ScaleProblem):
             raise ValueError(
                 "x breaks a constraint on the levels that the coarse model holds fixed"
             )
-        self._set(_centre=x[:size].copy(), _slope=gradient[:size].copy(), _offset=value + held)
+        self._set(_centre=x[:size], _slope=gradient[:size].copy(), _offset=value + held)
+        self._set(_origin=(fine, x))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fine, x = self._origin
+        return methodcaller("coarse_model", x, self._scale + 1), (fine,), self._stored
+
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, dict):
+            super().__setstate__(state)
+        else:
+            table = replace(self._table, **state[2])
+            self._set(_stored=state, _slope=np.array(state[0]), _offset=state[1], _table=table)
 
     def _start(self, threads: int) -> Array:
         return self._centre.copy()
@@ -141,9 +159,9 @@ class WaveletDeblurring(ScaleProblem):
     np.float64(1.0)
     """
 
-    __module__ = "fastflex"
-
     _observed: Array
+    _psf_type: np.dtype
+    _settings: dict[str, Any]
 
     def __init__(
         self, observed: Any, psf: Any, *, approx: Any, detail: Any, wavelet: Any = "haar",
@@ -156,9 +174,11 @@ class WaveletDeblurring(ScaleProblem):
         bands = len(pyramid.keys) - 1
         if not isinstance(detail, Sequence) or isinstance(detail, str):
             groups = [(detail, bands * levels)]
-        elif len(groups := [(penalty, bands) for penalty in detail]) != levels:
+        elif len(detail := tuple(detail)) == levels:
+            groups = [(penalty, bands) for penalty in detail]
+        else:
             raise ValueError(
-                f"detail has {len(groups)} penalties, but levels is {levels}; give one penalty, "
+                f"detail has {len(detail)} penalties, but levels is {levels}; give one penalty, "
                 "or one for each level"
             )
         for penalty, _ in groups:
@@ -167,6 +187,13 @@ class WaveletDeblurring(ScaleProblem):
         table = PenaltyTable.of([(approx, 1), *groups], pyramid.edges, dtype)
         require_memory(given.size * dtype.itemsize, "this problem", "use a smaller image")
         self._build(frozen_copy("observed", given), psf, boundary, pyramid, table)
+        settings = {"approx": approx, "detail": detail, "wavelet": lasting_wavelet(wavelet)}
+        self._set(_settings=settings, _psf_type=np.asarray(psf).dtype)
+
+    def _arguments(self) -> dict[str, Any]:
+        blur = self._gram.blur
+        given = {"observed": self._observed, "psf": blur.psf.astype(self._psf_type)}
+        return {**given, **self._settings, "levels": self._scale, "boundary": blur.boundary}
 
     def _build(
         self, observed: Array, psf: Any, boundary: str, pyramid: Pyramid, table: PenaltyTable

@@ -14,9 +14,10 @@ from fastflex._solver.workspace import Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array, vector
 from fastflex._support.limits import allowed_threads
+from fastflex._support.pickling import Rebuilt
 
 
-class Immutable:
+class Immutable(Rebuilt):
     """Attributes are set once, by `_set`."""
 
     def _set(self, **attributes: Any) -> None:

@@ -37,6 +37,10 @@ class Linear(ABC):
         """The map whose column i is this one's `order[i]`."""
 
     @abstractmethod
+    def argument(self) -> Any:
+        """What builds this map again, if it has not been reordered. Its arrays are not copies."""
+
+    @abstractmethod
     def identity(self) -> Iterator[Any]:
         """What tells this map from others."""
 
@@ -135,6 +139,11 @@ class Matrix(Linear):
         other.starts, other.stops = self.starts[order], self.stops[order]
         return other
 
+    def argument(self) -> Any:
+        if self.data.size > self.rows.size:  # A dense matrix lists no rows.
+            return self.data.reshape(self.shape, order="F")
+        return scipy.sparse.csc_array((self.data, self.rows, np.append(0, self.stops)), self.shape)
+
     def identity(self) -> Iterator[Any]:
         yield from self.arrays
 
@@ -168,6 +177,9 @@ class Operator(Linear):
         other = copy(self)
         other.order = order
         return other
+
+    def argument(self) -> Any:
+        return self.given
 
     def identity(self) -> Iterator[Any]:
         probe = np.random.default_rng(0).standard_normal(self.shape[1])

@@ -85,8 +85,6 @@ class Problem(Composite):
     ([slice(0, 2, None), slice(2, 3, None)], 4.5)
     """
 
-    __module__ = "fastflex"
-
     _smooth: Loss | Smooth
     _linear: Linear
     _groups: list[tuple[Any, int]]
@@ -128,6 +126,17 @@ class Problem(Composite):
         elif smooth._lipschitz is not None:
             self._set(_constants=StatedConstant(count, smooth._lipschitz))
         self._lay_out(edges, self._linear.dtype if isinstance(smooth, Loss) else np.float64)
+
+    def _arguments(self) -> dict[str, Any]:
+        edges, penalties = self._table.edges, [penalty for penalty, _ in self._groups]
+        count = len(edges) - 1
+        even = self._order is None and np.array_equal(edges, _partition(count, edges[-1])[0])
+        return {
+            "smooth": self._smooth,
+            "penalty": penalties[0] if self._shared else penalties,
+            "blocks": count if even else self.blocks,
+            "hierarchy": self._hierarchy,
+        }
 
     def _lay_out(self, edges: Array, dtype: Any) -> None:
         order = self._order if self._shared else None

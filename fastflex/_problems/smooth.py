@@ -48,11 +48,14 @@ class LeastSquares(Loss):
     sets the precision; for an operator, `data` does.
     """
 
-    __module__ = "fastflex"
     _bend = 1.0
 
     def __init__(self, operator: Any, data: Any) -> None:
         self._bind(operator, "data", data, real_array("data", data).dtype)
+
+    def _arguments(self) -> dict[str, Any]:
+        precision = self._linear.dtype if isinstance(self._linear, Operator) else np.float64
+        return {"operator": self._linear.argument(), "data": self._targets.astype(precision)}
 
     def _margin(self, product: Array) -> Array:
         return product - self._targets
@@ -73,7 +76,6 @@ class Logistic(Loss):
     `operator` is as in `LeastSquares`.
     """
 
-    __module__ = "fastflex"
     _bend = 0.25
 
     def __init__(self, operator: Any, labels: Any) -> None:
@@ -83,6 +85,9 @@ class Logistic(Loss):
                 f"labels must be -1 or 1, but labels[{np.argmax(wrong)}] is "
                 f"{self._targets[wrong][0]:g}; for labels of 0 and 1, pass 2 * labels - 1"
             )
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"operator": self._linear.argument(), "labels": self._targets}
 
     def _margin(self, product: Array) -> Array:
         return product
@@ -115,8 +120,6 @@ class Smooth(Immutable):
         A Lipschitz constant of the gradient. With none, steps come from backtracking.
     """
 
-    __module__ = "fastflex"
-
     _functions: tuple[Callable[[Array], Any], Callable[[Array], Any]]
     _size: int
     _lipschitz: float | None
@@ -130,6 +133,10 @@ class Smooth(Immutable):
                 raise TypeError(f"{name} must be a function of x, not {type(function).__name__}")
         constant = None if lipschitz is None else number("lipschitz", lipschitz, above=0)
         self._set(_functions=(value, gradient), _size=integer("size", size, 1), _lipschitz=constant)
+
+    def _arguments(self) -> dict[str, Any]:
+        (value, gradient), size = self._functions, self._size
+        return {"value": value, "gradient": gradient, "size": size, "lipschitz": self._lipschitz}
 
     def _value(self, x: Array) -> float:
         value = real_array("the result of value(x)", self._functions[0](x.copy()))

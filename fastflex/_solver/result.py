@@ -1,7 +1,7 @@
 """What a run returns."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -23,6 +23,10 @@ class History:
 
     def __getitem__(self, name: str) -> Array:
         return vars(self)[name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # This class has no public name, so it travels inside one that has.
+        return getattr, (Result(np.empty(0), 0.0, 0, "running", 0.0, False, self), "history")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,14 @@ class Result:
     stationarity: float
     guaranteed: bool
     history: History = field(repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "history": vars(self.history)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(self.history, dict):  # The first release pickled the History itself.
+            vars(self)["history"] = History(**self.history)
 
 
 class Recorder:
