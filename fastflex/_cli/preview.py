@@ -1,4 +1,4 @@
-"""A before-and-after picture."""
+"""A before-and-after picture, with the PSF beside it."""
 
 import math
 from pathlib import Path
@@ -13,7 +13,7 @@ from fastflex.io._image import Image, has_alpha
 
 # Larger images are cropped and not reduced, since a reduction hides blur.
 _LARGEST, _SMALLEST = 1024, 384
-_GAP, _CAPTION = 8, 28
+_GAP, _CAPTION, _PSF_SIDE = 8, 28, 176
 # Restoring a volume can raise its contrast by far more than this factor.
 _OWN_SCALE = 4
 _MARK = ("Software", "fastflex preview")
@@ -70,22 +70,49 @@ def _panels(before: Array, after: Array, photograph: bool) -> dict[str, Array]:
     return {"before": _shade(before, *shared), "after": _shade(after, *shared)}
 
 
-def save_preview(path: Path, before: Image, after: Image, gain: float) -> None:
-    """Show `before` beside `after`, whose values are `gain` times as large."""
+def _psf_panels(psf: Image) -> dict[str, Array]:
+    """Captions, and shades of the first channel's PSF: its middle plane, and a cut along Z."""
+    data = psf.data[0] if psf.axes.startswith("C") else psf.data
+    # The root shows the faint parts.
+    shades = np.sqrt(np.maximum(data, 0) / data.max())
+    caption = f"PSF, {' x '.join(map(str, data.shape))}"
+    if data.ndim == 2:
+        return {caption: shades}
+    return {caption: shades[len(data) // 2], "PSF, Z by X": shades[:, data.shape[1] // 2]}
+
+
+def _picture(shade: Array, upwards: bool) -> PIL.Image.Image:
+    pixels = np.rint(255 * np.clip(np.nan_to_num(shade), 0, 1)).astype(np.uint8)
+    return PIL.Image.fromarray(pixels[::-1] if upwards else pixels)
+
+
+def save_preview(
+    path: Path, before: Image, after: Image, gain: float, psf: Image | None = None
+) -> None:
+    """Show `before` beside `after`, whose values are `gain` times as large, and then the PSF."""
     planes = [_plane(before), _plane(after)]
     photograph = before.data.dtype == np.uint8 and planes[0].max() > 127
     panels = _panels(planes[0], planes[1] / gain, photograph)
     zoom = math.ceil(_SMALLEST / max(planes[0].shape[:2]))
     height, width = (zoom * size for size in planes[0].shape[:2])
     column = max(width, 256)
-    sheet = PIL.Image.new("RGB", (2 * column + 3 * _GAP, height + _CAPTION + _GAP), "white")
-    for n, (caption, shade) in enumerate(panels.items()):
-        pixels = np.rint(255 * np.clip(np.nan_to_num(shade), 0, 1)).astype(np.uint8)
-        # Astronomers put the first row at the bottom.
-        pixels = pixels[::-1] if "fits_header" in before.metadata else pixels
-        left = _GAP + n * (column + _GAP)
-        sheet.paste(PIL.Image.fromarray(pixels.repeat(zoom, 0).repeat(zoom, 1)), (left, _CAPTION))
-        ImageDraw.Draw(sheet).text((left, 5), caption, "black", ImageFont.load_default(16))
+    # Astronomers put the first row at the bottom.
+    upwards = "fits_header" in before.metadata
+    placed = [
+        (caption, _picture(shade, upwards), (width, height), (_GAP + n * (column + _GAP), _CAPTION))
+        for n, (caption, shade) in enumerate(panels.items())
+    ]
+    for n, (caption, shade) in enumerate(_psf_panels(psf).items() if psf else ()):
+        scale = _PSF_SIDE // max(shade.shape) or _PSF_SIDE / max(shade.shape)
+        size = math.ceil(scale * shade.shape[1]), math.ceil(scale * shade.shape[0])
+        corner = 2 * column + 3 * _GAP, _CAPTION + n * (_PSF_SIDE + _CAPTION)
+        placed.append((caption, _picture(shade, upwards), size, corner))
+    right = 2 * column + 3 * _GAP + (_PSF_SIDE + _GAP if psf else 0)
+    bottom = max(corner[1] + size[1] for _, _, size, corner in placed) + _GAP
+    sheet = PIL.Image.new("RGB", (right, bottom), "white")
+    for caption, picture, size, (left, top) in placed:
+        sheet.paste(picture.resize(size, PIL.Image.Resampling.NEAREST), (left, top))
+        ImageDraw.Draw(sheet).text((left, top - 23), caption, "black", ImageFont.load_default(16))
     mark = PngImagePlugin.PngInfo()
     mark.add_text(*_MARK)
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,136 +1,239 @@
-"""The PSF that ``--psf`` names, and the two faults that a measured one often has."""
+"""What ``--psf`` asks for, and the PSF that this gives for each input."""
 
+import hashlib
+import math
 import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fastflex._cli.formulas import FORMULAS, evaluate
-from fastflex._support.checks import Array, require_finite
+from fastflex._cli.psf_file import read_psf
+from fastflex._cli.psf_optics import MICROSCOPES, Microscope, voxel_length
+from fastflex._cli.psf_views import channel_axis, depth_axis, views
+from fastflex._cli.record import describe_psf
+from fastflex._restore.psf.estimation import estimate_psf
+from fastflex._restore.psf.grids import fitted, resample
+from fastflex._restore.psf.points import mean_point
+from fastflex._support.checks import Array
 from fastflex.io._files import load
-from fastflex.io._image import Image, has_alpha
+from fastflex.io._image import Image
 from fastflex.io._source import Source
 
-# The standard deviation of a normal variable, over its median absolute deviation.
-_MAD = 1.4826
+# Voxel sizes that differ by a smaller share are the same, rounded in two ways.
+_SAME_SPACING = 0.02
 
 
-def _arranged(image: Image) -> Image:
-    """The PSF in float64, with axes YX, ZYX, CYX or CZYX. Q stands for either Z or C."""
-    data, axes = image.data.astype(np.float64), image.axes
-    if axes.endswith("S"):
-        data = data[..., :-1] if has_alpha(image) else data
-        data = data[..., :1] if (data == data[..., :1]).all() else data
-    if axes == "X":
-        data, axes = data[None], "YX"
-    if "X" not in axes:
-        axes = axes[:-2] + "YX"
-    single = tuple(i for i, axis in enumerate(axes) if axis not in "YX" and data.shape[i] == 1)
-    data = data.squeeze(single)
-    letters = ["C" if a in "SCE" else a if a in "ZYX" else "Q" for a in np.delete([*axes], single)]
-    order = np.argsort(["CQZYX".index(letter) for letter in letters], kind="stable")
-    axes = "".join(letters[i] for i in order)
-    if len(axes) > 4 or axes[:2] in ("CC", "ZZ"):
-        raise ValueError(f"its axes are {image.axes}, and a PSF has at most channels, Z, Y and X")
-    return Image(data.transpose(order), "CZYX" if len(axes) == 4 else axes, image.metadata)
+@dataclass(frozen=True)
+class Request:
+    """Where the PSFs of a run come from. It is small, and can be pickled."""
+
+    #: A name, and a digest of all that the PSF depends on besides the input.
+    record: dict[str, str]
+    #: The PSF, unless each input has its own.
+    fixed: Image | None = None
+    #: Otherwise "estimate", "points", or the optics.
+    method: str | Microscope = ""
+    refine: bool = False
+    #: Warnings about the PSF's file, and what was done with it.
+    notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
 
-def _rim(psf: Array) -> Array:
-    """The samples on the outer rows and columns of every plane."""
-    return np.concatenate([psf[..., [0, -1], :].ravel(), psf[..., 1:-1, [0, -1]].ravel()])
+@dataclass(frozen=True)
+class Found:
+    """An input's PSF, with remarks for its line of output, and warnings."""
+
+    psf: Image
+    remarks: list[str]
+    warnings: list[str]
 
 
-def _background(psf: Array) -> float:
-    """The level of a flat floor that holds much of the flux, or 0. True wings keep on falling."""
-    if min(psf.shape[-2:]) < 7:
-        return 0.0
-    rim = _rim(psf)
-    level = float(np.median(rim))
-    flat = np.median(psf) < 1.25 * level and np.median(np.abs(rim - level)) < 0.5 * level
-    weighty = level * psf.size > 0.05 * psf.sum() and psf.max() > 1.5 * level
-    return level if flat and weighty else 0.0
+def psf_files(text: str | None) -> list[Path]:
+    """The files that ``--psf`` reads."""
+    if text and os.path.exists(text):
+        return [Path(text)]
+    name, _, rest = (text or "").partition(":")
+    return [Path(rest)] if name.lower() == "points" and rest else []
 
 
-def _without_background(psf: Array) -> Array:
-    from scipy.ndimage import gaussian_filter
-
-    psf = psf - np.median(_rim(psf))
-    # Clipping alone would leave the positive half of the noise as a new floor.
-    smooth = gaussian_filter(psf, 1.0)
-    noise = _MAD * np.median(np.abs(_rim(smooth)))
-    return np.where(smooth > 3 * noise, np.maximum(psf, 0), 0)
-
-
-def _centroid(psf: Array, share: float) -> Array:
-    """The offset from the centre of the centroid of what is above `share` of the peak."""
-    floor = min(float(np.median(psf)), float(np.median(_rim(psf))))
-    weights = np.maximum(psf - floor - share * (psf.max() - floor), 0)
-    if not weights.any():
-        return np.zeros(psf.ndim)
-    places = np.nonzero(weights)
-    return np.average(places, axis=1, weights=weights[places]) - np.array(psf.shape) // 2
-
-
-def _is_wrapped(psf: Array) -> bool:
-    """Whether the PSF lies around the corners, as it is laid out for an FFT."""
-    return bool(psf.argmax() == 0 and psf.flat[-1] > psf[tuple(n // 2 for n in psf.shape)])
-
-
-def _peak_offset(psf: Array) -> Array:
-    """Whole pixels from the centre to the peak. A tie between two pixels goes to the centre."""
-    if _is_wrapped(psf):
-        return -(np.array(psf.shape) // 2)
-    offset = _centroid(psf, 0.5)
-    return (np.sign(offset) * np.floor(np.abs(offset) + 0.45)).astype(int)
-
-
-def _is_displaced(psf: Array) -> bool:
-    """Whether a spot lies off centre. A trail of camera shake may be brightest anywhere."""
-    top, core, body = (_centroid(psf, share) for share in (0.9, 0.5, 0.02))
-    offset, lopsidedness = np.abs(core).max(), np.abs([top - core, body - core]).max()
-    return _is_wrapped(psf) or bool(offset > 0.9 and lopsidedness < offset / 3)
-
-
-def _mended(psf: Array, subtract: bool, centre: bool, notes: list[str]) -> Array:
-    if subtract:
-        psf = _without_background(psf)
-    elif level := _background(psf):
-        notes.append(
-            f"a background of {level:.4g} was left in the PSF, whose peak is {psf.max():.4g}; "
-            "--subtract-psf-background removes it"
+def read_request(
+    text: str | None, index: int | str | None, *, subtract: bool, centre: bool, refine: bool
+) -> Request:
+    """Understand ``--psf`` and the options that go with it, and read the file that it names."""
+    text = "estimate" if text is None else text
+    name, _, rest = text.partition(":")
+    name, notes, remarks = name.lower(), list[str](), list[str]()
+    # A folder of inputs may well be called "confocal". Only a Zarr store could be a PSF.
+    if os.path.exists(text) and not (os.path.isdir(text) and text in ("points", *MICROSCOPES)):
+        psf, notes = read_psf(text, index, subtract=subtract, centre=centre)
+    elif name in FORMULAS:
+        data = evaluate(text)
+        psf = Image(data, "ZYX"[-data.ndim :])
+    elif name == "points" and rest:
+        beads = load(Source(Path(rest), index, "--psf-index", notes=notes), lazy=True)
+        try:
+            psf = _from_points(beads, None, remarks)
+        except ValueError as error:
+            raise ValueError(f"{rest}: {error}") from None
+    elif name in MICROSCOPES or (name in ("points", "estimate") and not rest):
+        if refine and name == "estimate":
+            raise ValueError("--refine-psf mends the PSF that --psf gives, and there is none")
+        method = Microscope.parse(text) if name in MICROSCOPES else name
+        recipe = (name, sorted(method.given.items())) if isinstance(method, Microscope) else name
+        digest = hashlib.sha256(repr(recipe).encode()).hexdigest()
+        return Request({"name": text, "sha256": digest}, method=method, refine=refine)
+    else:
+        formulas = ", ".join(usage.split(", ")[0] for _, _, usage in FORMULAS.values())
+        raise ValueError(
+            f"the PSF {text!r} is neither a file nor a formula: {formulas}, points, points:FILE, "
+            "widefield or confocal"
         )
-    if not psf.sum() > 0:
-        raise ValueError(f"its values sum to {psf.sum():g}, and a PSF needs a positive sum")
-    offset = _peak_offset(psf)
-    if centre:
-        return np.roll(psf, -offset, tuple(range(psf.ndim)))
-    if _is_displaced(psf):
-        notes.append(
-            f"the PSF's peak is off centre by {tuple(offset.tolist())} pixels, which shifts the "
-            "result; --centre-psf moves it"
+    return Request(describe_psf(text, psf), psf, refine=refine, notes=notes, remarks=remarks)
+
+
+def psf_for(
+    request: Request,
+    image: Image,
+    *,
+    mask: Image | None = None,
+    rgb: bool = False,
+    gamma: float | str = 1.0,
+    threads: int | None = None,
+) -> Found:
+    """The PSF of an image whose axes are named. Of a large image, only a part is read."""
+    remarks, notes = list(request.remarks), list[str]()
+    rgb = rgb and channel_axis(image)[0] is not None
+    options = {"rgb": rgb, "gamma": gamma, "threads": threads}
+    with _collecting(notes):
+        if request.fixed:
+            psf = _on_the_grid(request.fixed, image, remarks, notes)
+        elif isinstance(request.method, Microscope):
+            axes = "YX" if depth_axis(image) is None else "ZYX"
+            psfs, remark = request.method.psfs(image, axes, channel_axis(image)[1], notes)
+            psf = _stacked(psfs, image)
+            if "spacing" in request.method.given:  # Then the file's is absent, or wrong.
+                psf.metadata.clear()
+            remarks.append(remark)
+        elif request.method == "points":
+            psf = _from_points(image, mask, remarks, gamma)
+        else:
+            psf = _estimated(image, mask, options, notes)
+            remarks.append(f"PSF estimated, {' × '.join(map(str, psf.data.shape[-2:]))}")
+        if request.refine:
+            psf = _refined(psf, image, mask, options)
+            remarks.append("PSF refined")
+    return Found(psf, remarks, notes)
+
+
+@contextmanager
+def _collecting(notes: list[str]) -> Iterator[None]:
+    """Add to `notes` what the library warns of, once each."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    notes += dict.fromkeys(str(w.message) for w in caught or () if w.category is UserWarning)
+
+
+def _stacked(psfs: list[Array], image: Image) -> Image:
+    """One PSF, or one for each channel, as an image with the voxel size of `image`."""
+    shape = tuple(np.max([psf.shape for psf in psfs], axis=0))
+    data, axes = np.array([fitted(psf, shape) for psf in psfs]), "ZYX"[-len(shape) :]
+    sizes = {
+        key: {axis: value for axis, value in image.metadata[key].items() if axis in axes}
+        for key in image.metadata.keys() & {"spacing", "units"}
+    }
+    return Image(data, "C" + axes, sizes) if psfs[1:] else Image(data[0], axes, sizes)
+
+
+def _from_points(
+    image: Image, mask: Image | None, remarks: list[str], gamma: float | str = 1.0
+) -> Image:
+    if not {"X", "Y"} <= set(image.axes):
+        raise ValueError(f"the file does not say which axes of {image.data.shape} are Y and X")
+    psfs, channels = [], views(image, mask, volume=True, rgb=False)
+    for number, (view, hidden) in enumerate(channels):
+        which = f"channel {number}: " if channels[1:] else ""
+        try:
+            psf, census = mean_point(view, mask=hidden, gamma=gamma)
+        except ValueError as error:
+            raise ValueError(f"{which}{error}") from None
+        psfs.append(psf)
+        remarks.append(f"{which}PSF from {census}")
+    return _stacked(psfs, image)
+
+
+def _estimated(
+    image: Image, mask: Image | None, options: dict[str, Any], notes: list[str]
+) -> Image:
+    if depth_axis(image) is not None:
+        raise ValueError(
+            "a volume needs a PSF. Give a measured one with --psf FILE, take it from beads with "
+            "--psf points or --psf points:FILE, or compute it from the optics with --psf widefield "
+            "or --psf confocal. If its planes are separate pictures, name its axes with --axes"
         )
-    return psf
+    if "T" in image.axes and image.data.shape[image.axes.index("T")] > 1:
+        notes.append("the PSF is that of the first time point, and is used for all")
+    channels = views(image, mask, volume=False, rgb=options["rgb"])
+    return _stacked(
+        [estimate_psf(view, mask=hidden, **options) for view, hidden in channels], image
+    )
+
+
+def _channels(psf: Image, image: Image) -> list[Array]:
+    """The PSF of each channel, or one for all. An axis with no name is Z if the image has depth."""
+    several = psf.axes[0] == "C" or (psf.axes[0] == "Q" and depth_axis(image) is None)
+    return list(psf.data) if several else [psf.data]
+
+
+def _refined(psf: Image, image: Image, mask: Image | None, options: dict[str, Any]) -> Image:
+    starts = _channels(psf, image)
+    options = options | {"rgb": options["rgb"] and len(starts) == 1}
+    channels = views(image, mask, starts[0].ndim == 3, options["rgb"])
+    if (
+        len(starts) not in (1, len(channels))
+        or starts[0].ndim > channels[0][0].ndim - options["rgb"]
+    ):
+        raise ValueError(
+            f"the PSF, of shape {psf.data.shape}, does not fit an image with axes {image.axes} and "
+            f"shape {tuple(image.data.shape)}; name its axes with --axes"
+        )
+    mended = [
+        estimate_psf(view, start=starts[number % len(starts)], mask=hidden, **options)
+        for number, (view, hidden) in enumerate(channels)
+    ]
+    return _stacked(mended, image)
+
+
+def _on_the_grid(psf: Image, image: Image, remarks: list[str], notes: list[str]) -> Image:
+    """The PSF at the image's voxel size, along the axes for which both files state one."""
+    axes = psf.axes.removeprefix("C").replace("Q", "Z")
+    steps = {axis: (voxel_length(psf, axis), voxel_length(image, axis)) for axis in axes}
+    changes = {
+        axis: (old, new)
+        for axis, (old, new) in steps.items()
+        if old and new and not math.isclose(old, new, rel_tol=_SAME_SPACING)
+    }
+    if not changes:
+        return psf
+    listed = (f"{old:.4g} to {new:.4g} µm along {axis}" for axis, (old, new) in changes.items())
+    remarks.append(f"PSF resampled from {', '.join(listed)}")
+    if any(old > 4 * new for old, new in changes.values()):
+        notes.append("the PSF's voxels are far larger than the image's; check what its file states")
+    spacing, to = zip(*(changes.get(axis, (1, 1)) for axis in axes), strict=True)
+    channels = psf.data if psf.axes.startswith("C") else [psf.data]
+    return _stacked([resample(channel, spacing, to) for channel in channels], image)
 
 
 def load_psf(
     text: str, index: int | str | None, *, subtract: bool, centre: bool
 ) -> tuple[Image, list[str]]:
-    """The PSF that `text` names, mended as asked, and warnings about it."""
-    name = text.lower().partition(":")[0]
-    if not os.path.exists(text):
-        if name not in FORMULAS:
-            formulas = ", ".join(usage.split(", ")[0] for _, _, usage in FORMULAS.values())
-            raise ValueError(f"the PSF {text!r} is neither a file nor a formula: {formulas}")
-        data = evaluate(text)
-        return Image(data, "ZYX"[-data.ndim :]), []
-    source = Source(Path(text), index, "--psf-index", expected=("psf", "kernel"))
-    stored = load(source)
-    try:
-        require_finite("the PSF", stored.data)
-        psf = _arranged(stored)
-        channels = psf.data if psf.axes.startswith("C") else psf.data[None]
-        mended = [_mended(channel, subtract, centre, source.notes) for channel in channels]
-    except ValueError as error:
-        raise ValueError(f"{text}: {error}") from None
-    sizes = {key: value for key, value in psf.metadata.items() if key in {"spacing", "units"}}
-    return Image(np.reshape(mended, psf.data.shape), psf.axes, sizes), source.notes
+    """The PSF of a file or formula, and warnings about it."""
+    request = read_request(text, index, subtract=subtract, centre=centre, refine=False)
+    if not request.fixed:
+        raise ValueError(f"the PSF {text!r} is neither a file nor a formula")
+    return request.fixed, request.notes

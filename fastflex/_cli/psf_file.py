@@ -1,0 +1,125 @@
+"""A PSF that is read from a file, and the two faults that a measured one often has."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fastflex._restore.psf.detection import MAD
+from fastflex._support.checks import Array, require_finite
+from fastflex.io._files import load
+from fastflex.io._image import Image, has_alpha
+from fastflex.io._source import Source
+
+
+def _arranged(image: Image) -> Image:
+    """The PSF in float64, with axes YX, ZYX, CYX or CZYX. Q stands for either Z or C."""
+    data, axes = image.data.astype(np.float64), image.axes
+    if axes.endswith("S"):
+        data = data[..., :-1] if has_alpha(image) else data
+        data = data[..., :1] if (data == data[..., :1]).all() else data
+    if axes == "X":
+        data, axes = data[None], "YX"
+    if "X" not in axes:
+        axes = axes[:-2] + "YX"
+    single = tuple(i for i, axis in enumerate(axes) if axis not in "YX" and data.shape[i] == 1)
+    data = data.squeeze(single)
+    letters = ["C" if a in "SCE" else a if a in "ZYX" else "Q" for a in np.delete([*axes], single)]
+    order = np.argsort(["CQZYX".index(letter) for letter in letters], kind="stable")
+    axes = "".join(letters[i] for i in order)
+    if len(axes) > 4 or axes[:2] in ("CC", "ZZ"):
+        raise ValueError(f"its axes are {image.axes}, and a PSF has at most channels, Z, Y and X")
+    return Image(data.transpose(order), "CZYX" if len(axes) == 4 else axes, image.metadata)
+
+
+def _rim(psf: Array) -> Array:
+    """The samples on the outer rows and columns of every plane."""
+    return np.concatenate([psf[..., [0, -1], :].ravel(), psf[..., 1:-1, [0, -1]].ravel()])
+
+
+def _background(psf: Array) -> float:
+    """The level of a flat floor that holds much of the flux, or 0. True wings keep on falling."""
+    if min(psf.shape[-2:]) < 7:
+        return 0.0
+    rim = _rim(psf)
+    level = float(np.median(rim))
+    flat = np.median(psf) < 1.25 * level and np.median(np.abs(rim - level)) < 0.5 * level
+    weighty = level * psf.size > 0.05 * psf.sum() and psf.max() > 1.5 * level
+    return level if flat and weighty else 0.0
+
+
+def _without_background(psf: Array) -> Array:
+    from scipy.ndimage import gaussian_filter
+
+    psf = psf - np.median(_rim(psf))
+    # Clipping alone would leave the positive half of the noise as a new floor.
+    smooth = gaussian_filter(psf, 1.0)
+    noise = MAD * np.median(np.abs(_rim(smooth)))
+    return np.where(smooth > 3 * noise, np.maximum(psf, 0), 0)
+
+
+def _centroid(psf: Array, share: float) -> Array:
+    """The offset from the centre of the centroid of what is above `share` of the peak."""
+    floor = min(float(np.median(psf)), float(np.median(_rim(psf))))
+    weights = np.maximum(psf - floor - share * (psf.max() - floor), 0)
+    if not weights.any():
+        return np.zeros(psf.ndim)
+    places = np.nonzero(weights)
+    return np.average(places, axis=1, weights=weights[places]) - np.array(psf.shape) // 2
+
+
+def _is_wrapped(psf: Array) -> bool:
+    """Whether the PSF lies around the corners, as it is laid out for an FFT."""
+    return bool(psf.argmax() == 0 and psf.flat[-1] > psf[tuple(n // 2 for n in psf.shape)])
+
+
+def _peak_offset(psf: Array) -> Array:
+    """Whole pixels from the centre to the peak. A tie between two pixels goes to the centre."""
+    if _is_wrapped(psf):
+        return -(np.array(psf.shape) // 2)
+    offset = _centroid(psf, 0.5)
+    return (np.sign(offset) * np.floor(np.abs(offset) + 0.45)).astype(int)
+
+
+def _is_displaced(psf: Array) -> bool:
+    """Whether a spot lies off centre. A trail of camera shake may be brightest anywhere."""
+    top, core, body = (_centroid(psf, share) for share in (0.9, 0.5, 0.02))
+    offset, lopsidedness = np.abs(core).max(), np.abs([top - core, body - core]).max()
+    return _is_wrapped(psf) or bool(offset > 0.9 and lopsidedness < offset / 3)
+
+
+def _mended(psf: Array, subtract: bool, centre: bool, notes: list[str]) -> Array:
+    if subtract:
+        psf = _without_background(psf)
+    elif level := _background(psf):
+        notes.append(
+            f"a background of {level:.4g} was left in the PSF, whose peak is {psf.max():.4g}; "
+            "--subtract-psf-background removes it"
+        )
+    if not psf.sum() > 0:
+        raise ValueError(f"its values sum to {psf.sum():g}, and a PSF needs a positive sum")
+    offset = _peak_offset(psf)
+    if centre:
+        return np.roll(psf, -offset, tuple(range(psf.ndim)))
+    if _is_displaced(psf):
+        notes.append(
+            f"the PSF's peak is off centre by {tuple(offset.tolist())} pixels, which shifts the "
+            "result; --centre-psf moves it"
+        )
+    return psf
+
+
+def read_psf(
+    text: str, index: int | str | None, *, subtract: bool, centre: bool
+) -> tuple[Image, list[str]]:
+    """The PSF in the file `text`, mended as asked, and warnings about it."""
+    source = Source(Path(text), index, "--psf-index", expected=("psf", "kernel"))
+    stored = load(source)
+    try:
+        require_finite("the PSF", stored.data)
+        psf = _arranged(stored)
+        channels = psf.data if psf.axes.startswith("C") else psf.data[None]
+        mended = [_mended(channel, subtract, centre, source.notes) for channel in channels]
+    except ValueError as error:
+        raise ValueError(f"{text}: {error}") from None
+    sizes = {key: value for key, value in psf.metadata.items() if key in {"spacing", "units"}}
+    return Image(np.reshape(mended, psf.data.shape), psf.axes, sizes), source.notes

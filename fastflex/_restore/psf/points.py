@@ -1,0 +1,255 @@
+"""The mean star or bead of a picture or volume.
+
+The picture less its background is modelled as a sum of shifted copies of one PSF. In turn, each
+point's flux and place are fitted, with its neighbours taken away, and the PSF is made again from
+the points that resemble it. Points that are left out stay in the model, as neighbours.
+"""
+
+import logging
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastflex._restore.encoding import Encoding
+from fastflex._restore.psf.detection import MAD, Field, survey
+from fastflex._restore.psf.grids import fitted, shifted, sides, trimmed
+from fastflex._restore.psf.regions import checked_picture, read_region
+from fastflex._support.checks import Array
+
+_log = logging.getLogger("fastflex")
+
+_ROUNDS = 3
+# The default reach of the PSF, in widths at half height. A bead's cone of light needs more.
+_REACH = {2: (5, 5), 3: (5, 10, 10)}
+# A point's core, in the same widths. It must be whole, and hold no other point.
+_CORE = 1.5
+# The share by which a sound point, and the model of a neighbour, may be off in any pixel.
+_OWN_ERROR, _NEIGHBOUR_ERROR = 0.03, 0.2
+# Of a larger picture, the middle is used.
+_MOST_PIXELS = 1 << 25
+
+
+@dataclass(frozen=True)
+class Census:
+    """How many points were used, and how many were left out for each reason."""
+
+    used: int
+    left_out: dict[str, int]
+
+    def __str__(self) -> str:
+        reasons = ", ".join(f"{count} {reason}" for reason, count in self.left_out.items())
+        total = self.used + sum(self.left_out.values())
+        return f"{self.used} of {total} points" + (f" (left out: {reasons})" if reasons else "")
+
+
+class _Point:
+    """One point, in a window of the PSF's shape about its brightest pixel."""
+
+    def __init__(self, field: Field, peak: Array, shape: tuple[int, ...]) -> None:
+        self.peak, corner = peak, peak - np.array(shape) // 2
+        first, last = np.maximum(corner, 0), np.minimum(corner + shape, field.light.shape)
+        self._place = tuple(map(slice, first, last))
+        self._part = tuple(map(slice, first - corner, last - corner))
+        self.model: Array = np.zeros(shape, np.float32)
+        self.light, self.valid = self.cut(field.light), self.cut(field.valid) > 0
+        self.offset, self.flux = np.zeros(len(shape)), 0.0
+        #: Why it is left out whatever its shape, if it is.
+        self.fault: str | None = None
+
+    def cut(self, array: Array) -> Array:
+        window = np.zeros_like(self.model)
+        window[self._part] = array[self._place]
+        return window
+
+    def centre(self, bell: Array) -> None:
+        """Guess the flux, and the place at which the light under a bell curve balances."""
+        grid = np.indices(bell.shape).reshape(bell.ndim, -1).T - np.array(bell.shape) // 2
+        light = fitted(self.light, bell.shape)
+        for _ in range(6):
+            weighed = (light * shifted(bell, self.offset)).ravel()
+            self.flux = float(weighed.sum())
+            if self.flux > 0:
+                step = 1.5 * (weighed @ grid / self.flux - self.offset)
+                self.offset += np.clip(step, -1, 1)
+
+    def fit(self, psf: Array, scene: Array, noise: float) -> None:
+        """Take a Gauss-Newton step in flux and place, and renew this point's part of `scene`."""
+        others = self.cut(scene) - self.model
+        spot = shifted(psf, self.offset)
+        core = (spot > 0.02 * spot.max()) & self.valid
+        weights = 1 / np.hypot(noise, _NEIGHBOUR_ERROR * others[core])
+        columns = np.array([column[core] * weights for column in (spot, *np.gradient(spot))])
+        flux, *moves = np.linalg.lstsq(columns.T, (self.light - others)[core] * weights)[0]
+        self.flux = max(float(flux), 0.0)
+        if self.flux:
+            self.offset -= np.clip(np.array(moves) / flux, -0.5, 0.5)
+        model = self.flux * shifted(psf, self.offset)
+        scene[self._place] += (model - self.model)[self._part]
+        self.model = model
+
+    def aligned(self, scene: Array, noise: float) -> tuple[Array, Array]:
+        """What this point says the PSF is, and the weight of each pixel: one over its variance."""
+        from scipy.ndimage import shift
+
+        others = self.cut(scene) - self.model
+        own = np.where(self.valid, self.light - others, self.model)
+        variance = noise**2 + (_NEIGHBOUR_ERROR * others) ** 2 + (_OWN_ERROR * self.model) ** 2
+        weights = shift(self.valid * self.flux**2 / variance, -np.rint(self.offset), order=0)
+        return shifted(own, -self.offset) / self.flux, weights
+
+
+def _mark_faults(points: list[_Point], field: Field) -> None:
+    peaks = np.array([point.peak for point in points])
+    heights = field.light[tuple(peaks.T)]
+    reach = np.ceil(_CORE * field.widths).astype(int)
+    # A thin stack holds no bead with room to spare.
+    margin = np.minimum(reach, np.array(field.light.shape) // 4)
+    for point, height in zip(points, heights, strict=True):
+        core = tuple(map(slice, np.maximum(point.peak - margin, 0), point.peak + margin + 1))
+        near = np.linalg.norm((peaks - point.peak) / field.widths, axis=1) < 1.5 * _CORE
+        if field.saturated[core].any():
+            point.fault = "saturated"
+        elif field.valid[core].size < math.prod(2 * margin + 1) or not field.valid[core].all():
+            point.fault = "cut off"
+        elif np.count_nonzero(near & (heights > 0.05 * height)) > 1:
+            point.fault = "double"
+        elif point.flux <= 0:
+            point.fault = "misshapen"
+
+
+def _resembling(copies: Array, weights: Array, psf: Array) -> Array:
+    """Which copies differ from `psf` no more than their noise and the other copies explain."""
+    core = psf > 0.02 * psf.max()
+    known = weights[:, core] > 0
+    variances = known / np.where(known, weights[:, core], 1)
+    excess = (known * (copies[:, core] - psf[core]) ** 2).sum(axis=1) - variances.sum(axis=1)
+    chance = np.sqrt(2 * (variances**2).sum(axis=1))
+    # The best half sets the standard, so up to half may be doubles or galaxies.
+    usual = max(float(np.quantile(excess, 0.4, method="higher")), 0.0)
+    return excess <= 4 * chance + 4 * usual
+
+
+def _mean(copies: Array, weights: Array) -> tuple[Array, Array]:
+    """The weighted mean without stray pixels, such as cosmic rays, and its standard error."""
+    if len(copies) > 2:
+        order = np.argsort(copies, axis=0)
+        running = np.take_along_axis(np.sqrt(weights), order, 0).cumsum(axis=0)
+        middle = np.take_along_axis(order, (running >= running[-1] / 2).argmax(axis=0)[None], 0)
+        misses = np.abs(copies - np.take_along_axis(copies, middle, 0)) * np.sqrt(weights)
+        weights = weights * (misses <= 4 * np.maximum(MAD * np.median(misses, axis=0), 1))
+    total = np.maximum(weights.sum(axis=0), 1e-30)
+    return (weights * copies).sum(axis=0) / total, total**-0.5
+
+
+def _without_noise(psf: Array, error: Array) -> Array:
+    """Smooth the wings as far as they need to stand out from the noise, and drop the rest."""
+    from scipy.ndimage import gaussian_filter, label
+
+    result, open_ = np.zeros_like(psf), np.ones(psf.shape, bool)
+    for sigma, needed in ((0, 8), (1, 6), (2, 3)):
+        # Brighter pixels, which are settled, must not leak into the wings.
+        share = np.maximum(gaussian_filter(open_ * 1.0, sigma), 1e-9)
+        smooth = gaussian_filter(psf * open_, sigma) / share
+        averaged = max(2 * math.sqrt(math.pi) * sigma, 1) ** psf.ndim * share
+        clear = open_ & (smooth > needed * error / np.sqrt(np.maximum(averaged, 1)))
+        result[clear] = smooth[clear]
+        open_ &= ~clear
+    islands = label(result > 0, np.ones((3,) * psf.ndim))[0]
+    return result * (islands == islands.flat[result.argmax()])
+
+
+def _no_points(reason: object) -> ValueError:
+    return ValueError(f"the picture has no usable stars or beads: {reason}")
+
+
+def mean_point(
+    image: Any, size: Any = None, mask: Any = None, gamma: float | str = 1.0
+) -> tuple[Array, Census]:
+    """The PSF of `from_points`, and the count of the points behind it."""
+    image, mask = checked_picture(image, mask, colour=False)
+    if image.ndim not in (2, 3) or min(image.shape) < 3:
+        raise ValueError(f"image must be one picture or volume, but has shape {image.shape}")
+    shape = None if size is None else tuple(n | 1 for n in sides("size", size, image.ndim))
+    side = math.isqrt(_MOST_PIXELS // math.prod(image.shape[:-2]))
+    across = [max(side, side**2 // other) for other in image.shape[:-3:-1]]
+    kept = zip(image.shape, (*image.shape[:-2], *across), strict=True)
+    middle = tuple(slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in kept)
+    field = survey(*read_region(image, mask, middle), Encoding.checked(gamma, image.dtype))
+    if field is None:
+        raise _no_points("nothing small stands out from the noise")
+
+    reach = np.minimum(field.widths * _REACH[image.ndim], np.array(field.light.shape) // 2)
+    if shape:
+        reach = np.maximum(np.array(shape) // 2, 2 * field.widths)
+    # The rim of a window is spoilt by shifting.
+    window = tuple(2 * np.ceil(reach).astype(int) + 5)
+    most = max(_MOST_PIXELS // 2 // math.prod(window), 8)
+    points = [_Point(field, peak, window) for peak in field.peaks[:most]]
+    core = np.ix_(*(np.arange(-math.ceil(2 * w), math.ceil(2 * w) + 1) / w for w in field.widths))
+    bell = np.exp(-4 * math.log(2) * sum(axis**2 for axis in core))
+    for point in points:
+        point.centre(bell)
+    _mark_faults(points, field)
+    faults = Counter(point.fault for point in points if point.fault)
+    sound = [point for point in points if not point.fault]
+    if not sound:
+        raise _no_points(Census(0, faults))
+
+    scene = np.zeros_like(field.light)
+    brighter = sorted(sound, key=lambda point: -point.flux)[: max(len(sound) // 2, 7)]
+    psf = np.median([point.aligned(scene, field.noise)[0] for point in brighter], axis=0)
+    for _ in range(_ROUNDS):
+        for point in points:
+            point.fit(psf, scene, field.noise)
+        pairs = [point.aligned(scene, field.noise) for point in sound if point.flux]
+        if not pairs:
+            raise _no_points("they have no shape in common")
+        copies, weights = (np.array(each) for each in zip(*pairs, strict=True))
+        alike = _resembling(copies, weights, psf)
+        psf = _without_noise(*_mean(copies[alike], weights[alike]))
+        if not psf.any():
+            raise _no_points("they are too faint")
+    faults += Counter(misshapen=len(sound) - int(alike.sum()))
+    psf = psf.astype(np.float64)
+    psf = fitted(psf, shape) if shape else trimmed(fitted(psf, tuple(n - 4 for n in window)))
+    return psf / psf.sum(), Census(int(alike.sum()), dict(faults))
+
+
+def from_points(image: Any, size: Any = None, *, mask: Any = None) -> Array:
+    """The mean star or bead of a picture or volume.
+
+    The background is removed, and the points are aligned to a fraction of a pixel. Those that are
+    saturated, double, cut off or unlike the rest are left out. The count that was used is logged
+    at level INFO on the logger "fastflex".
+
+    Parameters
+    ----------
+    image
+        One channel in linear light, with two or three axes. NaN pixels are ignored.
+    size
+        The PSF's side, or one for each axis; an even one gains one. By default the PSF goes out to
+        where it is lost in the noise, and at most five times its width at half height.
+    mask
+        True on pixels to ignore.
+
+    Raises
+    ------
+    ValueError
+        If there is no usable point.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.ndimage, fastflex as ff
+    >>> sky = np.random.default_rng(0).normal(100, 1, (99, 99))
+    >>> stars = np.zeros((99, 99))
+    >>> stars[[20, 50, 75], [70, 25, 60]] = 2e4, 3e4, 5e4
+    >>> found = ff.psf.from_points(sky + scipy.ndimage.gaussian_filter(stars, 1.5), 13)
+    >>> bool(np.abs(found - ff.psf.gaussian(1.5)).sum() < 0.02)
+    True
+    """
+    psf, census = mean_point(image, size, mask)
+    _log.info("from_points: used %s", census)
+    return psf

@@ -1,0 +1,41 @@
+"""Parts of a picture that may be too large to read whole."""
+
+from typing import Any
+
+import numpy as np
+
+from fastflex._support.checks import Array, real_array, require_finite
+
+
+def _is_lazy(array: Any) -> bool:
+    """Whether this is an array that is read when sliced, as those of Dask, Zarr and HDF5 are."""
+    return not isinstance(array, np.ndarray) and hasattr(array, "chunks") and hasattr(array, "ndim")
+
+
+def checked_picture(image: Any, mask: Any, colour: bool) -> tuple[Any, Any]:
+    """The image and its mask, as arrays that can be sliced. Neither is copied, or read if lazy."""
+    if not _is_lazy(image):
+        checked = real_array("image", image.data if np.ma.isMaskedArray(image) else image)
+        image = image if np.ma.isMaskedArray(image) else checked
+    elif image.dtype.kind not in "biuf":
+        raise TypeError(f"image must be an array of real numbers, not {image.dtype}")
+    if mask is None or mask is np.ma.nomask:
+        return image, None
+    mask = mask if _is_lazy(mask) else real_array("mask", mask)
+    if mask.shape not in (image.shape, image.shape[: image.ndim - colour]):
+        raise ValueError(f"mask must have the image's shape {image.shape}, not {mask.shape}")
+    return image, mask
+
+
+def read_region(image: Any, mask: Any, place: tuple[slice, ...]) -> tuple[Array, Array]:
+    """The pixels at `place`, and which of them are masked or NaN in any colour."""
+    part = image[place]
+    pixels = np.asarray(part)
+    ignored = np.isnan(pixels) | np.ma.getmask(part)
+    if mask is not None:
+        masked = np.asarray(mask[place]) != 0
+        ignored |= masked if masked.ndim == pixels.ndim else masked[..., None]
+    if pixels.dtype.kind == "f":
+        pixels = np.where(ignored, 0, pixels)
+        require_finite("image", pixels)
+    return pixels, ignored.any(axis=-1) if pixels.ndim > len(place) else ignored
