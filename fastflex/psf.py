@@ -8,8 +8,11 @@ from fastflex._restore.psf.formulas import disk, gaussian, moffat, motion
 from fastflex._restore.psf.grids import resample
 from fastflex._restore.psf.optics import confocal, widefield
 from fastflex._restore.psf.points import from_points
+from fastflex._support.pickling import publish as _publish
 
 __all__ = [
     "confocal", "disk", "estimate", "from_points", "gaussian", "moffat", "motion", "resample",
     "widefield",
 ]  # fmt: skip
+
+_publish(__name__)

@@ -23,6 +23,7 @@ PUBLIC = {
     """,
     "fastflex.compat": "ProximalGradient ista fista",
     "fastflex.io": "Image read write",
+    "fastflex.psf": "gaussian disk motion moffat widefield confocal from_points estimate resample",
 }
 # Every layer may name arrays by this type, and stamp files with the version.
 SHARED = {"fastflex.__version__"}
