@@ -68,8 +68,8 @@ class _Piece:
                 self.chunk.read(self.source) if self.estimates else self.source[self.chunk.core]
             )
         if self.estimates:
-            values = self.chunk.restore(
-                values, self.mask, self.settings, self.estimates, self.progress
+            values, _ = self.chunk.restore(
+                values, self.settings, self.estimates, self.mask, progress=self.progress
             )
         self.target[self.chunk.core], saturated = convert(
             values, self.target.array.dtype, self.gain

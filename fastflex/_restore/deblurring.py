@@ -100,9 +100,9 @@ def deblur(
     mask, progress = check_mask(mask, image.shape, settings), flag("progress", progress)
     noise = check_noise(noise, image.shape, settings)
     if is_dask(image):
-        from fastflex._restore.chunked import deblur_lazily
+        from fastflex._restore.lazy import deblur_lazily
 
-        return deblur_lazily(image, settings, mask)
+        return deblur_lazily(image, settings, mask, noise)
     if own_mask is not np.ma.nomask:
         mask = own_mask if mask is None else np.logical_or(mask, own_mask)
     mask = None if mask is None else np.asarray(mask)

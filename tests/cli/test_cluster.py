@@ -50,8 +50,14 @@ def test_a_cluster_gives_the_same_bytes_and_survives_a_lost_worker(
     lazy, psf = da.from_array(scene(150, 160), 80) + 1, np.ones((3, 3))
     expected = ff.deblur(lazy, psf).compute()
     lazy.to_zarr("lazy.zarr")
-    with Client(address):
-        for array in (lazy, lazy.persist(), da.from_zarr(Path("lazy.zarr").resolve())):
+    with Client(address) as client:
+        for array in (
+            lazy,
+            lazy.persist(),
+            lazy.map_blocks(np.add, client.submit(np.float32, 0), dtype="f4"),
+            lazy.rechunk((-1, 20)).rechunk(80, method="p2p"),
+            da.from_zarr(Path("lazy.zarr").resolve()),
+        ):
             np.testing.assert_array_equal(ff.deblur(array, psf).compute(), expected)
 
     batch(30)

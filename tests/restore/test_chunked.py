@@ -1,5 +1,9 @@
 """Restoration in chunks is as good as restoration of the whole."""
 
+import re
+import weakref
+from pathlib import Path
+
 import dask
 import dask.array as da
 import numpy as np
@@ -8,7 +12,9 @@ import pywt
 import scipy.ndimage
 
 import fastflex as ff
-from fastflex._restore import check_settings, chunked, estimate
+from fastflex._restore import chunked
+from fastflex._restore.settings import check_settings
+from fastflex._restore.stages import estimate
 
 PSF = np.tril(np.ones((6, 6))) / 21
 MODES = {"unknown": "nearest", "periodic": "wrap", "reflect": "reflect", "zero": "constant"}
@@ -77,16 +83,61 @@ def test_any_graph_will_do(tmp_path):
         np.testing.assert_array_equal(ff.deblur(array, PSF).compute(), expected)
 
 
-@pytest.mark.parametrize("boundary", ["unknown", "periodic"])
-def test_tasks_read_their_own_rims_from_zarr(tmp_path, boundary):
-    image = observed(pywt.data.camera()[:30, :200])
-    lazy, mask = da.from_array(image, (30, 100)), image > 200
-    da.to_zarr(lazy, tmp_path / "a.zarr")
-    stored = da.from_zarr(tmp_path / "a.zarr")
-    assert chunked._store_behind(stored) is not None
-    assert chunked._store_behind(stored + 1) is None
-    results = (ff.deblur(a, PSF, mask=mask, boundary=boundary).compute() for a in (stored, lazy))
-    np.testing.assert_array_equal(*results)
+class Counted:
+    """A source of blocks that knows how many it has made, and the most that were alive at once."""
+
+    def __init__(self, block):
+        self.block, self.made, self.alive, self.most = block, 0, 0, 0
+
+    def make(self):
+        weakref.finalize(block := self.block.copy(), self.drop)
+        self.made, self.alive = self.made + 1, self.alive + 1
+        self.most = max(self.most, self.alive)
+        return block
+
+    def drop(self):
+        self.alive -= 1
+
+    def array(self, *counts):
+        delayed = dask.delayed(self.make, pure=False)
+        blocks = np.empty(counts, object)
+        for index in np.ndindex(counts):
+            blocks[index] = da.from_delayed(delayed(), self.block.shape, self.block.dtype)
+        return da.block(blocks.tolist())
+
+
+def test_blocks_of_any_source_are_not_kept_for_their_neighbours():
+    source = Counted(observed(pywt.data.camera()[:100, :100]))
+    ff.deblur(source.array(4, 5), PSF).sum().compute(scheduler="sync")
+    assert source.most <= 2
+
+
+def test_a_time_series_is_read_once_and_frame_by_frame():
+    source = Counted(frame := observed(pywt.data.camera()[:40, :40])[None])
+    result = ff.deblur(source.array(12, 1, 1), PSF, channel_axis=0).compute(scheduler="sync")
+    assert (source.made, source.most) == (12, 1)
+    np.testing.assert_array_equal(result[7], ff.deblur(frame[0], PSF))
+
+
+def test_a_step_that_serves_the_whole_array_is_not_repeated():
+    source = Counted(observed(pywt.data.camera()[:40, :400]))
+    ff.deblur(source.array(1, 1).rechunk(100), PSF).compute(scheduler="sync")
+    assert source.made == 1
+
+
+def test_a_noise_map_is_cut_with_the_chunks():
+    image = observed(pywt.data.camera()[:40, :200])
+    noise = np.broadcast_to(np.linspace(2, 30, 200), image.shape)
+    whole = ff.deblur(image, PSF, noise=noise)
+    for given in (noise, da.from_array(noise, 30)):
+        parts = ff.deblur(da.from_array(image, 100), PSF, noise=given).compute()
+        assert np.std(parts - whole) < 1
+
+
+def test_no_private_part_of_dask_is_used():
+    sources = "".join(path.read_text("utf-8") for path in Path(ff.__file__).parent.rglob("*.py"))
+    assert "dask.task_spec" in sources
+    assert not re.findall(r"(?:dask|distributed)[.\w]*\._[a-z]|\._meta\b", sources)
 
 
 def test_channels_masks_and_a_chunk_with_no_pixels():

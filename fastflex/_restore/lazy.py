@@ -1,0 +1,105 @@
+"""`deblur` on a Dask array: a task for each chunk, after one that estimates for all of them."""
+
+import itertools
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from fastflex._restore.chunked import Chunk, Place, chunk_shape, rim_widths, sample_places
+from fastflex._restore.estimation import Estimate
+from fastflex._restore.regions import Regions
+from fastflex._restore.settings import Settings
+from fastflex._restore.stages import estimate
+from fastflex._support.checks import Array
+
+# The pixels of a region, its mask and its noise map. The last two may be None.
+Layers = list[Any]
+
+
+def _layout(image: Any, settings: Settings) -> tuple[tuple[int, ...], ...]:
+    """The array's own chunks, joined if they would be mostly rim and split if they are huge."""
+    chunks = []
+    usual = chunk_shape(image.shape, settings, None)
+    for size, own, most, width in zip(
+        image.shape, image.chunksize, usual, rim_widths(settings), strict=True
+    ):
+        side = own * math.ceil(min(2 * width, most) / own) if width and own < 2 * most else most
+        sides = [min(side, size - start) for start in range(0, size, side)]
+        chunks.append((*sides[:-2], sum(sides[-2:])) if sides[-1] < width else tuple(sides))
+    if (axis := settings.channel_axis) is not None and not settings.rgb:
+        chunks[axis] = tuple(filter(None, image.chunks[axis]))
+    return tuple(chunks)
+
+
+def _unmasked(layers: Layers) -> Layers:
+    """The same, with what masked arrays hide moved into the mask."""
+    hidden = [np.ma.getmaskarray(layer) for layer in layers if np.ma.isMaskedArray(layer)]
+    pixels, mask, noise = (None if layer is None else np.ma.getdata(layer) for layer in layers)
+    if hidden:
+        mask = np.logical_or.reduce(hidden if mask is None else [*hidden, mask != 0])
+    return [pixels, mask, noise]
+
+
+def _estimate(samples: list[Layers], settings: Settings) -> tuple[Estimate, ...]:
+    tiles, masks, noises = zip(*map(_unmasked, samples), strict=True)
+    estimates = estimate(tiles, settings, masks, noises)
+    for warning in {found.warning for found in estimates if found.warning}:
+        warnings.warn(warning, stacklevel=1)
+    return estimates
+
+
+def _restore(
+    chunk: Chunk, layers: Layers, settings: Settings, estimates: tuple[Estimate, ...] | None
+) -> Array:
+    """Without `estimates`, the chunk is all that there is to estimate from."""
+    estimates = estimates or _estimate([layers], settings)
+    pixels, mask, noise = _unmasked(layers)
+    return chunk.restore(pixels, settings, estimates, mask, noise)[0]
+
+
+def _own_channels(settings: Settings, place: Place) -> Settings:
+    """The settings for a region that has only some of the channels."""
+    if settings.channel_axis is None:
+        return settings
+    return replace(settings, psfs=settings.psfs[place[settings.channel_axis]])
+
+
+def deblur_lazily(image: Any, settings: Settings, mask: Any, noise: Any = None) -> Any:
+    """`deblur` as a Dask array with the chunks of `image`. Nothing is read until it is computed."""
+    if any(map(math.isnan, image.shape)):
+        raise ValueError("image has chunks of unknown size; call its compute_chunk_sizes() first")
+    arrays = [
+        da.from_array(array, image.chunks) if isinstance(array, np.ndarray) else array
+        for array in (image, mask, noise)
+    ]
+    sources = [None if array is None else Regions(array) for array in arrays]
+    graph = {key: step for source in sources if source for key, step in source.shared.items()}
+    name = f"deblur-{tokenize(*arrays, settings)}"
+
+    def read(spans: list[list[slice]]) -> Any:
+        return List(*(source and source.read(spans) for source in sources))
+
+    layout, axis = _layout(image, settings), settings.channel_axis
+    edges = [[0, *itertools.accumulate(sizes)] for sizes in layout]
+    places = sample_places(image.shape, settings)
+    uncut = len(places) == 1 and all(
+        places[0][a] == slice(0, layout[a][0]) == slice(0, image.shape[a]) for a in settings.axes
+    )
+    for index in np.ndindex(*map(len, layout)):
+        core = tuple(slice(*ends[n : n + 2]) for ends, n in zip(edges, index, strict=True))
+        own = DataNode(None, _own_channels(settings, core))
+        survey = (f"estimate-{name}", 0 if axis is None else index[axis])
+        if not uncut and survey not in graph:
+            samples = [[[core[a] if a == axis else p] for a, p in enumerate(at)] for at in places]
+            graph[survey] = Task(survey, _estimate, List(*map(read, samples)), own)
+        chunk = Chunk.around(core, image.shape, settings)
+        given = DataNode(None, chunk), read(chunk.spans()), own, None if uncut else TaskRef(survey)
+        graph[name, *index] = Task((name, *index), _restore, *given)
+    meta = np.empty((0,) * image.ndim, settings.dtype)
+    return da.Array(graph, name, layout, meta=meta).rechunk(image.chunks, method="tasks")
