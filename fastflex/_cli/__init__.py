@@ -9,7 +9,8 @@ from collections.abc import Sequence
 
 from fastflex import __version__
 from fastflex._cli import compare, compile, deblur, info
-from fastflex._cli.console import UsageError, complain, explain, interruptible
+from fastflex._cli.console import UsageError, complain, explain
+from fastflex._cli.stopping import stop_on_signals
 
 COMMANDS = (deblur, compare, compile, info)
 
@@ -37,18 +38,22 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command. The status is 0 if all is done, 1 if an input failed, 2 for a wrong call."""
+    """Run the command. The status is 0 if all is done, 1 if an input failed, 2 for a wrong call.
+
+    Without `argv` this is the program itself, which Ctrl-C and SIGTERM end at once.
+    """
+    if argv is None:
+        stop_on_signals()
     parser = _parser()
     arguments = parser.parse_args(argv)
     if arguments.command is None:
         parser.print_help()
         return 2
     try:
-        with interruptible():
-            return int(arguments.run(arguments))
+        return int(arguments.run(arguments))
     except (UsageError, ImportError, OSError, MemoryError) as error:
         complain(f"fastflex {arguments.command}: error: {explain(error)}")
         return 2 if isinstance(error, UsageError | ImportError) else 1
-    except KeyboardInterrupt as stop:
-        complain(f"fastflex {arguments.command}: interrupted")
-        return 128 + int(stop.args[0] if stop.args else 2)
+    except KeyboardInterrupt:
+        complain("fastflex: interrupted")
+        return 130

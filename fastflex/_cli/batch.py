@@ -21,6 +21,7 @@ from fastflex._cli.preview import is_preview
 from fastflex._cli.psf import load_psf
 from fastflex._cli.record import describe_file, describe_psf
 from fastflex._cli.report import Outcome, Report, announce
+from fastflex._cli.stopping import on_stop
 from fastflex._restore import check_settings
 from fastflex._support.atomic import sweep
 from fastflex._support.limits import allowed_memory, allowed_threads
@@ -163,11 +164,15 @@ def run_batch(arguments: argparse.Namespace) -> int:
     with _quiet_libraries():
         tasks = plan(arguments)
         folders = {Path(os.path.realpath(task.output)).parent for task in tasks}
-        # Before, to free the space that a killed run took; after, for workers that died.
-        for folder in folders:
-            sweep(folder)
-        try:
-            return _run(arguments, tasks)
-        finally:
+
+        def tidy() -> None:
             for folder in folders:
                 sweep(folder)
+
+        # Before, to free the space that a killed run took; after, for workers that died.
+        tidy()
+        try:
+            with on_stop(tidy):
+                return _run(arguments, tasks)
+        finally:
+            tidy()

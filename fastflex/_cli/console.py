@@ -1,9 +1,7 @@
 """Talking to the person at the terminal, or to a log file."""
 
 import os
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, TextIO
@@ -67,20 +65,3 @@ def progress_bar(total: int, unit: str, shown: bool) -> Iterator[Callable[[], ob
             yield bar.update
         finally:
             _bars.pop()
-
-
-@contextmanager
-def interruptible() -> Iterator[None]:
-    """Treat SIGTERM, with which batch systems end a job, as Ctrl-C, so that drafts are removed."""
-
-    def interrupt(number: int, frame: object) -> None:
-        raise KeyboardInterrupt(number)
-
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)

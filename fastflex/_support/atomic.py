@@ -12,6 +12,9 @@ from pathlib import Path
 
 import psutil
 
+# Where this process has named drafts.
+_folders: set[Path] = set()
+
 
 def _machine() -> str:
     """A tag that processes share if they can see each other's ids."""
@@ -23,6 +26,7 @@ def _machine() -> str:
 
 def draft_path(path: Path) -> Path:
     """A hidden name beside `path` that no other writer uses."""
+    _folders.add(path.parent)
     # The name is cut so that the draft's stays within the usual limit of 255 bytes.
     owner = f"{_machine()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
     return path.with_name(f".{path.name[:48]}.{owner}.partial")
@@ -49,13 +53,20 @@ def _running(pid: int) -> bool:
         return not isinstance(error, psutil.NoSuchProcess)
 
 
-def sweep(folder: Path) -> None:
-    """Delete the drafts that killed processes of this machine left in `folder`."""
+def sweep(folder: Path, *, own: bool = False) -> None:
+    """Delete the drafts in `folder` of this machine's dead processes, and ours if `own`."""
     pattern = re.compile(rf"\..*\.{_machine()}-(\d+)-[0-9a-f]{{8}}\.partial", re.DOTALL)
     with suppress(OSError):
         for name in os.listdir(folder):
-            if (draft := pattern.fullmatch(name)) and not _running(int(draft[1])):
+            draft = pattern.fullmatch(name)
+            if draft and (own if int(draft[1]) == os.getpid() else not _running(int(draft[1]))):
                 remove(folder / name)
+
+
+def abandon_drafts() -> None:
+    """Delete the drafts of this process, which is about to end without unwinding."""
+    for folder in list(_folders):
+        sweep(folder, own=True)
 
 
 def _flush(draft: Path) -> None:
