@@ -12,9 +12,11 @@ import numpy as np
 from llvmlite import ir
 
 from fastflex._kernels.runtime.jit import kernel
+from fastflex._kernels.runtime.private import lost, optional
 from fastflex._support.checks import Array
 
 _FRAME_BYTES = 1024
+_DIRECT = "direct calls from its threads"
 
 
 def _typed_store(_: Any, frame: Any, arguments: Any) -> Any:
@@ -70,17 +72,26 @@ class Call:
     def __call__(self, start: int, stop: int) -> None:
         self.function(*self.arguments, start, stop)
 
-    def addresses(self) -> tuple[int, int]:
-        """Those of the `Loop` and its frame, which are valid while this object lives."""
-        if self._addresses is None:
-            frame = np.empty(_FRAME_BYTES // 8, np.intp)
-            loop, start = _fill(frame, self.arguments)
-            if (self.function, loop) not in _entries:
-                kinds = (*map(numba.typeof, self.arguments), numba.intp, numba.intp)
-                self.function.compile(kinds)
-                compiled = self.function.overloads[kinds]
-                name = compiled.fndesc.llvm_func_name
-                _entries[self.function, loop] = compiled.library.get_pointer_to_function(name)
-            frame[0] = _entries[self.function, loop]
-            self._frame, self._addresses = frame, (loop, start)
+    def addresses(self) -> tuple[int, int] | None:
+        """Those of the `Loop` and its frame, which are valid while this object lives.
+
+        With None, the kernel has to be called through Python.
+        """
+        if self._addresses is None and _DIRECT not in lost:
+            with optional(_DIRECT):
+                self._bind()
         return self._addresses
+
+    def _bind(self) -> None:
+        frame = np.empty(_FRAME_BYTES // 8, np.intp)
+        loop, start = _fill(frame, self.arguments)
+        if (self.function, loop) not in _entries:
+            kinds = (*map(numba.typeof, self.arguments), numba.intp, numba.intp)
+            self.function.compile(kinds)
+            compiled = self.function.overloads[kinds]
+            name = compiled.fndesc.llvm_func_name
+            if not (entry := compiled.library.get_pointer_to_function(name)):
+                raise LookupError(f"{name} has no address")
+            _entries[self.function, loop] = entry
+        frame[0] = _entries[self.function, loop]
+        self._frame, self._addresses = frame, (loop, start)

@@ -64,7 +64,8 @@ def launch(
     sharing, and a thread's share is cut into `grain` pieces, so that a slow core can be helped out.
     """
     native = getattr(task, "addresses", None)
-    worthwhile = int(work * (_NATIVE_GAIN if native else 1) // PIECE_WORK)
-    threads = max(1, min(threads, count, worthwhile, MOST_THREADS))
+    threads = min(threads, count, int(work * _NATIVE_GAIN // PIECE_WORK), MOST_THREADS)
     addresses = native() if native and threads > 1 else None
-    _pool.run(task, addresses, count, threads, work, grain if native else 1)
+    if addresses is None:
+        threads, grain = max(1, min(threads, int(work // PIECE_WORK))), 1
+    _pool.run(task, addresses, count, threads, work, grain)
