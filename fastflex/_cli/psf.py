@@ -10,15 +10,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fastflex._cli.formulas import FORMULAS, evaluate
 from fastflex._cli.psf_file import read_psf
 from fastflex._cli.psf_optics import MICROSCOPES, Microscope, voxel_length
 from fastflex._cli.psf_views import channel_axis, depth_axis, views
 from fastflex._cli.record import describe_psf
 from fastflex._restore.psf.estimation import estimate_psf
-from fastflex._restore.psf.grids import fitted, resample
+from fastflex._restore.psf.grids import resample, stacked
 from fastflex._restore.psf.points import mean_point
 from fastflex._support.checks import Array
 from fastflex.io._files import load
@@ -43,6 +41,11 @@ class Request:
     #: Warnings about the PSF's file, and what was done with it.
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+
+    @property
+    def per_input(self) -> bool:
+        """Whether the inputs' PSFs differ by more than their grids."""
+        return self.refine or self.fixed is None
 
 
 @dataclass(frozen=True)
@@ -141,8 +144,7 @@ def _collecting(notes: list[str]) -> Iterator[None]:
 
 def _stacked(psfs: list[Array], image: Image) -> Image:
     """One PSF, or one for each channel, as an image with the voxel size of `image`."""
-    shape = tuple(np.max([psf.shape for psf in psfs], axis=0))
-    data, axes = np.array([fitted(psf, shape) for psf in psfs]), "ZYX"[-len(shape) :]
+    data, axes = stacked(psfs), "ZYX"[-psfs[0].ndim :]
     sizes = {
         key: {axis: value for axis, value in image.metadata[key].items() if axis in axes}
         for key in image.metadata.keys() & {"spacing", "units"}

@@ -1,12 +1,14 @@
-"""A PSF that is read from a file, and the two faults that a measured one often has."""
+"""A PSF's file: reading it, the two faults that a measured one often has, and saving it."""
 
 from pathlib import Path
 
 import numpy as np
 
 from fastflex._restore.psf.detection import MAD
+from fastflex._restore.psf.grids import is_wrapped
 from fastflex._support.checks import Array, require_finite
-from fastflex.io._files import load
+from fastflex.io import _formats
+from fastflex.io._files import load, save
 from fastflex.io._image import Image, has_alpha
 from fastflex.io._source import Source
 
@@ -67,14 +69,9 @@ def _centroid(psf: Array, share: float) -> Array:
     return np.average(places, axis=1, weights=weights[places]) - np.array(psf.shape) // 2
 
 
-def _is_wrapped(psf: Array) -> bool:
-    """Whether the PSF lies around the corners, as it is laid out for an FFT."""
-    return bool(psf.argmax() == 0 and psf.flat[-1] > psf[tuple(n // 2 for n in psf.shape)])
-
-
 def _peak_offset(psf: Array) -> Array:
     """Whole pixels from the centre to the peak. A tie between two pixels goes to the centre."""
-    if _is_wrapped(psf):
+    if is_wrapped(psf):
         return -(np.array(psf.shape) // 2)
     offset = _centroid(psf, 0.5)
     return (np.sign(offset) * np.floor(np.abs(offset) + 0.45)).astype(int)
@@ -84,7 +81,7 @@ def _is_displaced(psf: Array) -> bool:
     """Whether a spot lies off centre. A trail of camera shake may be brightest anywhere."""
     top, core, body = (_centroid(psf, share) for share in (0.9, 0.5, 0.02))
     offset, lopsidedness = np.abs(core).max(), np.abs([top - core, body - core]).max()
-    return _is_wrapped(psf) or bool(offset > 0.9 and lopsidedness < offset / 3)
+    return is_wrapped(psf) or bool(offset > 0.9 and lopsidedness < offset / 3)
 
 
 def _mended(psf: Array, subtract: bool, centre: bool, notes: list[str]) -> Array:
@@ -123,3 +120,41 @@ def read_psf(
         raise ValueError(f"{text}: {error}") from None
     sizes = {key: value for key, value in psf.metadata.items() if key in {"spacing", "units"}}
     return Image(np.reshape(mended, psf.data.shape), psf.axes, sizes), source.notes
+
+
+def check_psf_target(path: Path) -> _formats.Format:
+    """The format in which ``--save-psf`` would write this file."""
+    kind = _formats.by_name(path)
+    if not (kind and kind.writable) or (kind.depths and kind is not _formats.PNG):
+        raise ValueError(
+            f"--save-psf must end in .tif, .fits, .npy, .npz, .zarr or .png, not {path.name}"
+        )
+    return kind
+
+
+def _holds(path: Path, data: Array) -> bool:
+    """Whether the file has these values, up to the rounding in which CPUs differ."""
+    try:
+        stored = load(Source(path)).data
+    except (ValueError, OSError):
+        return False
+    return stored.size == data.size and np.allclose(stored.ravel(), data.ravel(), 1e-4, 1e-9)
+
+
+def save_psf(path: Path, psf: Image, *, overwrite: bool) -> list[str]:
+    """Write a PSF so that ``--psf`` reads it again. Returns warnings."""
+    kind, notes = check_psf_target(path), []
+    spatial = tuple(range(psf.axes.startswith("C"), psf.data.ndim))
+    data = (psf.data / psf.data.sum(axis=spatial, keepdims=True)).astype(np.float32)
+    if kind.depths:
+        if data.ndim > 2:
+            raise ValueError(f"a PNG cannot hold a PSF of shape {data.shape}; save it as a .tif")
+        notes += [f"the PSF's negative values are 0 in {path}"] if data.min() < 0 else []
+        data = np.rint(65535 * np.maximum(data, 0) / data.max()).astype(np.uint16)
+    if (exists := path.exists()) and _holds(path, data):
+        return notes
+    if exists and not overwrite:
+        raise ValueError(f"{path} exists, and does not hold this PSF; --overwrite replaces it")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    save(path, Image(data, psf.axes, psf.metadata), kind, replace=exists)
+    return notes

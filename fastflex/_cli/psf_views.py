@@ -1,39 +1,11 @@
 """The plane or volume of each channel from which a PSF is found. Nothing is read until sliced."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fastflex._support.checks import Array
+from fastflex._restore.psf.regions import View
 from fastflex.io._image import UNNAMED, Image, has_alpha
-
-
-@dataclass(frozen=True)
-class View:
-    """The axes `kept` of an array, in that order, at the position `at` on its other axes."""
-
-    array: Any
-    kept: tuple[int, ...]
-    at: tuple[int, ...]
-    shape: tuple[int, ...]
-    #: As on every array that is read when sliced.
-    chunks = None
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return np.dtype(self.array.dtype)
-
-    def __getitem__(self, place: tuple[slice, ...]) -> Array:
-        key: list[int | slice] = list(self.at)
-        whole = (slice(None),) * (self.ndim - len(place))
-        for axis, part, size in zip(self.kept, place + whole, self.shape, strict=True):
-            key[axis] = slice(*part.indices(size))
-        return np.asarray(self.array[tuple(key)]).transpose(np.argsort(np.argsort(self.kept)))
 
 
 def depth_axis(image: Image) -> int | None:

@@ -1,6 +1,7 @@
 """Sides, voxel sizes and centres of PSFs, and their move from one grid to another."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,37 @@ def fitted(psf: Array, shape: tuple[int, ...]) -> Array:
         target.append(slice(new // 2 - before, new // 2 + after))
     out[tuple(target)] = psf[tuple(source)]
     return out
+
+
+def stacked(psfs: list[Array]) -> Array:
+    """PSFs along a new first axis, padded to one shape."""
+    shape = tuple(np.max([psf.shape for psf in psfs], axis=0))
+    return np.array([fitted(psf, shape) for psf in psfs])
+
+
+def is_wrapped(psf: Array) -> bool:
+    """Whether the PSF lies around the corners, as it is laid out for an FFT.
+
+    It then peaks at index 0, and along every axis it is brighter at the far end, to which its other
+    half has wrapped, than in the middle. A trail that merely starts in a corner is not.
+    """
+    if psf.argmax() != 0 or max(psf.shape) < 4:
+        return False
+    lines = [np.moveaxis(psf, axis, 0).reshape(n, -1)[:, 0] for axis, n in enumerate(psf.shape)]
+    spread = [line for line in lines if len(line) > 3 and line[1] > 1e-3 * line[0]]
+    return all(line[-1] > max(line[len(line) // 2], line[1] / 4) for line in spread) and bool(
+        spread
+    )
+
+
+def warn_if_wrapped(psf: Array, stacklevel: int = 4) -> None:
+    """Warn of a PSF that would shift the picture by half its own size."""
+    if is_wrapped(psf):
+        warnings.warn(
+            "psf peaks at index 0 and wraps round its edges, as after numpy.fft.ifftshift, but its "
+            "centre is taken to be at index size // 2; pass numpy.fft.fftshift(psf)",
+            stacklevel=stacklevel,
+        )
 
 
 def trimmed(psf: Array) -> Array:

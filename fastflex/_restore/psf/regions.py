@@ -1,10 +1,44 @@
 """Parts of a picture that may be too large to read whole."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fastflex._support.checks import Array, real_array, require_finite
+
+
+@dataclass(frozen=True)
+class View:
+    """The axes `kept` of an array, in that order, at the position `at` on its other axes."""
+
+    array: Any
+    kept: tuple[int, ...]
+    at: tuple[int, ...]
+    shape: tuple[int, ...]
+    #: As on every array that is read when sliced.
+    chunks = None
+
+    @classmethod
+    def of(cls, array: Any, kept: tuple[int, ...], at: tuple[int, ...]) -> "View":
+        """The view that has the whole of each axis in `kept`."""
+        array = array if _is_lazy(array) else np.asanyarray(array)
+        return cls(array, kept, at, tuple(array.shape[axis] for axis in kept))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.array.dtype)
+
+    def __getitem__(self, place: tuple[slice, ...]) -> Array:
+        key: list[int | slice] = list(self.at)
+        whole = (slice(None),) * (self.ndim - len(place))
+        for axis, part, size in zip(self.kept, place + whole, self.shape, strict=True):
+            key[axis] = slice(*part.indices(size))
+        return np.asanyarray(self.array[tuple(key)]).transpose(np.argsort(np.argsort(self.kept)))
 
 
 def _is_lazy(array: Any) -> bool:
