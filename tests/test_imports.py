@@ -1,16 +1,13 @@
-"""Imports point down the layers and form no circle, wherever in a file they stand."""
+"""Imports point down the layers, form no circle, and leave the process as it was."""
 
 import ast
 import functools
 import graphlib
 import importlib.util
-from pathlib import Path
 
 import pytest
+from processes import PACKAGE, run
 
-import fastflex
-
-PACKAGE = Path(fastflex.__file__).parent
 # From the bottom up. Any other module of the package is an edge, above them all.
 LAYERS = ["_support", "_kernels", "_solver", "_problems", "_imaging", "_restore"]
 # Every layer may stamp its files with the version.
@@ -82,3 +79,44 @@ def test_a_hidden_circle_is_found(tmp_path, closing, members):
     for name, text in {**files, "sub/__init__": ""}.items():
         (tmp_path / f"shop/{name}.py").write_text(text)
     assert sorted(set(circle(import_graph(tmp_path / "shop")))) == members
+
+
+@pytest.mark.slow
+def test_importing_changes_no_global_state():
+    # The dependencies come first: what their own imports do is not ours to mend.
+    out, err = run("""
+        import gc, locale, logging, multiprocessing, os, random, signal, sys, threading
+        import warnings
+        import numba, numpy as np, PIL.Image, pywt
+        import scipy.fft, scipy.ndimage, scipy.sparse.linalg, scipy.special
+
+        def state():
+            return {
+                "environment": dict(os.environ),
+                "folder": os.getcwd(),
+                "path": list(sys.path),
+                "hooks": (sys.excepthook, sys.stdout, sys.stderr, warnings.showwarning),
+                "interpreter": (sys.getrecursionlimit(), sys.getswitchinterval(), gc.isenabled()),
+                "warnings": list(warnings.filters),
+                "logging": (logging.root.level, list(logging.root.handlers)),
+                "signals": [signal.getsignal(number) for number in signal.valid_signals()],
+                "threads": threading.active_count(),
+                "start method": multiprocessing.get_start_method(allow_none=True),
+                "locale": locale.setlocale(locale.LC_ALL),
+                "random": (random.getstate(), repr(np.random.get_state())),
+                "numpy": (np.geterr(), np.get_printoptions()),
+                "denormals": (np.float64(1e-320) * np.ones(1)).tobytes(),
+                "numba": {k: repr(v) for k, v in vars(numba.config).items() if k.isupper()},
+                "pillow": PIL.Image.MAX_IMAGE_PIXELS,
+            }
+
+        before = state()
+        from fastflex import *
+        from fastflex.compat import *
+        from fastflex.io import *
+        from fastflex.schedules import *
+        print([name for name, value in state().items() if value != before[name]])
+        optional = {"astropy", "dask", "matplotlib", "pylops", "pyproximal", "zarr"}
+        print(sorted(optional & set(sys.modules)))
+    """)
+    assert (out.splitlines(), err) == (["[]", "[]"], "")
