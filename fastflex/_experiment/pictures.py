@@ -5,23 +5,20 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter
+from matplotlib.patches import Patch
 
-from fastflex._experiment.race import DEFAULT, ENTRANTS, Results, seconds
+from fastflex._experiment.race import CYCLIC, DEFAULT, FLEX, FULL, Family, Results, seconds
 from fastflex._experiment.setting import Experiment
 from fastflex._support.atomic import whole_or_nothing
 from fastflex._support.checks import Array
 
-# In the order of `ENTRANTS`. A family of schedules shares a colour.
-_LINES = (
-    ("black", "-"),
-    *(("tab:blue", dash) for dash in ("-", "--", ":")),
-    *(("tab:cyan", dash) for dash in ("-", ":")),
-    *(("tab:purple", dash) for dash in ("-", "--")),
-    ("tab:red", "-"),
-    *(("tab:green", dash) for dash in ("-", "--", ":")),
-    ("tab:orange", ":"),
-)
+# These stay apart for readers who confuse red and green.
+_COLOURS = {
+    Family.DEFAULT: "#d55e00",
+    Family.COARSE: "#0072b2",
+    Family.ALL: "#222222",
+    Family.ONE: "#aaaaaa",
+}
 _BANDS = ("approximation", "details across", "details down", "diagonal details")
 
 
@@ -31,28 +28,48 @@ def _save(figure: Any, path: Path) -> None:
 
 
 def save_race(path: Path, experiment: Experiment, results: Results) -> None:
-    """The objective against time."""
-    figure = Figure((9, 4.8), layout="constrained")
-    axes, lines = figure.subplots(), dict(zip(ENTRANTS, _LINES, strict=True))
-    # The last digits decide the race, so the axis is logarithmic from just below the target.
-    target, start = experiment.target, results[DEFAULT].history.objective[0]
-    lowest = min(target, *(result.objective for result in results.values()))
-    floor = lowest - 1e-3 * target
-    for entrant, result in results.items():
-        (colour, dash), time, history = lines[entrant], seconds(result), result.history
-        label = f"{entrant.name}: " + (f"{time:.2f} s" if time < np.inf else "missed")
-        axes.plot(history.time, history.objective - floor, dash, color=colour, label=label)
-    axes.axhline(target - floor, color="grey", linewidth=1, label=f"target: {target:.5g}")
-    axes.set(xscale="log", yscale="log", xlabel="seconds", ylabel="objective")
-    ticks = target * (1 + np.array([0, 0.01, 0.1, 1, 10]))
-    ticks = ticks[ticks <= max(start, target)]
-    axes.set_yticks(ticks - floor, [f"{tick:#.4g}" for tick in ticks])
-    axes.set_yticks([], minor=True)
-    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
-    axes.set_title("Deblurring {}×{} pixels: time to the target".format(*experiment.truth.shape))
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+    """Every entrant's time to the target, beside the descent of one from each family."""
+    figure = Figure((10, 4.4), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(4, 3))
+    _draw_times(left, results)
+    _draw_descents(right, experiment.target, results)
+    rows, columns = experiment.truth.shape
+    left.set_title(f"Time to the target, {rows}×{columns} pixels", loc="left")
+    right.set_title("Descent of one from each family", loc="left")
+    key = [Patch(color=colour, label=family.value) for family, colour in _COLOURS.items()]
+    figure.legend(handles=key, loc="outside lower center", ncols=len(key), frameon=False)
     _save(figure, path)
+
+
+def _draw_times(axes: Any, results: Results) -> None:
+    """A bar for each entrant. One that missed the target is hollow, and as long as it ran."""
+    for entrant, result in results.items():
+        time, colour = result.history.time[-1], _COLOURS[entrant.family]
+        reached = seconds(result) < np.inf
+        bar = axes.barh(entrant.name, time, 0.7, color=colour, edgecolor=colour, fill=reached)
+        axes.bar_label(bar, [f"{time:.3f} s" if reached else "missed"], padding=4)
+    axes.invert_yaxis()
+    axes.margins(x=0.2, y=0.01)
+    axes.set_xticks([])
+    axes.tick_params(left=False)
+    axes.spines[:].set_visible(False)
+
+
+def _draw_descents(axes: Any, target: float, results: Results) -> None:
+    """The objective's excess over the target, against time."""
+    for entrant in (DEFAULT, FLEX, FULL, CYCLIC):
+        history, colour = results[entrant].history, _COLOURS[entrant.family]
+        excess = 100 * (history.objective / target - 1)
+        axes.plot(history.time, excess, color=colour, linewidth=2, label=entrant.name)
+    # The last digits decide the race, so the axis is logarithmic down to 0.1%.
+    axes.set_yscale("symlog", linthresh=0.1, linscale=0.4)
+    axes.yaxis.set_major_formatter(lambda excess, _: f"+{excess:g}%" if excess else "target")
+    axes.set_xlim(left=0)
+    axes.set_ylim(bottom=0)
+    axes.set(xlabel="seconds", ylabel="objective, above the target")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", alpha=0.3)
+    axes.legend(loc="upper right", frameon=False)
 
 
 def save_restoration(path: Path, experiment: Experiment, restored: Array) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -18,32 +19,44 @@ from fastflex._support.checks import Array
 MAX_ITER = 1500
 
 
+class Family(Enum):
+    """How an entrant chooses its blocks."""
+
+    DEFAULT = "what solve does by default"
+    COARSE = "coarse block more often"
+    ALL = "all blocks at once"
+    ONE = "one block at a time"
+
+
 @dataclass(frozen=True, eq=False)
 class Entrant:
     """One way to solve the problem."""
 
     name: str
+    family: Family
     schedule: Any
     options: dict[str, Any] = field(default_factory=PLAIN.copy)
     by_patches: bool = False
 
 
-FULL, FLEX = Entrant("Full", schedules.Full()), Entrant("Flex", schedules.Flex())
-DEFAULT = Entrant("default, with inertia", None, {})
+DEFAULT = Entrant("default, with inertia", Family.DEFAULT, None, {})
+FLEX = Entrant("Flex", Family.COARSE, schedules.Flex())
+FULL = Entrant("Full", Family.ALL, schedules.Full())
+CYCLIC = Entrant("Cyclic", Family.ONE, schedules.Cyclic(seed=0))
 ENTRANTS = (
     DEFAULT,
     FLEX,
-    Entrant("AlternatingFlex", schedules.AlternatingFlex()),
-    Entrant("StochasticFlex", schedules.StochasticFlex(seed=0)),
-    Entrant("VCycle", schedules.VCycle()),
-    Entrant("StochasticVCycle", schedules.StochasticVCycle(seed=0)),
-    Entrant("GaussSouthwell", schedules.GaussSouthwell()),
-    Entrant("GaussSouthwell, Lipschitz", schedules.GaussSouthwell(lipschitz=True)),
+    Entrant("AlternatingFlex", Family.COARSE, schedules.AlternatingFlex()),
+    Entrant("StochasticFlex", Family.COARSE, schedules.StochasticFlex(seed=0)),
+    Entrant("VCycle", Family.COARSE, schedules.VCycle()),
+    Entrant("StochasticVCycle", Family.COARSE, schedules.StochasticVCycle(seed=0)),
+    Entrant("GaussSouthwell", Family.ONE, schedules.GaussSouthwell()),
+    Entrant("GaussSouthwell, Lipschitz", Family.ONE, schedules.GaussSouthwell(lipschitz=True)),
     FULL,
-    Entrant("Cyclic", schedules.Cyclic(seed=0)),
-    Entrant("Reshuffled", schedules.Reshuffled(seed=0)),
-    Entrant("Random", schedules.Random(seed=0)),
-    Entrant("Random, on four patches", schedules.Random(seed=0), by_patches=True),
+    CYCLIC,
+    Entrant("Reshuffled", Family.ONE, schedules.Reshuffled(seed=0)),
+    Entrant("Random", Family.ONE, schedules.Random(seed=0)),
+    Entrant("Random, on four patches", Family.ONE, schedules.Random(seed=0), by_patches=True),
 )
 
 Results = dict[Entrant, ff.Result]
