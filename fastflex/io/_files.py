@@ -3,61 +3,100 @@
 import numbers
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fastflex._support.atomic import whole_or_nothing
 from fastflex._support.checks import real_array
 from fastflex.io import _formats
+from fastflex.io._dataset import IMAGE, TABLE, Dataset, Part, assign_roles, distinct
 from fastflex.io._depth import convert, picture_depth, saturation_note
-from fastflex.io._image import Image, guess_axes
-from fastflex.io._source import Refused, Source
+from fastflex.io._image import Image, axes_order, guess_axes, samples_last
+from fastflex.io._lazy import release
+from fastflex.io._losses import losses
+from fastflex.io._source import (
+    MAX_FILE_SAMPLES,
+    MAX_STORE_SAMPLES,
+    Refused,
+    Source,
+    blaming,
+    check_claim,
+)
 
 
-@contextmanager
-def blaming(path: Path) -> Iterator[None]:
-    """Turn the many exceptions that decoders raise into a `ValueError` that names the file."""
+def _settled(part: Part, limit: int) -> Part:
+    """Check an image, and give it the form that callers count on whatever its format."""
+    dtype = np.dtype(part.image.data.dtype).newbyteorder("=")
+    if dtype.kind not in "biuf":
+        raise Refused(f"the file holds {dtype} values, and an image needs real numbers")
+    check_claim(part.image.data.shape, limit)
+    if isinstance(part.image.data, np.ndarray):
+        part.image.data = part.image.data.astype(dtype, copy=False)
+    part.image.metadata["dtype"] = dtype.name
+    return part.reordered(axes_order(part.image.axes, "S"))
+
+
+def _open(source: Source) -> Dataset:
     try:
-        yield
-    except Refused as error:
-        raise ValueError(f"{path}: {error}") from None
-    except (ImportError, MemoryError):
+        with blaming(source.path):
+            kind = _formats.by_content(source.path)
+            dataset: Dataset = kind.function("read")(source)
+            dataset.files, dataset.whole = dataset.files or [source.path], source.whole
+            parts = dataset.parts
+            for part in parts:
+                if part.image.data.dtype.kind not in "biuf" or not part.image.data.size:
+                    part.role = TABLE
+            if len(parts) == 1:
+                parts[0].role = IMAGE
+            else:
+                assign_roles(parts)
+                for part, name in zip(parts, distinct([p.name for p in parts]), strict=True):
+                    part.name = name
+            dataset.others += [part.name for part in parts if part.role == TABLE]
+            limit = MAX_STORE_SAMPLES if kind is _formats.ZARR else MAX_FILE_SAMPLES
+            dataset.parts = [_settled(part, limit) for part in parts if part.role != TABLE]
+            return dataset
+    except BaseException:
+        release(source.path)
         raise
-    except Exception as error:
-        if isinstance(error, OSError) and error.filename is not None:
-            raise
-        reason = str(error) or type(error).__name__
-        raise ValueError(f"{path}: the file is truncated or damaged ({reason})") from error
+
+
+def open_dataset(source: Source) -> Dataset:
+    """All that a file holds, or the one image that `source.index` names, with pixels on disk."""
+    return _open(replace(source, every=True))
 
 
 def load(source: Source, *, lazy: bool = False) -> Image:
-    """Read an image, with remarks in `source.notes`. If `lazy`, a Zarr array stays on disk."""
-    with blaming(source.path):
-        kind = _formats.by_content(source.path)
-        image: Image = kind.function("read")(source)
-        dtype = np.dtype(image.data.dtype).newbyteorder("=")
-        if dtype.kind not in "biuf":
-            raise Refused(f"the file holds {dtype} values, and an image needs real numbers")
-        image.metadata["dtype"] = dtype.name
-        if kind is _formats.ZARR:
-            if lazy:
-                return image
-            source.admit(image.data.shape, dtype)
-            image.data = image.data[...]
-        image = samples_last(image)
-        image.data = np.require(image.data, dtype, ["C", "W", "E"])
+    """Read one image, with remarks in `source.notes`. If `lazy`, its pixels may stay on disk."""
+    with _open(source) as dataset, blaming(source.path):
+        image = dataset.parts[0].image
+        if not lazy:
+            if not isinstance(image.data, np.ndarray):
+                source.admit(image.data.shape, image.data.dtype)
+            image.data = np.require(image.data[...], requirements=["C", "W", "E"])
         return image
 
 
-def samples_last(image: Image) -> Image:
-    """The same image, with its axis of colour samples at the end."""
-    if "S" not in image.axes[:-1]:
-        return image
-    data = np.moveaxis(image.data, image.axes.index("S"), -1)
-    return Image(data, image.axes.replace("S", "", 1) + "S", image.metadata)
+def read_record(path: Path) -> dict[str, Any] | None:
+    """The record in an output of the command, if there is one."""
+    with open_dataset(Source(path)) as dataset:
+        return dataset.images[0].image.metadata.get("fastflex")
+
+
+def files_of(path: Path) -> list[Path]:
+    """All the files of the dataset that `path` is part of, which for most is `path` alone."""
+    try:
+        if _formats.by_content(path) is not _formats.TIFF:
+            return [path]
+        from fastflex.io._tiff.reading import file_set
+
+        return file_set(path)
+    except Exception:
+        # What is wrong with the file is reported when it is read.
+        return [path]
 
 
 def check_replaceable(path: Path) -> None:
@@ -66,20 +105,22 @@ def check_replaceable(path: Path) -> None:
         raise IsADirectoryError(f"{path} is a folder and not a Zarr store, so it is not replaced")
 
 
-def save(path: Path, image: Image, kind: _formats.Format, *, replace: bool = True) -> None:
-    """Write an image whose type the format holds, whole or not at all."""
+def save(path: Path, image: Image, kind: _formats.Format, *, replace: bool = True) -> list[str]:
+    """Write an image whose type the format holds, whole or not at all, and return warnings."""
     check_replaceable(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist")
+    dataset, name = Dataset(path, kind, [Part("", samples_last(image))]), path.name.lower()
     try:
         with whole_or_nothing(path, replace=replace) as draft:
-            kind.function("write")(draft, samples_last(image), path.name.lower())
+            kind.function("write")(draft, dataset, name)
     except Refused as error:
         raise ValueError(f"{path}: {error}") from None
+    return losses(dataset, kind, name)
 
 
 def read(path: str | os.PathLike[str], index: int | str | None = None) -> Image:
-    """Read an image from a TIFF, PNG, JPEG, FITS, NumPy, Zarr, MATLAB or text file.
+    """Read an image from a picture, an instrument's file, a file of arrays or a text table.
 
     Parameters
     ----------
@@ -117,6 +158,7 @@ def write(path: str | os.PathLike[str], image: Image) -> None:
 
     Scientific formats keep the type of ``image.data``. For PNG and JPEG, other types are rounded
     to the depth in ``image.metadata["dtype"]``; what is beyond it saturates, with a warning.
+    Another warning names the metadata that the format cannot hold.
 
     Parameters
     ----------
@@ -144,6 +186,6 @@ def write(path: str | os.PathLike[str], image: Image) -> None:
         depth, gain = picture_depth(data, origin, kind.depths, notes)
         data, saturated = convert(data, depth, gain)
         notes += [saturation_note(saturated, data.size, depth)] if saturated else []
-    save(target, Image(data, image.axes.upper(), image.metadata), kind)
+    notes += save(target, Image(data, image.axes.upper(), image.metadata), kind)
     for note in notes:
         warnings.warn(f"{target}: {note}", stacklevel=2)

@@ -1,32 +1,40 @@
-"""FITS, through Astropy."""
+"""Reading FITS, through Astropy."""
 
 import gzip
-import io
 import re
+from collections import Counter
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fastflex import __version__
+from fastflex._support.checks import Array
 from fastflex._support.extras import optional
-from fastflex.io._image import METRES, Image, record_from, record_text, voxel_size
-from fastflex.io._sink import Sink
-from fastflex.io._source import MAX_FILE_SAMPLES, Refused, Source, check_claim
+from fastflex.io._dataset import IMAGE, TABLE, Dataset, Part, role_by_name, words_in
+from fastflex.io._formats import FITS
+from fastflex.io._image import METRES, Image, record_from, samples_last, shifted_mosaic, voxel_size
+from fastflex.io._lazy import FileArray, Region, opened
+from fastflex.io._source import MAX_FILE_SAMPLES, Refused, Source, check_claim, require_length
+from fastflex.io._views import Mapped
 
 fits = optional("astropy.io.fits", "FITS")
 
+BLOCK_BYTES = 2880
 # Extensions that are part of a WCS: distortion maps and tables of coordinates.
 _WCS_EXTENSIONS = ("WCSDVARR", "D2IMARR", "WCS-TAB")
-# Cards about the stored values, which no longer hold once these change.
-_STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
-_OWN = ("FASTFLEX", "FFAXES")
 _SPECTRAL = ("FREQ", "ENER", "WAVN", "VRAD", "WAVE", "VOPT", "ZOPT", "AWAV", "VELO", "FELO")
 _AXIS_TYPES = dict.fromkeys(_SPECTRAL, "E") | {"STOK": "C", "TIME": "T", "UTC": "T", "Z": "Z"}
-_BLOCK = 2880
+# What observatories' pipelines put beside an image, besides what every format has.
+_MAPS = "wht weight weights con ctx context samp time exp exposure expmap area wavelength coverage"
+_ROLES = dict.fromkeys(_MAPS.split(), "map") | dict.fromkeys(["stat", "rms", "noise"], "error")
+_ERROR_CARDS = ("EXTNAME", "UTYPE", "HDUCLAS3")
+# Astropy reads parts of rows one at a time, which pays only if they are longer than this.
+_LONG_ROW = 8192
 
 
-def _axes(header: Any, ndim: int) -> str:
+def axes_of(header: Any, ndim: int) -> str:
     if len(own := str(header.get("FFAXES", ""))) == ndim:
         return own
     types = [str(header.get(f"CTYPE{n}", ""))[:4].upper() for n in range(ndim, 2, -1)]
@@ -46,89 +54,143 @@ def _check_complete(hdus: Any, source: Source) -> None:
     """Astropy only warns of a file that stops within a header or within its data."""
     last = hdus[-1].fileinfo()
     if last["file"].compression:
+        # Only the checksum at its end shows that a gzip file is whole.
+        with gzip.open(source.path) as unpacked:
+            if unpacked.seek(0, 2) <= last["datLoc"] + last["datSpan"] - BLOCK_BYTES:
+                raise Refused("the file is truncated: it ends within its last image or table")
         return
     # Some programs leave out the padding of the last block.
-    source.require_length(last["datLoc"] + last["datSpan"] - _BLOCK + 1)
+    require_length(source.path, last["datLoc"] + last["datSpan"] - BLOCK_BYTES + 1)
     with source.path.open("rb") as file:
         file.seek(last["datLoc"] + last["datSpan"])
         if file.read(8) == b"XTENSION":
             raise Refused("the file is truncated or damaged within the header of an extension")
 
 
-def _opened(file: Any) -> Any:
-    # Astropy seeks to the end of the first image, which fails on a wild claim without saying why.
-    if file.peek(6).startswith(b"SIMPLE"):
-        header = fits.Header.fromfile(file)
-        if all(shape := [header[f"NAXIS{n}"] for n in range(header["NAXIS"], 0, -1)]) and shape:
-            check_claim(shape, MAX_FILE_SAMPLES)
-        file.seek(0)
-    return fits.open(file, memmap=False)
+def _mosaic(header: Any, primary: Any) -> dict[str, str]:
+    header = header if "BAYERPAT" in header else primary
+    pattern = str(header.get("BAYERPAT", "")).strip().upper()
+    if len(pattern) != 4 or not set(pattern) <= set("RGBCMY"):
+        return {}
+    down, across = (int(float(header.get(f"{axis}BAYROFF") or 0)) for axis in "YX")
+    return {"bayer": shifted_mosaic(pattern, down, across)}
 
 
-def read_fits(source: Source) -> Image:
-    with source.path.open("rb") as file, _opened(file) as hdus:
-        images = []
-        for hdu in hdus:
+def open_fits(path: Path) -> Any:
+    """The list of a file's HDUs, which closes the file when it is closed."""
+    file = path.open("rb")
+    try:
+        # Astropy seeks past the first image, which fails on a wild claim without saying why.
+        if file.peek(6).startswith(b"SIMPLE"):
+            header = fits.Header.fromfile(file)
+            if all(shape := [header[f"NAXIS{n}"] for n in range(header["NAXIS"], 0, -1)]) and shape:
+                check_claim(shape, MAX_FILE_SAMPLES)
+            file.seek(0)
+        return fits.open(file, memmap=False)
+    except BaseException:
+        file.close()
+        raise
+
+
+def _read_region(number: int, hdus: Any, region: Region) -> Array:
+    hdu = hdus[number]
+    if hdus[0].fileinfo()["file"].compression:
+        # Each step back in a gzip file would start it again, so the image is read once.
+        Source(Path(hdus.filename())).admit(hdu.shape, f"i{abs(hdu.header['BITPIX']) // 8}")
+        return hdu.data[region]
+    if hdu.shape[-1] > _LONG_ROW:
+        return hdu.section[region]
+    return hdu.section[*region[:-1], :][..., region[-1]]
+
+
+def _image(path: Path, hdus: Any, number: int) -> Image:
+    hdu = hdus[number]
+    # The type depends on how Astropy scales the samples.
+    corner = hdu.section[(slice(0, 1),) * len(hdu.shape)]
+    data = FileArray(hdu.shape, corner.dtype, (path, open_fits), partial(_read_region, number))
+    header = fits.Header(hdu.header, copy=True)
+    axes = axes_of(header, data.ndim)
+    metadata = {"fits_header": header, **record_from(header.get("FASTFLEX"))}
+    if number:
+        metadata["fits_primary_header"] = hdus[0].header.copy()
+    if "S" not in axes and not (data.ndim == 3 and len(data) == 3):
+        # Programs leave the card in place when they turn a mosaic into three planes.
+        metadata |= _mosaic(header, hdus[0].header)
+    return Image(data, axes, metadata | _voxel_size(header, axes))
+
+
+def _role(hdu: Any) -> str:
+    stated = str(hdu.header.get("HDUCLAS2", "")).strip().lower()
+    if len(hdu.shape) < 2:
+        return TABLE
+    if stated in ("error", "quality"):
+        return stated
+    return _ROLES.get((words_in(hdu.name) or [""])[-1]) or role_by_name(hdu.name)
+
+
+def _deviation(power: float, values: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.power(values, power, dtype=np.result_type(values.dtype, np.float32))
+
+
+def _error_power(hdu: Any) -> float | None:
+    """The power of an extension's values that is the standard deviation, if it is the whole one."""
+    words = set(words_in(" ".join(str(hdu.header.get(key, "")) for key in _ERROR_CARDS)))
+    if words & {"poisson", "rnoise", "flat"}:
+        return None
+    if words & {"ivar", "invvar", "inverse", "invmse"}:
+        return -0.5
+    if words & {"invrmse"}:
+        return -1.0
+    return 0.5 if words & {"var", "variance", "stat", "mse"} else 1.0
+
+
+def _owner(hdus: Any, number: int, images: list[int]) -> int | None:
+    """The image that an extension of errors or flags describes."""
+    hdu = hdus[number]
+
+    def kinship(image: int) -> tuple[bool, int, int]:
+        shared = set(re.split(r"[\W_]", hdus[image].name)) & set(re.split(r"[\W_]", hdu.name))
+        # Failing a version or a word in common, it is the last image before it.
+        return hdus[image].ver == hdu.ver, len(shared), image if image < number else -image
+
+    return max((i for i in images if hdus[i].shape == hdu.shape), key=kinship, default=None)
+
+
+def _attach(path: Path, hdus: Any, roles: dict[int, str], parts: dict[int, Part]) -> None:
+    """Give the wanted images their errors and flags."""
+    images = [number for number, role in roles.items() if role == IMAGE]
+    # A mask may mark good pixels or objects, but in Astropy's CCDData it marks bad ones.
+    ccd_data = any("UTYPE" in hdus[n].header for n, role in roles.items() if role == "error")
+    for number, role in roles.items():
+        flags = role == "quality" or (role == "mask" and ccd_data)
+        power = _error_power(hdus[number]) if role == "error" else None
+        if (flags or power) and (owner := _owner(hdus, number, images)) in parts:
+            part, image = parts[owner], _image(path, hdus, number)
+            data = samples_last(replace(image, axes=part.image.axes)).data
+            if power and part.error is None:
+                dtype = np.result_type(data.dtype, np.float32)
+                part.error = Mapped(data, partial(_deviation, power), dtype)
+            elif flags and part.quality is None:
+                part.quality = Mapped(data, partial(np.not_equal, 0), bool)
+
+
+def read_fits(source: Source) -> Dataset:
+    with opened(source.path, open_fits) as hdus:
+        roles = {}
+        for number, hdu in enumerate(hdus):
             if hdu.is_image and hdu.shape and all(hdu.shape) and hdu.name not in _WCS_EXTENSIONS:
                 check_claim(hdu.shape, MAX_FILE_SAMPLES)
-                images.append(hdu)
+                roles[number] = _role(hdu)
         _check_complete(hdus, source)
-        hdu = images[source.choose([hdu.name for hdu in images])]
-        source.admit(hdu.shape, f"i{abs(hdu.header['BITPIX']) // 8}")
-        data, header = hdu.data, fits.Header(hdu.header, copy=True)
-        axes = _axes(header, data.ndim)
-        metadata = {"fits_header": header, **record_from(header.get("FASTFLEX"))}
-        if hdu is not hdus[0]:
-            metadata["fits_primary_header"] = hdus[0].header.copy()
-        metadata["fits_wcs_tables"] = [h.copy() for h in hdus if h.name in _WCS_EXTENSIONS]
-        return Image(data, axes, metadata | _voxel_size(header, axes))
-
-
-def _refreshed(header: Any) -> Any:
-    header = header.copy()
-    for key in (*_STALE, *_OWN, "NEXTEND"):
-        header.remove(key, ignore_missing=True, remove_all=True)
-    return header
-
-
-def _header(image: Image) -> Any:
-    metadata = image.metadata
-    header = _refreshed(metadata.get("fits_header", fits.Header()))
-    if "fits_header" not in metadata:
-        for n, axis in enumerate(reversed(image.axes), 1):
-            if (unit := metadata.get("units", {}).get(axis)) in METRES:
-                header[f"CDELT{n}"] = metadata["spacing"][axis]
-                header[f"CUNIT{n}"] = unit.replace("µ", "u").replace("Å", "Angstrom")
-    if _axes(header, len(image.axes)) != image.axes:
-        header["FFAXES"] = (image.axes, "meaning of the axes, the last one first")
-    if record := record_text(metadata):
-        # Where a long value is cut into cards, these characters would not survive.
-        header["FASTFLEX"] = re.sub(r"[ '&\x7f]", lambda c: f"\\u{ord(c[0]):04x}", record)
-        header.add_history(f"Written by fastflex {__version__}; the settings are in FASTFLEX")
-    return header
-
-
-def write_fits(path: Path, image: Image, name: str) -> None:
-    # Viewers take the first two axes of FITS for the picture, so colours go before them.
-    stored_width = image.metadata.get("fits_header", {}).get("NAXIS1")
-    if image.axes.endswith("YXS") and stored_width != image.data.shape[-1]:
-        image = Image(np.moveaxis(image.data, -1, -3), image.axes[:-3] + "SYX", image.metadata)
-    data, header = image.data, _header(image)
-    data = data.astype({"bool": "u1", "float16": "f4"}.get(data.dtype.name, data.dtype), copy=False)
-    primary = image.metadata.get("fits_primary_header")
-    first = fits.PrimaryHDU(header=None if primary is None else _refreshed(primary))
-    if name.endswith(".fz"):
-        # Without quantisation, the compression of floats loses nothing.
-        lossless = {"compression_type": "GZIP_2", "quantize_level": 0.0}
-        hdus = [first, fits.CompImageHDU(np.ascontiguousarray(data), header, **lossless)]
-    elif primary is None:
-        hdus = [fits.PrimaryHDU(data, header)]
-    else:
-        hdus = [first, fits.ImageHDU(data, header)]
-    hdus += image.metadata.get("fits_wcs_tables", [])
-    with Sink(path) as file:
-        # Astropy would put the draft's name and the time in the gzip header.
-        target: Any = io.BytesIO() if name.endswith(".gz") else file
-        fits.HDUList(hdus).writeto(target, output_verify="silentfix+ignore")
-        if target is not file:
-            file.write(gzip.compress(target.getbuffer(), 6, mtime=0))
+        counts = Counter(hdu.name for hdu in hdus)
+        names = [f"{h.name},{h.ver}" if h.name and counts[h.name] > 1 else h.name for h in hdus]
+        wanted = [list(roles)[i] for i in source.wanted([names[number] for number in roles])]
+        parts = {n: Part(names[n], _image(source.path, hdus, n), roles[n], place=n) for n in wanted}
+        tables = [hdu.copy() for hdu in hdus if hdu.name in _WCS_EXTENSIONS]
+        for part in parts.values():
+            part.image.metadata["fits_wcs_tables"] = tables
+        if source.every:
+            _attach(source.path, hdus, roles, parts)
+        others = [names[n] or f"extension {n}" for n in range(1, len(hdus)) if n not in roles]
+        return Dataset(source.path, FITS, list(parts.values()), others if source.whole else [])

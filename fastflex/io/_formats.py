@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,35 +12,98 @@ from fastflex.io._source import Refused
 
 @dataclass(frozen=True)
 class Format:
-    """A file format, whose `module` has the functions read_<key> and, if writable, write_<key>."""
+    """A file format. `reader` and `writer` name functions of this package, as module.function."""
 
     name: str
-    module: str
     suffixes: tuple[str, ...]
-    signatures: tuple[bytes, ...] = ()
-    # The only types that a picture format holds, the smallest first.
+    #: A pattern that the first bytes of a file match.
+    signature: bytes | None
+    reader: str
+    writer: str | None = None
+    #: The only types that a picture format holds, the smallest first.
     depths: tuple[str, ...] = ()
-    writable: bool = True
+    #: Whether one file holds several images.
+    several: bool = False
+    photograph: bool = False
+
+    @property
+    def writable(self) -> bool:
+        return self.writer is not None
 
     def function(self, verb: str) -> Any:
         """The reader or the writer, imported now so that a format costs nothing until used."""
-        module = importlib.import_module(f"fastflex.io.{self.module}")
-        return getattr(module, f"{verb}_{self.name.lower()}")
+        module, name = str(self.reader if verb == "read" else self.writer).rsplit(".", 1)
+        return getattr(importlib.import_module(f"fastflex.io.{module}"), name)
 
 
-_FITS_SUFFIXES = [name + end for name in (".fits", ".fit", ".fts") for end in ("", ".gz")]
-_TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8", ".tf2")
+def _photograph(name: str, suffixes: str, signature: bytes, reader: str, **more: Any) -> Format:
+    return Format(name, tuple(suffixes.split()), signature, reader, photograph=True, **more)
 
-TIFF = Format("TIFF", "_tiff", _TIFF_SUFFIXES, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"))
-PNG = Format("PNG", "_pictures", (".png",), (b"\x89PNG",), ("uint8", "uint16"))
-JPEG = Format("JPEG", "_pictures", (".jpg", ".jpeg"), (b"\xff\xd8\xff",), ("uint8",))
-FITS = Format("FITS", "_fits", (*_FITS_SUFFIXES, ".fz"), (b"SIMPLE  =",))
-NPY = Format("NPY", "_arrays", (".npy",), (b"\x93NUMPY",))
-NPZ = Format("NPZ", "_arrays", (".npz",), (b"PK\3\4",))
-ZARR = Format("Zarr", "_zarr", (".zarr",))
-MATLAB = Format("MATLAB", "_arrays", (".mat",), (b"MATLAB ",), writable=False)
-TEXT = Format("text", "_table", (".csv", ".tsv", ".txt", ".dat", ".asc"), writable=False)
-FORMATS = (TIFF, PNG, JPEG, FITS, NPY, NPZ, ZARR, MATLAB, TEXT)
+
+def _with_gzip(*suffixes: str) -> tuple[str, ...]:
+    return tuple(suffix + end for suffix in suffixes for end in ("", ".gz"))
+
+
+TIFF = Format(
+    "TIFF",
+    (".tif", ".tiff", ".btf", ".tf8", ".tf2"),
+    rb"II[*+]\0|MM\0[*+]",
+    "_tiff.reading.read_tiff",
+    "_tiff.writing.write_tiff",
+    several=True,
+)
+PNG = _photograph(
+    "PNG",
+    ".png",
+    rb"\x89PNG",
+    "_pictures.read_png",
+    writer="_picture_writing.write_png",
+    depths=("uint8", "uint16"),
+)
+JPEG = _photograph(
+    "JPEG",
+    ".jpg .jpeg",
+    rb"\xff\xd8\xff",
+    "_pictures.read_jpeg",
+    writer="_picture_writing.write_jpeg",
+    depths=("uint8",),
+)
+FITS = Format(
+    "FITS",
+    (*_with_gzip(".fits", ".fit", ".fts"), ".fz"),
+    rb"SIMPLE  =",
+    "_fits.read_fits",
+    "_fits_writing.write_fits",
+    several=True,
+)
+NPY = Format("NPY", (".npy",), rb"\x93NUMPY", "_arrays.read_npy", "_arrays.write_npy")
+NPZ = Format("NPZ", (".npz",), rb"PK\x03\x04", "_arrays.read_npz", "_arrays.write_npz", (), True)
+ZARR = Format("Zarr", (".zarr",), None, "_zarr.read_zarr", "_zarr_writing.write_zarr", (), True)
+MATLAB = Format("MATLAB", (".mat",), rb"MATLAB ", "_arrays.read_matlab")
+TEXT = Format("text", (".csv", ".tsv", ".txt", ".dat", ".asc"), None, "_table.read_text")
+ND2 = Format("ND2", (".nd2",), rb"\xda\xce\xbe\x0a", "_instruments.nd2.read_nd2")
+CZI = Format("CZI", (".czi",), rb"ZISRAWFILE", "_instruments.czi.read_czi")
+LIF = Format("LIF", (".lif", ".lof"), rb"\x70\0\0\0....\x2a", "_instruments.lif.read_lif")
+MRC = Format(
+    "MRC",
+    (*_with_gzip(".mrc", ".map"), ".mrcs", ".rec", ".st", ".ccp4"),
+    rb"(?=.{12}.\0\0\0|.{12}\0\0\0).{208}MAP",
+    "_instruments.mrc.read_mrc",
+)
+HDF5 = Format("HDF5", (".h5", ".hdf5", ".hdf", ".nxs", ".ims"), rb"\x89HDF", "_instruments.hdf5.read_hdf5")
+BMP = _photograph("BMP", ".bmp", rb"BM.{12}.\0\0\0", "_pictures.read_bmp")
+WEBP = _photograph("WebP", ".webp", rb"RIFF....WEBP", "_pictures.read_webp")
+PGM = _photograph("PGM", ".pgm .ppm .pbm .pnm", rb"P[1-6]\s+[#\d]", "_pictures.read_pgm")
+JPEG2000 = _photograph(
+    "JPEG 2000",
+    ".jp2 .j2k .j2c .jpx .jpf",
+    rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
+    "_pictures.read_jpeg2000",
+)
+FORMATS = (
+    *(TIFF, PNG, JPEG, FITS, NPY, NPZ, ZARR, MATLAB, TEXT),
+    *(ND2, CZI, LIF, HDF5, BMP, WEBP, PGM, JPEG2000, MRC),
+)
 
 WRITABLE = ".tif, .ome.tif, .png, .jpg, .fits, .npy, .npz or .zarr"
 
@@ -54,6 +118,20 @@ def is_store(path: Path) -> bool:
     return any(os.path.isfile(path / name) for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
+def is_image_name(path: Path) -> bool:
+    """Whether a file found in a folder counts as an image. Text and MATLAB files seldom are."""
+    return by_name(path) not in (None, TEXT, MATLAB)
+
+
+def output_name(name: str) -> str:
+    """The name of the result for an input called `name`: the same, if we write that format."""
+    kind = by_name(Path(name))
+    if kind is None or kind.writable:
+        return name
+    suffix = next(suffix for suffix in kind.suffixes if name.lower().endswith(suffix))
+    return name[: -len(suffix)] + (".png" if kind.photograph else ".ome.tif")
+
+
 def by_content(path: Path) -> Format:
     """The format of an existing file, whatever its name."""
     if path.is_dir():
@@ -63,16 +141,18 @@ def by_content(path: Path) -> Format:
     if path.exists() and not path.is_file():
         raise Refused("this is not a regular file; save what it gives to one")
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(256)
     if not start:
         raise Refused("the file is empty")
     named = by_name(path)
     if start.startswith(b"\x1f\x8b") and named is FITS:
         return FITS
     for kind in FORMATS:
-        if start.startswith(kind.signatures) and (kind is not MATLAB or named is not TEXT):
-            return kind
-    # Text has no signature, nor have MATLAB's version 4 files.
-    if named in (None, TEXT, MATLAB):
+        if kind.signature and re.match(kind.signature, start, re.DOTALL):
+            # Nikon's oldest files start as JPEG 2000 does, and a table's title can be anything.
+            mistaken = {JPEG2000: ND2, MATLAB: TEXT, PGM: TEXT}
+            return named if named and mistaken.get(kind) is named else kind
+    # Text has no signature, nor have MATLAB's version 4 and old MRC files. HDF5's may come later.
+    if named in (None, TEXT, MATLAB, MRC, HDF5):
         return named or TEXT
     raise Refused(f"the file is not an image: it is named as {named.name} but does not start so")

@@ -1,10 +1,15 @@
 """An image with named axes, and what several formats need in order to describe one."""
 
+import io
 import json
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+from fastflex.io._views import transposed
 
 # tifffile's letters for an axis of which the file says nothing.
 UNNAMED = "QI"
@@ -26,6 +31,8 @@ UNIT_WORDS = {
 }
 _SYMBOLS = {word: symbol for symbol, word in UNIT_WORDS.items()} | {"sec": "s"}
 _SYMBOLS |= dict.fromkeys(["um", "μm", "micron", "microns"], "µm")
+_AXIS_WORDS = {"time": "T", "depth": "Z", "rgb": "S"}
+_AXIS_WORDS |= dict.fromkeys(["channel", "channels", "band"], "C")
 
 
 @dataclass(eq=False)
@@ -42,9 +49,10 @@ class Image:
     metadata : dict
         ``"spacing"`` and ``"units"`` map axis letters to the voxel size. ``"dtype"`` is the type
         that was read, ``"alpha"`` says whether the last sample is one, ``"icc_profile"`` is the
-        colour profile, ``"fits_header"`` is an Astropy header, and ``"fastflex"`` is the record
-        that ``fastflex deblur`` leaves. Any key may be absent. Other keys carry a format's headers
-        from `read` to `write`, and may change from release to release.
+        colour profile, ``"fits_header"`` is an Astropy header, ``"optics"`` and ``"channels"``
+        describe a microscope, and ``"fastflex"`` is the record that ``fastflex deblur`` leaves.
+        Any key may be absent. Other keys carry a format's headers from `read` to `write`, and may
+        change from release to release.
     """
 
     data: Any
@@ -61,11 +69,50 @@ def guess_axes(shape: tuple[int, ...]) -> str:
     return "YX"[-len(shape) :].rjust(len(shape), "Q")
 
 
+def axes_from_names(names: Any, shape: tuple[int, ...]) -> str:
+    """Axes for an array whose dimensions have these names, which may be anything or None."""
+    if not isinstance(names, list | tuple | str) or len(names) != len(shape):
+        return guess_axes(shape)
+    words = [str(name).lower() for name in names]
+    axes = "".join(word.upper() if len(word) == 1 else _AXIS_WORDS.get(word, "Q") for word in words)
+    return axes if {"X", "Y"} <= set(axes) else guess_axes(shape)
+
+
+def reordered(image: Image, order: Sequence[int]) -> Image:
+    """The same image with its axes in another order."""
+    axes = "".join(image.axes[i] for i in order)
+    return Image(transposed(image.data, order), axes, image.metadata)
+
+
+def axes_order(axes: str, last: str) -> list[int]:
+    """The order that puts the letters in `last` at the end, and leaves the rest as they are."""
+    return sorted(range(len(axes)), key=lambda i: last.find(axes[i]))
+
+
+def samples_last(image: Image) -> Image:
+    """The same image, with its axis of colour samples at the end."""
+    return reordered(image, axes_order(image.axes, "S"))
+
+
 def has_alpha(image: Image) -> bool:
     """Whether the last colour sample is opacity. Unless told, 2 and 4 samples mean that it is."""
     if "S" not in image.axes:
         return False
     return bool(image.metadata.get("alpha", image.data.shape[image.axes.index("S")] in (2, 4)))
+
+
+def is_srgb(profile: bytes | None) -> bool:
+    """Whether an ICC profile says that the samples are encoded as sRGB."""
+    if not profile:
+        return False
+    from PIL import ImageCms
+
+    try:
+        name = ImageCms.getProfileDescription(io.BytesIO(profile)).lower()
+    except ImageCms.PyCMSError:
+        return False
+    # Profiles for linear light borrow the name for the primaries.
+    return "srgb" in name and not re.search(r"linear|g10|gamma 1\.0", name)
 
 
 def voxel_size(sizes: dict[str, tuple[Any, str | None]]) -> dict[str, Any]:
@@ -89,13 +136,26 @@ def upright(image: Image, orientation: int) -> Image:
     if orientation not in range(2, 9) or not {"X", "Y"} <= set(image.axes):
         return image
     y, x = image.axes.index("Y"), image.axes.index("X")
-    data, metadata = image.data, dict(image.metadata)
+    order, metadata = list(range(len(image.axes))), dict(image.metadata)
     if orientation >= 5:
-        data = data.swapaxes(y, x)
+        order[y], order[x] = x, y
         for key in metadata.keys() & {"spacing", "units"}:
             metadata[key] = {{"X": "Y", "Y": "X"}.get(a, a): v for a, v in metadata[key].items()}
     flips = [y] * (orientation in (3, 4, 7, 8)) + [x] * (orientation in (2, 3, 6, 7))
-    return Image(np.flip(data, tuple(flips)), image.axes, metadata)
+    data = transposed(image.data, order, flips)
+    if pattern := metadata.get("bayer"):
+        pattern = "".join(pattern[i] for i in (0, 2, 1, 3)) if orientation >= 5 else pattern
+        down, across = (data.shape[axis] - 1 if axis in flips else 0 for axis in (y, x))
+        metadata["bayer"] = shifted_mosaic(pattern, down, across)
+    if "xmp" in metadata:
+        # A viewer would apply it a second time.
+        metadata["xmp"] = re.sub(rb"(tiff:Orientation(=.|>))[2-8]", rb"\g<1>1", metadata["xmp"])
+    return Image(data, image.axes, metadata)
+
+
+def shifted_mosaic(pattern: str, down: int, across: int) -> str:
+    """The four colours of a raw mosaic, row by row, as seen from another first pixel."""
+    return "".join(np.roll(np.reshape([*pattern], (2, 2)), (down, across), (0, 1)).flat)
 
 
 def record_text(metadata: dict[str, Any]) -> str:

@@ -1,9 +1,8 @@
-"""PNG and JPEG. Pillow handles them, except for the pixels of 16-bit PNG, which it would cut."""
+"""Reading photographs. Pillow does it, except for the 16-bit colours that it would cut."""
 
 import io
-import struct
-import zlib
-from pathlib import Path
+import math
+from collections.abc import Callable
 from typing import Any
 
 import imagecodecs
@@ -12,22 +11,10 @@ import PIL.Image
 from PIL import ExifTags, JpegImagePlugin, PngImagePlugin
 
 from fastflex._support.checks import Array
-from fastflex.io._image import (
-    Image,
-    has_alpha,
-    record_from,
-    record_text,
-    spacing_in_metres,
-    upright,
-    voxel_size,
-)
-from fastflex.io._sink import Sink
-from fastflex.io._source import Refused, Source
-
-_INCH = 0.0254
-# A PNG's signature and IHDR chunk, after which the chunks of metadata go.
-_PNG_START = 33
-_JPEG_SIDE = 65500
+from fastflex.io import _formats
+from fastflex.io._dataset import Dataset, Part
+from fastflex.io._image import Image, is_srgb, record_from, upright, voxel_size
+from fastflex.io._source import Refused, Source, require_length
 
 
 def rgb_pixels(picture: PIL.Image.Image, source: Source, metadata: dict[str, Any]) -> Array:
@@ -47,6 +34,10 @@ def _shared_metadata(picture: PIL.Image.Image) -> dict[str, Any]:
     metadata = {}
     if profile := picture.info.get("icc_profile"):
         metadata["icc_profile"] = profile
+    if "srgb" in picture.info or is_srgb(profile):
+        metadata["srgb"] = True
+    if xmp := picture.info.get("xmp"):
+        metadata["xmp"] = xmp if isinstance(xmp, bytes) else xmp.encode()
     x, y = picture.info.get("dpi", (0, 0))
     if x > 0 and y > 0:
         metadata |= voxel_size({"X": (1 / x, "in"), "Y": (1 / y, "in")})
@@ -63,114 +54,124 @@ def _as_seen(picture: PIL.Image.Image, data: Array, metadata: dict[str, Any]) ->
     return upright(Image(data, "YXS"[: data.ndim], metadata), orientation)
 
 
-def read_png(source: Source) -> Image:
-    # The plugin is called directly: `PIL.Image.open` has a size limit that mosaics exceed.
+def _colours(picture: PIL.Image.Image) -> Array:
+    """The pixels, with a palette or a transparent colour resolved."""
+    if picture.mode in ("P", "L", "RGB") and "transparency" in picture.info:
+        return np.asarray(picture.convert("LA" if picture.mode == "L" else "RGBA"))
+    return np.asarray(picture.convert("RGB") if picture.mode == "P" else picture)
+
+
+def _shape(picture: PIL.Image.Image) -> tuple[int, int, int]:
+    return picture.height, picture.width, len(picture.getbands())
+
+
+def _frames(source: Source, picture: Any, read: Callable[[], Image]) -> list[Part]:
+    """The wanted frames of what may be an animation."""
+    parts = []
+    for frame in source.wanted([""] * getattr(picture, "n_frames", 1)):
+        picture.seek(frame)
+        parts.append(Part("", read()))
+    return parts
+
+
+def _png_frame(source: Source, picture: Any, deep: bool) -> Image:
+    picture.load()
+    cut = deep and picture.mode != "I;16"
+    data = imagecodecs.png_decode(source.path.read_bytes()) if cut else _colours(picture)
+    text = {key: str(value) for key, value in picture.text.items()}
+    metadata = _shared_metadata(picture) | record_from(text.pop("fastflex", None))
+    if xmp := text.pop("XML:com.adobe.xmp", None):
+        metadata["xmp"] = xmp.encode()
+    colour = picture.info.keys() & {"gamma", "chromaticity", "srgb"} - text.keys()
+    metadata["png_colour"] = {key: picture.info[key] for key in colour}
+    # This may repeat the orientation, which a viewer would then apply a second time.
+    if picture.getexif().get(ExifTags.Base.Orientation, 1) != 1:
+        text.pop("Raw profile type exif", None)
+    return _as_seen(picture, data, metadata | {"png_text": text})
+
+
+def read_png(source: Source) -> Dataset:
+    # The plugins are called directly: `PIL.Image.open` has a size limit that mosaics exceed.
     with PngImagePlugin.PngImageFile(source.path) as picture:
-        deep = ";16" in str(picture.tile[0][3])
-        shape = (picture.height, picture.width, len(picture.getbands()))
+        deep, shape = ";16" in str(picture.tile[0][3]), _shape(picture)
         # Deflate packs at most 1032 to 1, and a pixel takes at least a bit.
         source.admit(shape, "u2" if deep else "u1", end=shape[0] * shape[1] // (8 * 1032))
         picture.verify()
     with PngImagePlugin.PngImageFile(source.path) as picture:
-        picture.seek(source.choose([""] * picture.n_frames))
-        picture.load()
-        if deep and picture.mode != "I;16":
-            data = imagecodecs.png_decode(source.path.read_bytes())
-        elif picture.mode in ("P", "L", "RGB") and "transparency" in picture.info:
-            data = np.asarray(picture.convert("LA" if picture.mode == "L" else "RGBA"))
-        else:
-            data = np.asarray(picture.convert("RGB") if picture.mode == "P" else picture)
-        text = {key: str(value) for key, value in picture.text.items()}
-        metadata = _shared_metadata(picture) | record_from(text.pop("fastflex", None))
-        colour = picture.info.keys() & {"gamma", "chromaticity", "srgb"} - text.keys()
-        metadata["png_colour"] = {key: picture.info[key] for key in colour}
-        # These may repeat the orientation, which a viewer would then apply a second time.
-        if picture.getexif().get(ExifTags.Base.Orientation, 1) != 1:
-            for key in ("XML:com.adobe.xmp", "Raw profile type exif"):
-                text.pop(key, None)
-        return _as_seen(picture, data, metadata | {"png_text": text})
+        parts = _frames(source, picture, lambda: _png_frame(source, picture, deep))
+    return Dataset(source.path, _formats.PNG, parts)
 
 
-def read_jpeg(source: Source) -> Image:
+def read_jpeg(source: Source) -> Dataset:
     source.choose([""])
     with JpegImagePlugin.JpegImageFile(source.path) as picture:
-        shape = (picture.height, picture.width, len(picture.getbands()))
+        shape = _shape(picture)
         # A block of 8×8 pixels takes at least a bit. The decoder would make up the missing ones.
         source.admit(shape, "u1", end=shape[0] * shape[1] // (8 * 64))
-        metadata = _shared_metadata(picture)
-        comment = picture.info.get("comment", b"")
-        metadata |= record_from(comment.removeprefix(b"fastflex "))
+        metadata = _shared_metadata(picture) | {"srgb": True}
+        for marker, content in picture.applist:
+            if marker == "COM":
+                record = record_from(content.removeprefix(b"fastflex "))
+                metadata |= record or {"jpeg_comment": content}
+            elif marker == "APP13":
+                metadata["iptc"] = content
+        cmyk = picture.mode == "CMYK"
+        data = rgb_pixels(picture, source, metadata) if cmyk else np.asarray(picture)
+        return Dataset(source.path, _formats.JPEG, [Part("", _as_seen(picture, data, metadata))])
+
+
+def _read_with(
+    source: Source, kind: _formats.Format, plugin: Any, pixels: Callable[[Any], Array] = _colours
+) -> Dataset:
+    with plugin(source.path) as picture:
+        source.admit(_shape(picture), "u2")
+
+        def frame() -> Image:
+            return _as_seen(picture, pixels(picture), _shared_metadata(picture))
+
+        return Dataset(source.path, kind, _frames(source, picture, frame))
+
+
+def read_bmp(source: Source) -> Dataset:
+    from PIL.BmpImagePlugin import BmpImageFile
+
+    return _read_with(source, _formats.BMP, BmpImageFile)
+
+
+def read_webp(source: Source) -> Dataset:
+    from PIL.WebPImagePlugin import WebPImageFile
+
+    return _read_with(source, _formats.WEBP, WebPImageFile)
+
+
+def read_pgm(source: Source) -> Dataset:
+    from PIL.PpmImagePlugin import PpmImageFile
+
+    def pixels(picture: Any) -> Array:
+        decoder, _, offset, arguments = picture.tile[0]
+        white = arguments[-1] if decoder.startswith("ppm") and picture.mode == "RGB" else 255
+        if white <= 255:
+            return np.asarray(picture, np.uint16 if picture.mode == "I" else None)
+        if decoder != "ppm":
+            raise Refused("16-bit colours are not read from a PPM of text; save it as binary")
+        shape = _shape(picture)
+        require_length(source.path, offset + 2 * math.prod(shape))
+        stored = np.fromfile(source.path, ">u2", math.prod(shape), offset=offset).reshape(shape)
+        return np.rint(np.minimum(stored, white) * np.float32(65535 / white)).astype(np.uint16)
+
+    return _read_with(source, _formats.PGM, PpmImageFile, pixels)
+
+
+def read_jpeg2000(source: Source) -> Dataset:
+    from PIL.Jpeg2KImagePlugin import Jpeg2KImageFile
+
+    def pixels(picture: Any) -> Array:
+        encoded = source.path.read_bytes()
+        # A codestream can be decoded from any first part of it, to a picture with less detail.
+        if encoded.rfind(b"\xff\xd9") < encoded.rfind(b"\xff\x90\0\x0a"):
+            raise Refused("the file is truncated: its codestream has no end")
         if picture.mode == "CMYK":
-            return _as_seen(picture, rgb_pixels(picture, source, metadata), metadata)
-        return _as_seen(picture, np.asarray(picture), metadata)
+            return rgb_pixels(picture, source, {})
+        return imagecodecs.jpeg2k_decode(encoded)
 
-
-def check_picture(image: Image, name: str) -> None:
-    """Refuse an image of a shape that the format called `name` cannot hold."""
-    sizes = [(a, n) for a, n in zip(image.axes, image.data.shape, strict=True) if n > 1]
-    if any(axis not in "YXS" or (axis == "S" and size > 4) for axis, size in sizes):
-        raise Refused(
-            f"{name} holds one grey or colour plane, not axes {image.axes} of shape "
-            f"{image.data.shape}; use .tif"
-        )
-    if name == "JPEG" and (has_alpha(image) or dict(sizes).get("S", 3) != 3):
-        raise Refused("JPEG holds no alpha, and only 1 or 3 colour samples; use .png or .tif")
-    if name == "JPEG" and max(image.data.shape) > _JPEG_SIDE:
-        raise Refused(f"JPEG holds at most {_JPEG_SIDE} pixels a side; use .png or .tif")
-
-
-def _plane(image: Image, name: str) -> Array:
-    check_picture(image, name)
-    sizes = dict(zip(image.axes, image.data.shape, strict=True))
-    order = np.argsort(["YXS".find(axis) for axis in image.axes])
-    plane = image.data.transpose(order).reshape([sizes.get(axis, 1) for axis in "YXS"])
-    return np.ascontiguousarray(plane[..., 0] if plane.shape[2] == 1 else plane)
-
-
-def _pixels_per_metre(metadata: dict[str, Any]) -> list[float]:
-    sizes = [spacing_in_metres(metadata, axis) for axis in "XY"]
-    return [1 / size for size in sizes if size] if all(sizes) else []
-
-
-def _png_chunks(metadata: dict[str, Any]) -> PngImagePlugin.PngInfo:
-    info = PngImagePlugin.PngInfo()
-    colour = metadata.get("png_colour", {})
-    if "gamma" in colour:
-        info.add(b"gAMA", struct.pack(">I", round(colour["gamma"] * 1e5)))
-    if "chromaticity" in colour:
-        info.add(b"cHRM", struct.pack(">8I", *(round(v * 1e5) for v in colour["chromaticity"])))
-    if profile := metadata.get("icc_profile"):
-        info.add(b"iCCP", b"ICC profile\0\0" + zlib.compress(profile))
-    elif "srgb" in colour:
-        info.add(b"sRGB", bytes([colour["srgb"]]))
-    if (density := _pixels_per_metre(metadata)) and max(density) < 2**31:
-        info.add(b"pHYs", struct.pack(">IIB", *map(round, density), 1))
-    if exif := metadata.get("exif"):
-        info.add(b"eXIf", exif.removeprefix(b"Exif\0\0"))
-    for key, value in metadata.get("png_text", {}).items():
-        info.add_text(key, value)
-    if record := record_text(metadata):
-        info.add_text("fastflex", record)
-    return info
-
-
-def write_png(path: Path, image: Image, name: str) -> None:
-    encoded = memoryview(imagecodecs.png_encode(_plane(image, "PNG"), level=4))
-    with path.open("wb") as file:
-        file.write(encoded[:_PNG_START])
-        for kind, content, *_ in _png_chunks(image.metadata).chunks:
-            PngImagePlugin.putchunk(file, kind, content)
-        file.write(encoded[_PNG_START:])
-
-
-def write_jpeg(path: Path, image: Image, name: str) -> None:
-    metadata = image.metadata
-    options = {key: metadata[key] for key in ("icc_profile", "exif") if metadata.get(key)}
-    if (density := _pixels_per_metre(metadata)) and max(density) * _INCH < 2**16:
-        options["dpi"] = [value * _INCH for value in density]
-    if record := record_text(metadata):
-        options["comment"] = f"fastflex {record}"
-    picture = PIL.Image.fromarray(_plane(image, "JPEG"))
-    file: Any
-    with Sink(path) as file:
-        picture.save(file, "JPEG", quality=95, subsampling=0, **options)
+    return _read_with(source, _formats.JPEG2000, Jpeg2KImageFile, pixels)

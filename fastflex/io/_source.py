@@ -1,7 +1,8 @@
 """One request to read a file: which image is wanted, how large it may be, and what to remark."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,42 @@ MAX_STORE_SAMPLES = 2**48
 
 class Refused(ValueError):
     """A file that cannot be used, for a reason that is put in the user's terms."""
+
+
+class _Blamed(ValueError):
+    """An error that already names its file."""
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Turn the many exceptions that decoders raise into a `ValueError` that names the file."""
+    try:
+        yield
+    except Refused as error:
+        raise _Blamed(f"{path}: {error}") from None
+    except (ImportError, MemoryError, _Blamed):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename is not None:
+            raise
+        reason = str(error) or type(error).__name__
+        raise _Blamed(f"{path}: the file is truncated or damaged ({reason})") from error
+
+
+def choices(names: Sequence[str]) -> str:
+    """What an index can be, given the names of a file's images."""
+    listed = ", ".join(f"{i} ({name})" for i, name in enumerate(names))
+    telling = all(names) and len(set(names)) == len(names) and len(listed) < 80
+    return listed if telling else f"0 to {len(names) - 1}" if names[1:] else "only 0"
+
+
+def require_length(path: Path, end: int, which: str = "the file") -> None:
+    """Refuse a file that stops before byte `end`."""
+    if end > (length := path.stat().st_size):
+        raise Refused(
+            f"{which} is truncated: it has {length:,} bytes, and its header calls for "
+            f"at least {end:,}"
+        )
 
 
 def check_claim(shape: Sequence[int], limit: int) -> None:
@@ -42,46 +79,49 @@ class Source:
     # --axes, which settles what a TIFF leaves open: empty if not given, None if not on offer.
     axes: str | None = None
     notes: list[str] = field(default_factory=list)
+    # Whether no index means all that the file holds, and not its first image.
+    every: bool = False
+
+    @property
+    def whole(self) -> bool:
+        """Whether all of the file is wanted."""
+        return self.every and self.index is None
+
+    def wanted(self, names: Sequence[str]) -> list[int]:
+        """The positions of the wanted images among those in the file."""
+        return list(range(len(names))) if self.whole and names else [self.choose(names)]
 
     def choose(self, names: Sequence[str]) -> int:
         """The position of the wanted image among those in the file, whose names may be empty."""
         if not names:
             raise Refused("the file holds no image")
-        listed = ", ".join(f"{i} ({name})" for i, name in enumerate(names))
-        telling = all(names) and len(set(names)) == len(names) and len(listed) < 80
-        choices = listed if telling else f"0 to {len(names) - 1}" if names[1:] else "only 0"
+        allowed = choices(names)
         if self.index is not None:
-            if isinstance(self.index, str) and self.index in names:
-                return list(names).index(self.index)
+            # FITS extensions of one name are told apart by a version after a comma.
+            for spellings in (list(names), [name.rpartition(",")[0] or None for name in names]):
+                if self.index in spellings:
+                    return spellings.index(self.index)
             if isinstance(self.index, int) and -len(names) <= self.index < len(names):
                 return self.index % len(names)
-            raise Refused(f"there is no image {self.index!r}; {self.option} can be {choices}")
+            raise Refused(f"there is no image {self.index!r}; {self.option} can be {allowed}")
         if len(names) == 1:
             return 0
         several = f"the file holds {len(names)} images"
         if self.expected is None:
-            self.notes.append(f"{several} and the first was read; {self.option} can be {choices}")
+            self.notes.append(f"{several} and the first was read; {self.option} can be {allowed}")
             return 0
         matches = [i for i, name in enumerate(names) if name.lower() in self.expected]
         if len(matches) != 1:
-            raise Refused(f"{several}; choose one with {self.option}, which can be {choices}")
+            raise Refused(f"{several}; choose one with {self.option}, which can be {allowed}")
         return matches[0]
 
     def admit(self, shape: Sequence[int], dtype: Any, *, end: int = 0) -> None:
         """Before decoding, refuse a claim beyond the limit, the file's length or the memory."""
         shape = [int(size) for size in shape]
         check_claim(shape, MAX_FILE_SAMPLES)
-        self.require_length(end)
+        require_length(self.path, end)
         require_memory(
             math.prod(shape) * np.dtype(dtype).itemsize,
             f"{self.path}: reading {' × '.join(map(str, shape))} samples",
-            "an image in a Zarr store can be restored in chunks",
+            "fastflex deblur --chunk N restores a TIFF, FITS, HDF5 or Zarr image in parts",
         )
-
-    def require_length(self, end: int) -> None:
-        """Refuse a file that stops before byte `end`."""
-        if end > (length := self.path.stat().st_size):
-            raise Refused(
-                f"the file is truncated: it has {length:,} bytes, and its header calls for "
-                f"at least {end:,}"
-            )

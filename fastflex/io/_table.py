@@ -8,14 +8,13 @@ import numpy as np
 
 from fastflex._support.checks import Array
 from fastflex.io._cells import Row, decode, read_rows
+from fastflex.io._dataset import Dataset, Part
+from fastflex.io._formats import TEXT
 from fastflex.io._image import Image
 from fastflex.io._source import Refused, Source
 
 _MAX_BYTES = 2**28
-_NO_TABLE = (
-    "the file is not an image in TIFF, PNG, JPEG, FITS, NumPy, Zarr or MATLAB format, nor a table "
-    "of numbers"
-)
+_NO_TABLE = "the file is not an image in a format that fastflex reads, nor a table of numbers"
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _CORNER = re.compile(r"|y|rows?|index", re.IGNORECASE)
 
@@ -119,7 +118,7 @@ def _starts_with_ruler(data: Array) -> bool:
     return width > 2 and _is_ruler(data[0].tolist()) and (fractions or height == width + 1)
 
 
-def read_text(source: Source) -> Image:
+def _read_table(source: Source) -> Image:
     source.choose([""])
     with source.path.open("rb") as file:
         binary = re.search("[\0-\x08\x0e-\x19]", decode(file.read(4096)))
@@ -145,3 +144,7 @@ def read_text(source: Source) -> Image:
     if re.search(r"\[\s*\[\s*\[", text):
         raise Refused("a volume needs three or more planes, with an empty line between them")
     return Image(data, "YX")
+
+
+def read_text(source: Source) -> Dataset:
+    return Dataset(source.path, TEXT, [Part("", _read_table(source))])

@@ -1,136 +1,161 @@
-"""Zarr arrays, groups of them and OME-Zarr, in Zarr's versions 2 and 3."""
+"""Reading Zarr arrays, groups of them and OME-Zarr, in Zarr's versions 2 and 3."""
 
-import copy
-import math
+import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from fastflex._support.checks import Array
 from fastflex._support.extras import how_to_install, optional
-from fastflex.io._image import UNIT_WORDS, Image, guess_axes, voxel_size
-from fastflex.io._source import MAX_STORE_SAMPLES, Source, check_claim
+from fastflex.io import _ngff
+from fastflex.io._dataset import IMAGE, TABLE, Dataset, Part, role_by_name
+from fastflex.io._formats import ZARR, is_store
+from fastflex.io._image import Image, axes_from_names, voxel_size
+from fastflex.io._lazy import Lazy, Region
+from fastflex.io._source import Source, blaming
 
 zarr = optional("zarr", "Zarr")
 if not hasattr(zarr, "create_array"):
     raise ImportError(f"Zarr needs version 3 of the package zarr; {how_to_install('zarr')}")
 
-_LETTERS = {"time": "T", "channel": "C", "channels": "C", "band": "C", "depth": "Z", "rgb": "S"}
-_OME_TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
+
+class StoreArray(Lazy):
+    """An array of the store at `path`, whose errors in reading name that store."""
+
+    def __init__(self, path: Path, array: Any) -> None:
+        super().__init__(array.shape, array.dtype if array.dtype.kind in "biufc" else object)
+        self.path, self.array = path, array
+
+    def read(self, region: Region) -> Array:
+        with blaming(self.path):
+            return np.asarray(self.array[region])
+
+    def write(self, region: Region, values: Array) -> None:
+        self.array[region] = values
 
 
-def _axes(names: Any, shape: tuple[int, ...]) -> str:
-    if not isinstance(names, list | tuple | str) or len(names) != len(shape):
-        return guess_axes(shape)
-    words = [str(name).lower() for name in names]
-    axes = "".join(word.upper() if len(word) == 1 else _LETTERS.get(word, "Q") for word in words)
-    return axes if {"X", "Y"} <= set(axes) else guess_axes(shape)
+def _open_node(path: Path) -> Any:
+    """An array or a group, by its own metadata and not by a summary, which may be out of date."""
+    own = path / "zarr.json"
+    group = json.loads(own.read_bytes())["node_type"] == "group" if own.is_file() else None
+    if group or (group is None and (path / ".zgroup").is_file()):
+        return zarr.open_group(path, mode="r", use_consolidated=False)
+    return zarr.open_array(path, mode="r")
 
 
-def _multiscale(node: Any) -> Any:
-    """A group's OME description of its image, which version 0.5 moved under the key "ome"."""
-    return next(iter(node.attrs.get("ome", node.attrs).get("multiscales", [])), None)
+def _members(root: Path, node: Any) -> list[Any]:
+    # Listing through zarr would warn of every file that is not Zarr's.
+    folders = sorted(filter(is_store, (root / node.path).iterdir()))
+    return [node[folder.name] for folder in folders]
 
 
-def _images(node: Any) -> list[Any]:
-    if isinstance(node, zarr.Array) or _multiscale(node):
-        return [node]
-    found = [image for _, member in sorted(node.members()) for image in _images(member)]
-    return [image for image in found if getattr(image, "ndim", 2) > 1]
-
-
-def _read_ome(group: Any) -> Image:
-    multiscale = _multiscale(group)
-    finest = multiscale["datasets"][0]
-    array = group[finest["path"]]
-    listed = [a if isinstance(a, dict) else {"name": a} for a in multiscale.get("axes", "tczyx")]
-    names = [a["name"] if len(a["name"]) == 1 else a.get("type") for a in listed]
-    axes = _axes(names, array.shape)
-    steps = [s for part in (finest, multiscale) for s in part.get("coordinateTransformations", [])]
-    scales = [step["scale"] for step in steps if "scale" in step]
-    sizes = {
-        letter: (math.prod(scale[i] for scale in scales), axis.get("unit"))
-        for i, (letter, axis) in enumerate(zip(axes, listed, strict=False))
-        if scales and letter in "TZYX"
-    }
-    return Image(array, axes, voxel_size(sizes))
-
-
-def read_zarr(source: Source) -> Image:
-    """The image, with `data` still on disk."""
-    nodes = _images(zarr.open(source.path, mode="r"))
-    node = nodes[source.choose([node.path for node in nodes])]
-    attributes = dict(node.attrs)
-    if isinstance(node, zarr.Array):
-        names = getattr(node.metadata, "dimension_names", None)
-        names = names or attributes.get("_ARRAY_DIMENSIONS") or attributes.get("axes")
-        sizes = attributes.get("voxel_size", {})
-        own = isinstance(sizes, dict) and all(isinstance(pair, list) for pair in sizes.values())
-        image = Image(node, _axes(names, node.shape), voxel_size(sizes) if own else {})
+def _leaves(root: Path, node: Any) -> Iterator[Any]:
+    """The arrays, OME images and tables at or under a node."""
+    if isinstance(node, zarr.Array) or _ngff.multiscales(node.attrs) or _is_table(node):
+        yield node
     else:
-        image = _read_ome(node)
-    check_claim(image.data.shape, MAX_STORE_SAMPLES)
+        for member in _members(root, node):
+            yield from _leaves(root, member)
+
+
+def _is_table(node: Any) -> bool:
+    return node.attrs.get("encoding-type") == "anndata"
+
+
+def _is_image(node: Any) -> bool:
+    if isinstance(node, zarr.Array):
+        return bool(node.ndim > 1 or not node.path)
+    return bool(_ngff.multiscales(node.attrs))
+
+
+def _layout(array: Any) -> dict[str, Any]:
+    """How an array is stored, for an output that is stored in the same way."""
+    stored = array.metadata.to_dict()
+    codecs = [stored["compressor"]] if "compressor" in stored else []
+    return {
+        "path": array.path,
+        "chunks": array.chunks,
+        "shards": array.shards,
+        "keys": stored.get("chunk_key_encoding")
+        or {"name": "v2", "separator": stored.get("dimension_separator", ".")},
+        "compressors": codecs or [codec.to_dict() for codec in array.compressors],
+        "names": stored.get("dimension_names"),
+        "attributes": dict(array.attrs),
+    }
+
+
+def _plain_image(root: Path, array: Any) -> Image:
+    attributes = array.attrs
+    names = getattr(array.metadata, "dimension_names", None)
+    names = names or attributes.get("_ARRAY_DIMENSIONS") or attributes.get("axes")
+    sizes = attributes.get("voxel_size", {})
+    own = isinstance(sizes, dict) and all(isinstance(pair, list) for pair in sizes.values())
+    metadata = voxel_size(sizes) if own else {}
+    return Image(StoreArray(root, array), axes_from_names(names, array.shape), metadata)
+
+
+def _part(root: Path, node: Any, multiscales: list[Any]) -> Part:
+    """An array, or the image that these descriptions of pyramids have as their finest level."""
+    attributes, role = dict(node.attrs), IMAGE
+    paths = dict.fromkeys(level["path"] for each in multiscales for level in each["datasets"])
+    # A pyramid that lacks a level still has its image.
+    arrays = [node[p] for i, p in enumerate(paths) if not i or p in node] if paths else [node]
+    if multiscales:
+        image = _ngff.described(StoreArray(root, arrays[0]), attributes, multiscales[0])
+        if "image-label" in _ngff.ome_part(attributes):
+            role = "labels"
+        elif node.path:
+            role = role_by_name(str(multiscales[0].get("name") or ""))
+    else:
+        image = _plain_image(root, node)
     if isinstance(record := attributes.pop("fastflex", None), dict):
         image.metadata["fastflex"] = record
-    image.metadata["zarr"] = {
-        "format": image.data.metadata.zarr_format,
-        "ome": not isinstance(node, zarr.Array),
+    image.metadata |= _ngff.microscope_in(attributes.get(_ngff.MICROSCOPE, {}))
+    origin = {
+        "format": arrays[0].metadata.zarr_format,
         "axes": image.axes,
-        "names": getattr(image.data.metadata, "dimension_names", None),
         "attributes": attributes,
+        "multiscale": next(iter(multiscales), None),
+        "arrays": [_layout(array) for array in arrays],
     }
-    return image
+    part = Part(node.path, image, role, levels=[a.shape for a in arrays[1:]], place=node.path)
+    image.metadata["zarr"] = origin
+    return _ngff.unfolded(part, attributes)
 
 
-def _ome_attributes(image: Image, attributes: dict[str, Any], version: int) -> dict[str, Any]:
-    """The input's description cut down to its finest level, or else a new one."""
-    ome = attributes.get("ome", attributes)
-    if ome.get("multiscales"):
-        multiscale = ome["multiscales"][0]
-        multiscale["datasets"] = [multiscale["datasets"][0] | {"path": "0"}]
-        ome["multiscales"] = [multiscale]
-        return attributes
-    spacing, units = image.metadata.get("spacing", {}), image.metadata.get("units", {})
-    axes = [
-        {"name": letter.lower()}
-        | ({"type": _OME_TYPES[letter]} if letter in _OME_TYPES else {})
-        | ({"unit": UNIT_WORDS.get(units[letter], units[letter])} if letter in units else {})
-        for letter in image.axes
-    ]
-    scale = {"type": "scale", "scale": [spacing.get(letter, 1.0) for letter in image.axes]}
-    multiscale = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": [scale]}]}
-    if version == 2:
-        return attributes | {"multiscales": [multiscale | {"version": "0.4"}]}
-    return attributes | {"ome": {"version": "0.5", "multiscales": [multiscale]}}
+def _parts(root: Path, node: Any) -> list[Part]:
+    """One part, unless an OME group describes several images."""
+    by_finest: dict[str, list[Any]] = {}
+    for multiscale in [] if isinstance(node, zarr.Array) else _ngff.multiscales(node.attrs):
+        by_finest.setdefault(multiscale["datasets"][0]["path"], []).append(multiscale)
+    return [_part(root, node, each) for each in by_finest.values() or [[]]]
 
 
-def create_store(path: Path, image: Image, name: str, dtype: Any, chunks: Any) -> Any:
-    """Make an empty array with the shape and metadata of `image`, for the caller to fill."""
-    metadata, shape = image.metadata, image.data.shape
-    origin = metadata.get("zarr", {})
-    version = origin.get("format", 3)
-    attributes = copy.deepcopy(origin.get("attributes", {}))
-    if origin.get("axes") != image.axes:
-        for key in ("ome", "multiscales", "axes", "_ARRAY_DIMENSIONS"):
-            attributes.pop(key, None)
-    if "fastflex" in metadata:
-        attributes["fastflex"] = metadata["fastflex"]
-    names = [
-        a.lower() if image.axes.count(a) == 1 else f"dim_{i}" for i, a in enumerate(image.axes)
-    ]
-    names = (origin.get("axes") == image.axes and origin["names"]) or names
-    options = {"shape": shape, "dtype": dtype, "chunks": chunks}
-    options |= {"dimension_names": names} if version == 3 else {}
-    if origin.get("ome") or name.endswith(".ome.zarr"):
-        attributes = _ome_attributes(image, attributes, version)
-        group = zarr.create_group(path, zarr_format=version, attributes=attributes)
-        nested = {"name": "v2" if version == 2 else "default", "separator": "/"}
-        return group.create_array("0", chunk_key_encoding=nested, **options)
-    if version == 2:
-        attributes.setdefault("_ARRAY_DIMENSIONS", names)
-    if spacing := metadata.get("spacing"):
-        units = metadata.get("units", {})
-        attributes["voxel_size"] = {axis: [size, units.get(axis)] for axis, size in spacing.items()}
-    return zarr.create_array(path, zarr_format=version, attributes=attributes, **options)
+def _companions(root: Path, group: Any) -> Iterator[Any]:
+    """What an OME image's group holds besides its levels: labels, tables and the like."""
+    described = [d["path"] for each in _ngff.multiscales(group.attrs) for d in each["datasets"]]
+    for member in _members(root, group):
+        if member.basename not in {path.partition("/")[0] for path in described}:
+            yield from _leaves(root, member)
 
 
-def write_zarr(path: Path, image: Image, name: str) -> None:
-    create_store(path, image, name, image.data.dtype, "auto")[...] = image.data
+def read_zarr(source: Source) -> Dataset:
+    root = source.path
+    leaves = list(_leaves(root, _open_node(root)))
+    nodes = list(filter(_is_image, leaves))
+    nodes = [nodes[i] for i in source.wanted([node.path for node in nodes])]
+    parts = [part for node in nodes for part in _parts(root, node)]
+    if not source.whole:
+        return Dataset(root, ZARR, parts[:1])
+    for group in (node for node in nodes if not isinstance(node, zarr.Array)):
+        for node in _companions(root, group):
+            leaves.append(node)
+            for part in _parts(root, node) if _is_image(node) else ():
+                if "labels" in node.path.split("/"):
+                    part.role = "labels"
+                elif isinstance(node, zarr.Array):
+                    part.role = TABLE
+                parts.append(part)
+    return Dataset(root, ZARR, parts, [node.path for node in leaves if not _is_image(node)])

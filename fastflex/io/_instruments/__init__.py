@@ -1,0 +1,1 @@
+"""The formats of microscopes and detectors, which are only read."""

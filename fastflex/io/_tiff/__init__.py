@@ -1,0 +1,1 @@
+"""TIFF and OME-TIFF, through tifffile."""
