@@ -96,7 +96,7 @@ def _output_format(job: Job) -> _formats.Format:
 def _read(job: Job, kind: _formats.Format, notes: list[str]) -> tuple[Image, Layout]:
     axes = job.settings["axes"]
     source = Source(job.input, job.settings["index"], "--index", axes=axes or "", notes=notes)
-    image = load(source, lazy=kind is _formats.ZARR)
+    image = load(source, lazy=kind is _formats.ZARR is _formats.by_name(job.input))
     image.axes = named_axes(image, axes, job.settings["channel_axis"])
     layout = Layout.of(image, job.psf)
     image.axes = layout.axes
@@ -105,7 +105,7 @@ def _read(job: Job, kind: _formats.Format, notes: list[str]) -> tuple[Image, Lay
         stack = layout.axes[:-3] + "ZYX"
         notes.append(f"its last plane is marked as alpha and is copied; --axes {stack} restores it")
     if kind.depths:
-        from fastflex.io._pictures import check_picture
+        from fastflex.io._picture_writing import check_picture
 
         check_picture(image, kind.name)
     return image, layout
@@ -124,12 +124,18 @@ def _depth(job: Job, image: Image, kind: _formats.Format, notes: list[str]) -> t
 @contextmanager
 def _stream(job: Job, result: Image, dtype: str, chunks: Any, replace: bool) -> Iterator[Any]:
     """A Zarr array to fill, which gets the output's name when it is full."""
-    from fastflex.io._zarr import create_store
+    from fastflex.io._dataset import Dataset, Part
+    from fastflex.io._output import Output, Target
 
+    dataset = Dataset(job.input, _formats.ZARR, [Part("", result)])
+    targets = [Target(result.axes, dtype, chunks)]
+    out = Output(dataset, _formats.ZARR, job.output.name, targets, result.metadata["fastflex"])
     with whole_or_nothing(job.output, replace=replace) as draft:
-        yield create_store(draft, result, job.output.name.lower(), dtype, chunks)
-        if not _formats.is_store(draft):
+        out.store.create(draft)
+        yield out.store.array(draft, 0)
+        if not draft.exists():
             raise OSError(f"the draft {draft.name} was deleted while it was being written")
+        out.store.finish(draft, {})
 
 
 def _stamp(path: Path) -> tuple[int, int]:

@@ -21,8 +21,8 @@ from fastflex._restore import (
 from fastflex._restore.chunked import Chunk, Place, chunk_shape, cores, rim_widths, sample_places
 from fastflex._support.checks import Array
 from fastflex.io._depth import convert
-from fastflex.io._files import blaming
 from fastflex.io._image import Image
+from fastflex.io._source import blaming
 
 
 @dataclass(frozen=True)

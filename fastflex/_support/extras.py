@@ -10,6 +10,11 @@ EXTRAS = {
     "dask": ("cluster", "dask[array,distributed]>=2025.2"),
     "distributed": ("cluster", "dask[array,distributed]>=2025.2"),
     "zarr": ("cluster", "zarr>=3.0.8"),
+    "nd2": ("instruments", "nd2>=0.10"),
+    "czifile": ("instruments", "czifile>=2019.7.2"),
+    "liffile": ("instruments", "liffile>=2026.2.16"),
+    "mrcfile": ("instruments", "mrcfile>=1.5"),
+    "h5py": ("instruments", "h5py>=3.11"),
 }
 
 

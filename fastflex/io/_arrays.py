@@ -129,7 +129,9 @@ def _comment(dataset: Dataset, names: list[str]) -> bytes:
 
 def write_npz(path: Path, dataset: Dataset, name: str) -> None:
     several = len(dataset.parts) > 1
-    names = [p.image.metadata.get("npz_name", p.name if several else "image") for p in dataset.parts]
+    names = [
+        p.image.metadata.get("npz_name", p.name if several else "image") for p in dataset.parts
+    ]
     with zipfile.ZipFile(path, "w") as archive, ExitStack() as stack:
         parts = {f"{name}.npy": part for name, part in zip(names, dataset.parts, strict=True)}
         origin = None

@@ -3,17 +3,16 @@
 import gzip
 import io
 import re
-from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 
 from fastflex import __version__
 from fastflex.io._dataset import IMAGE, Dataset, Part
-from fastflex.io._fits import BLOCK_BYTES, axes_of, fits, open_fits
+from fastflex.io._fits import BLOCK_BYTES, axes_of, open_fits
 from fastflex.io._formats import FITS
 from fastflex.io._image import METRES, Image, axes_order, record_text, reordered
 from fastflex.io._lazy import BLOCK, blocks, opened
@@ -88,7 +87,7 @@ def _write_image(file: Any, part: Part, *, primary: bool, extended: bool, packed
     for region in blocks(data.shape):
         values = np.array(data[region], dtype.newbyteorder(">"), order="C")
         if hdu.header.get("BZERO"):
-            # FITS has one signedness for each size, and the other is stored with the top bit flipped.
+            # FITS has one signedness for each size, and the other has its top bit flipped.
             values.view(np.uint8)[..., :: dtype.itemsize] ^= 0x80
         file.write(values.data)
     file.write(bytes(-data.size * dtype.itemsize % BLOCK_BYTES))

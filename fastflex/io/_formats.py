@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from fastflex._support.extras import optional
 from fastflex.io._source import Refused
 
 
@@ -25,6 +26,8 @@ class Format:
     #: Whether one file holds several images.
     several: bool = False
     photograph: bool = False
+    #: The module of an extra that it cannot do without.
+    needs: str | None = None
 
     @property
     def writable(self) -> bool:
@@ -32,6 +35,8 @@ class Format:
 
     def function(self, verb: str) -> Any:
         """The reader or the writer, imported now so that a format costs nothing until used."""
+        if self.needs:
+            optional(self.needs, self.name)
         module, name = str(self.reader if verb == "read" else self.writer).rsplit(".", 1)
         return getattr(importlib.import_module(f"fastflex.io.{module}"), name)
 
@@ -75,22 +80,32 @@ FITS = Format(
     "_fits.read_fits",
     "_fits_writing.write_fits",
     several=True,
+    needs="astropy.io.fits",
 )
 NPY = Format("NPY", (".npy",), rb"\x93NUMPY", "_arrays.read_npy", "_arrays.write_npy")
 NPZ = Format("NPZ", (".npz",), rb"PK\x03\x04", "_arrays.read_npz", "_arrays.write_npz", (), True)
 ZARR = Format("Zarr", (".zarr",), None, "_zarr.read_zarr", "_zarr_writing.write_zarr", (), True)
 MATLAB = Format("MATLAB", (".mat",), rb"MATLAB ", "_arrays.read_matlab")
 TEXT = Format("text", (".csv", ".tsv", ".txt", ".dat", ".asc"), None, "_table.read_text")
-ND2 = Format("ND2", (".nd2",), rb"\xda\xce\xbe\x0a", "_instruments.nd2.read_nd2")
-CZI = Format("CZI", (".czi",), rb"ZISRAWFILE", "_instruments.czi.read_czi")
-LIF = Format("LIF", (".lif", ".lof"), rb"\x70\0\0\0....\x2a", "_instruments.lif.read_lif")
+ND2 = Format("ND2", (".nd2",), rb"\xda\xce\xbe\x0a", "_instruments.nd2.read_nd2", needs="nd2")
+CZI = Format("CZI", (".czi",), rb"ZISRAWFILE", "_instruments.czi.read_czi", needs="czifile")
+LIF = Format(
+    "LIF", (".lif", ".lof"), rb"\x70\0\0\0....\x2a", "_instruments.lif.read_lif", needs="liffile"
+)
 MRC = Format(
     "MRC",
     (*_with_gzip(".mrc", ".map"), ".mrcs", ".rec", ".st", ".ccp4"),
     rb"(?=.{12}.\0\0\0|.{12}\0\0\0).{208}MAP",
     "_instruments.mrc.read_mrc",
+    needs="mrcfile",
 )
-HDF5 = Format("HDF5", (".h5", ".hdf5", ".hdf", ".nxs", ".ims"), rb"\x89HDF", "_instruments.hdf5.read_hdf5")
+HDF5 = Format(
+    "HDF5",
+    (".h5", ".hdf5", ".hdf", ".nxs", ".ims"),
+    rb"\x89HDF",
+    "_instruments.hdf5.read_hdf5",
+    needs="h5py",
+)
 BMP = _photograph("BMP", ".bmp", rb"BM.{12}.\0\0\0", "_pictures.read_bmp")
 WEBP = _photograph("WebP", ".webp", rb"RIFF....WEBP", "_pictures.read_webp")
 PGM = _photograph("PGM", ".pgm .ppm .pbm .pnm", rb"P[1-6]\s+[#\d]", "_pictures.read_pgm")

@@ -69,4 +69,6 @@ def losses(dataset: Dataset, kind: Format, name: str) -> list[str]:
         copies = keeps_structure(dataset, name)
     if dataset.others and not copies:
         lost.append(f"what is no image ({listing(dataset.others)})")
-    return [f"left out, as {kind.name} cannot hold it: {'; '.join(dict.fromkeys(lost))}"] * bool(lost)
+    return [f"left out, as {kind.name} cannot hold it: {'; '.join(dict.fromkeys(lost))}"] * bool(
+        lost
+    )

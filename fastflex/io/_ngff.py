@@ -142,7 +142,11 @@ def image_attributes(part: Part, fold: Folding, version: int) -> dict[str, Any]:
     image, origin = part.image, part.image.metadata.get("zarr", {})
     attributes = copy.deepcopy(origin.get("attributes", {}))
     multiscale = copy.deepcopy(origin.get("multiscale"))
-    if multiscale and origin["axes"] == fold.axes and len(multiscale["datasets"]) > len(part.levels):
+    if (
+        multiscale
+        and origin["axes"] == fold.axes
+        and len(multiscale["datasets"]) > len(part.levels)
+    ):
         levels = multiscale["datasets"][: len(part.levels) + 1]
         multiscale["datasets"] = [level | {"path": str(n)} for n, level in enumerate(levels)]
         ome_part(attributes)["multiscales"] = [multiscale]
@@ -176,5 +180,7 @@ def display(image: Image, stored: Any, axes: str) -> dict[str, Any] | None:
         tint = _PRIMARIES[number] if colours else _TINTS[number % len(_TINTS)]
         channel = {"color": tint if count > 1 else "FFFFFF", "active": True}
         channel["window"] = {"min": low, "max": high, "start": low, "end": high}
-        channels.append(channel | ({} if colours or not names[number] else {"label": names[number]}))
+        channels.append(
+            channel | ({} if colours or not names[number] else {"label": names[number]})
+        )
     return {"channels": channels}

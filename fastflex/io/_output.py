@@ -74,6 +74,7 @@ class Output:
             parts.append(Part(part.name, image, part.role, levels=part.levels, place=part.place))
         self.dataset = replace(dataset, parts=parts)
         self.store: Any = None
+        kind.function("write")
         if kind is ZARR:
             from fastflex.io._zarr_writing import Store
 

@@ -92,17 +92,23 @@ class Store:
         shape, piece = (data.shape, *part.levels)[level], None if level else self.pieces.get(part)
         if self.version == 2:
             del options["dimension_names"]
-        return Plan.of(path, fold, shape, data.dtype, like, piece, zarr_format=self.version, **options)
+        return Plan.of(
+            path, fold, shape, data.dtype, like, piece, zarr_format=self.version, **options
+        )
 
     def _plain(self, part: Part, path: str) -> list[Plan]:
         fold, origin, metadata = _plain_folding(part), _origin(part), part.image.metadata
         attributes = origin.get("attributes", {}) | _own_attributes(part)
-        names = [a.lower() if fold.axes.count(a) == 1 else f"dim_{i}" for i, a in enumerate(fold.axes)]
+        names = [
+            a.lower() if fold.axes.count(a) == 1 else f"dim_{i}" for i, a in enumerate(fold.axes)
+        ]
         # In a group, the names tie an array to its coordinates.
         if origin.get("axes") == fold.axes or (self.copies and path):
             names = origin["arrays"][0]["names"] or names
         else:
-            attributes = {k: v for k, v in attributes.items() if k not in ("axes", "_ARRAY_DIMENSIONS")}
+            attributes = {
+                k: v for k, v in attributes.items() if k not in ("axes", "_ARRAY_DIMENSIONS")
+            }
         if self.version == 2:
             attributes.setdefault("_ARRAY_DIMENSIONS", names)
         if spacing := metadata.get("spacing"):
@@ -177,7 +183,7 @@ class Store:
             _summarise(root / path)
 
     def finish(self, root: Path, results: dict[int, Any]) -> None:
-        """Complete the store, given the results that are not in it yet, by their images' numbers."""
+        """Complete the store, given by number the images' results that are not in it yet."""
         # Zarr's own drafts, which a killed process leaves.
         for draft in list(root.rglob("*.partial")):
             draft.unlink()

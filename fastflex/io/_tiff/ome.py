@@ -100,7 +100,9 @@ def optics_of(root: Element, image: Element) -> dict[str, Any]:
 
 def summary(image: Element) -> dict[str, Any]:
     """An image's name, description, channels and planes, as the text that the file has."""
-    kept: dict[str, Any] = {key: child(image, key).text for key in ("AcquisitionDate", "Description")}
+    kept: dict[str, Any] = {
+        key: child(image, key).text for key in ("AcquisitionDate", "Description")
+    }
     kept["Name"] = image.get("Name")
     for key in ("Channel", "Plane"):
         kept[key] = [dict(each.attrib) for each in image.iterfind(f"{{*}}Pixels/{{*}}{key}")]
