@@ -21,7 +21,9 @@ _PENALTIES = dict(enumerate(["Zero", "L1", "LogSum", "L0", "MCP", "SCAD", "Elast
 _PENALTIES[100] = "GroupL2"
 # Each old module: the module that has its names today, or None for bags, and the names.
 _MODULES = {
-    "_penalties": ("", " ".join(_PENALTIES.values())),
+    # cloudpickle names a bound method by the class that defines it, such as Penalty or Composite.
+    "_penalties": ("._problems.penalties", " ".join(["Penalty", *_PENALTIES.values()])),
+    "_composite": ("._problems.composite", "Composite"),
     "_schedules": (".schedules", """AlternatingFlex Cyclic Flex Full GaussSouthwell Pattern Random
         Reshuffled StochasticFlex StochasticVCycle VCycle"""),
     "_result": ("._solver.result", "History"),
@@ -54,7 +56,8 @@ def _old_name(module: str, name: str) -> Any:
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
     if home is None:
         return type(name, (), {"__setstate__": _revive} if name == "CoarseModel" else {})
-    return getattr(import_module(f"fastflex{home}"), name)
+    is_public = name in sys.modules["fastflex"].__all__  # Asking for it there sets its module.
+    return getattr(import_module("fastflex" if is_public else f"fastflex{home}"), name)
 
 
 class _OldModules:

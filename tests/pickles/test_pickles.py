@@ -1,6 +1,7 @@
 """What the first release pickled still loads, and new pickles hold nothing private."""
 
 import copy
+import inspect
 import io
 import pickle
 import re
@@ -13,9 +14,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from pickled import IMAGE, OPERATORS, PROBLEMS, SAMPLES, SEPARABLE, deblurring, products, run
+from pickled import IMAGE, OPERATORS, PROBLEMS, SAMPLES, SEPARABLE, deblurring, lasso, products, run
 
 import fastflex as ff
+from fastflex._support.pickling import Rebuilt
 
 ARCHIVE = Path(__file__).with_name("release-0.1.0.zip")
 
@@ -91,6 +93,34 @@ def test_new_pickles_hold_public_names_only(name):
         assert set(re.findall(rb"\0(_[a-z]{3,}?)q", data)) <= {b"_shape", b"_name"}
 
 
+def test_every_public_class_is_pickled_as_all_its_constructors_arguments():
+    states = {}
+
+    class Recorder(pickle.Pickler):
+        def reducer_override(self, each):
+            if type(each) in public:
+                state = each.__getstate__() or {}
+                states[type(each)] = state[0] if isinstance(each, Rebuilt) else state
+            return NotImplemented
+
+    named = (getattr(module, name) for module in (ff, ff.schedules) for name in module.__all__)
+    public = {each for each in named if inspect.isclass(each) and not issubclass(each, Exception)}
+    # A public class that came after the first release needs an instance here.
+    newer = []
+    Recorder(io.BytesIO()).dump([*newer, *(make() for make in SAMPLES.values())])
+    stored = {kind: set(state) for kind, state in states.items()}
+    assert stored == {kind: set(inspect.signature(kind).parameters) for kind in public}
+
+
+def test_methods_that_the_release_stored_by_cloudpickle_load():
+    # It holds `[lasso().objective, lasso().gradient, L1(1).prox]`.
+    objective, gradient, prox = pickle.loads(ARCHIVE.with_name("methods-0.1.0.pickle").read_bytes())
+    x = IMAGE[1]
+    assert objective(x) == pytest.approx(lasso().objective(x))
+    assert_allclose(gradient(x), lasso().gradient(x))
+    assert_allclose(prox(x, 2), np.maximum(x - 2, 0))
+
+
 def test_a_pickle_holds_what_was_given_at_the_time():
     image, psf, detail = IMAGE.copy(), SEPARABLE.copy(), [ff.L1(0.1)]
     problem = deblurring(psf, image, detail=detail)
@@ -117,11 +147,20 @@ def python(code, folder):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["coarse", "functions", "history", "image", "schedules"])
 def test_a_process_that_has_imported_nothing_loads_it(name):
     python(f"pickle.loads(archive.read('{name}.used'))", Path(ff.__file__).parents[1])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["penalties", "arrays"])
+def test_such_a_process_pickles_it_again_under_public_names(name):
+    code = f"assert b'fastflex._' not in pickle.dumps(pickle.loads(archive.read('{name}.used')))"
+    python(code, Path(ff.__file__).parents[1])
+
+
+@pytest.mark.slow
 def test_the_private_modules_and_classes_are_free_to_go(tmp_path):
     package = shutil.copytree(Path(ff.__file__).parent, tmp_path / "fastflex")
     classes = r"\b(Bands?|Banded|Fourier|Pyramid|\w+Gram|WaveletConstants|CoarseModel)\b"
