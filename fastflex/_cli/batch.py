@@ -15,21 +15,29 @@ from typing import Any
 
 from fastflex._cli.console import UsageError, complain, explain, progress_bar, say
 from fastflex._cli.engines import Cluster, Engine, local_engine
-from fastflex._cli.job import DEBLUR_OPTIONS, Job, NeedsAll, check_dtype, load_mask, run_job
-from fastflex._cli.planning import Task, plan
+from fastflex._cli.job import check_dtype, run_job
+from fastflex._cli.making import require_room
+from fastflex._cli.planning import plan
 from fastflex._cli.preview import is_preview
-from fastflex._cli.psf import load_psf
-from fastflex._cli.record import describe_file, describe_psf
+from fastflex._cli.psf import Request, read_request
+from fastflex._cli.psf_file import check_psf_target
+from fastflex._cli.record import describe_file
 from fastflex._cli.report import Outcome, Report, announce
 from fastflex._cli.stopping import on_stop
+from fastflex._cli.subject import DEBLUR_OPTIONS, load_mask
+from fastflex._cli.task import Job, NeedsAll, Task
 from fastflex._restore import check_settings
 from fastflex._support.atomic import sweep
 from fastflex._support.limits import allowed_memory, allowed_threads
 from fastflex.io import _formats
 
 # A setting that is added later must default to None, which is what older records give for it.
-_SETTINGS = (*DEBLUR_OPTIONS, "dtype", "index", "axes", "channel_axis", "chunk")
-_PSF_SETTINGS = ("psf_index", "subtract_psf_background", "centre_psf")
+_SETTINGS = (
+    *DEBLUR_OPTIONS,
+    *("dtype", "index", "axes", "channel_axis", "chunk"),
+    *("psf_index", "subtract_psf_background", "centre_psf"),
+    *("rgb", "gamma", "refine_psf", "planes"),
+)
 
 
 @contextmanager
@@ -51,6 +59,9 @@ def _check_writing(arguments: argparse.Namespace, tasks: list[Task]) -> None:
     kinds = {_formats.by_name(task.output) for task in tasks}
     if len(kinds) == 1 and (kind := kinds.pop()):
         check_dtype(kind, arguments.dtype)
+    for task in tasks:
+        if task.saved_psf:
+            check_psf_target(task.saved_psf)
     if preview := arguments.preview:
         if _formats.by_name(preview) is not _formats.PNG or preview.is_dir():
             raise ValueError(f"--preview must name a .png file, not {preview}")
@@ -58,36 +69,48 @@ def _check_writing(arguments: argparse.Namespace, tasks: list[Task]) -> None:
             raise ValueError(f"{preview} exists and is not a preview; --overwrite replaces it")
 
 
-def _jobs(arguments: argparse.Namespace, tasks: list[Task]) -> tuple[list[Job], list[str]]:
-    """The jobs, and warnings about the PSF. What would fail for every input fails here."""
-    settings = {key: getattr(arguments, key) for key in (*_SETTINGS, *_PSF_SETTINGS)}
+@contextmanager
+def _wrong_call() -> Iterator[None]:
+    """Around what would fail for every input."""
     try:
-        _check_writing(arguments, tasks)
-        psf, notes = load_psf(
+        yield
+    except (ValueError, OSError, MemoryError) as error:
+        raise UsageError(explain(error)) from None
+
+
+def _request(arguments: argparse.Namespace) -> Request:
+    with _wrong_call():
+        return read_request(
             arguments.psf,
             arguments.psf_index,
             subtract=arguments.subtract_psf_background,
             centre=arguments.centre_psf,
+            refine=bool(arguments.refine_psf),
         )
-        check_settings((1,), "f4", [1], **{key: settings[key] for key in DEBLUR_OPTIONS})
+
+
+def _jobs(arguments: argparse.Namespace, tasks: list[Task], psf: Request) -> list[Job]:
+    settings = {key: getattr(arguments, key) for key in _SETTINGS}
+    with _wrong_call():
+        _check_writing(arguments, tasks)
+        options = {key: settings[key] for key in DEBLUR_OPTIONS}
+        check_settings((1,), "f4", [1], gamma=arguments.gamma or 1, **options)
         if arguments.mask:
             load_mask(arguments.mask)
-    except (ValueError, OSError, MemoryError) as error:
-        raise UsageError(explain(error)) from None
     shared: dict[str, Any] = {
-        "psf": describe_psf(arguments.psf, psf),
+        "psf": psf.record,
         "mask": describe_file(arguments.mask) if arguments.mask else None,
         "settings": settings,
     }
     # A cluster's workers have another working folder.
     folder = Path.cwd() if arguments.scheduler else Path()
     threads = arguments.threads or (1 if arguments.scheduler else allowed_threads())
-    common = folder, psf, arguments.mask, shared, arguments.overwrite, threads
-    return [Job(task, *common) for task in tasks], notes
+    common = folder, psf, arguments.mask, shared, arguments.overwrite, threads, len(tasks)
+    return [Job(task, *common) for task in tasks]
 
 
 def _size(job: Job) -> int:
-    return os.path.getsize(job.input) if os.path.isfile(job.input) else 0
+    return sum(os.path.getsize(path) for path in job.files or [job.input] if os.path.isfile(path))
 
 
 def _outcomes(
@@ -99,6 +122,7 @@ def _outcomes(
     def hire(memory: int, count: int) -> AbstractContextManager[Engine]:
         if cluster:
             return nullcontext(cluster)
+        require_room(memory)
         return local_engine(cores, min(count, allowed_memory() // memory))
 
     if cluster or min(len(jobs), cores) > 1:
@@ -107,12 +131,12 @@ def _outcomes(
         small = sorted(jobs, key=lambda job: -_size(job).bit_length())
         alone = not cluster and _size(small[0]) > 2 * sum(map(_size, small[1:]))
         large = [small.pop(0)] if alone else []
-        with hire(1, len(small)) as engine:
+        with nullcontext(cluster) if cluster else local_engine(cores, len(small)) as engine:
             memory = math.inf if cluster else allowed_memory() / engine.workers
             beside = (replace(job, threads=engine.threads, memory=memory) for job in small)
             for job, result in engine.run(run_job, beside):
                 if isinstance(result, NeedsAll):
-                    large.append(replace(job, threads=cores))
+                    large.append(replace(job, threads=cores, memory=math.inf))
                 elif isinstance(result, BaseException):
                     yield Outcome(str(job.task.input), str(job.task.output), error=explain(result))
                 else:
@@ -123,8 +147,8 @@ def _outcomes(
         )
 
 
-def _run(arguments: argparse.Namespace, tasks: list[Task]) -> int:
-    jobs, notes = _jobs(arguments, tasks)
+def _run(arguments: argparse.Namespace, tasks: list[Task], psf: Request) -> int:
+    jobs, notes = _jobs(arguments, tasks, psf), psf.notes
     if not jobs:
         say("this shard has no inputs")
         return 0
@@ -155,6 +179,7 @@ def _run(arguments: argparse.Namespace, tasks: list[Task]) -> int:
             advance()
     if len(jobs) > 1:
         tally = ", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
+        tally += f", {counts['partial']} left to other shards" * bool(counts["partial"])
         complain(f"{len(jobs)} inputs: {tally}")
     return 1 if counts["failed"] or counts["unreported"] else 0
 
@@ -162,7 +187,8 @@ def _run(arguments: argparse.Namespace, tasks: list[Task]) -> int:
 def run_batch(arguments: argparse.Namespace) -> int:
     """Do what the command line asks, and return the exit status."""
     with _quiet_libraries():
-        tasks = plan(arguments)
+        psf = _request(arguments)
+        tasks = plan(arguments, psf.per_input)
         folders = {Path(os.path.realpath(task.output)).parent for task in tasks}
 
         def tidy() -> None:
@@ -173,6 +199,6 @@ def run_batch(arguments: argparse.Namespace) -> int:
         tidy()
         try:
             with on_stop(tidy):
-                return _run(arguments, tasks)
+                return _run(arguments, tasks, psf)
         finally:
             tidy()

@@ -7,25 +7,26 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-_DESCRIPTION = """\
-Restore blurred images: TIFF, PNG, JPEG, FITS, NumPy or Zarr. The noise and the
-regularisation are estimated from each image. Z is restored as a volume if the
-PSF is one, channels and time points one by one, and alpha is left alone."""
+from fastflex._cli.psf_help import PSF_HELP
 
-_EPILOG = """\
-PSF formulas, with lengths in pixels:
-  gaussian:SIGMA   gaussian:SY,SX   gaussian:SZ,SY,SX   disk:RADIUS
-  motion:LENGTH,DEGREES (anticlockwise from horizontal)   moffat:FWHM,BETA
+_DESCRIPTION = """\
+Restore blurred images: photographs, TIFF, FITS, NumPy, Zarr, HDF5 and the files
+of microscopes. The noise and the regularisation are estimated from each image.
+Every image of a file is restored: Z as a volume if the PSF is one, and channels
+and time points one by one. Alpha, masks and labels are copied."""
+
+_EPILOG = f"""\
+{PSF_HELP.strip()}
 
 examples:
-  fastflex deblur photo.jpg --psf motion:15,30 -o sharp.jpg --preview check.png
-  fastflex deblur m51.fits --psf star.fits --mask bad.fits -o m51-sharp.fits
-  fastflex deblur stacks/ --psf bead.tif --noise-model poisson -o restored/
-  fastflex deblur stacks/ --psf bead.tif -o restored/ --shard 3/16
+  fastflex deblur photo.jpg -o sharp.jpg --preview check.png
+  fastflex deblur m51.fits --psf points -o sharp.fits --save-psf psf.fits
+  fastflex deblur cells.nd2 --psf widefield -o sharp.ome.tif
+  fastflex deblur stacks/ --recursive --psf bead.tif -o restored/ --shard 3/16
   fastflex deblur big.zarr --psf gaussian:3,1.2,1.2 -o out.zarr --scheduler s.json
 
-A run that was stopped can be started again: it skips what is finished.
-Exit status: 0 all done, 1 an input failed, 2 a wrong call."""
+A run that was stopped can be started again: it keeps what is finished.
+Exit status: 0 all done, 1 an input failed, 2 a wrong call, 130 interrupted."""
 
 DTYPES = ("uint8", "uint16", "uint32", "int16", "int32", "float32", "float64")
 
@@ -50,6 +51,11 @@ _PATH = _value("a path", lambda text: text and Path(text), bool)
 _NUMBER = _value("a number", float, math.isfinite)
 _COUNT = _value("a whole number of at least 1", int, lambda n: n >= 1)
 _CHUNK = _value("a whole number of at least 16", int, lambda n: n >= 16)
+_GAMMA = _value(
+    "srgb or a positive exponent, such as 2.2",
+    lambda text: "srgb" if text.lower() == "srgb" else float(text),
+    lambda gamma: gamma == "srgb" or 0 < gamma < math.inf,
+)
 _SHARD = _value(
     "I/N with I from 0 to N-1, such as 0/4",
     lambda text: tuple(map(int, text.split("/"))),
@@ -78,13 +84,24 @@ def _add_restoration(add: Callable[..., Any]) -> None:
         "--noise",
         type=_NUMBER,
         metavar="SIGMA",
-        help="standard deviation, in the image's units (default: estimated)",
+        help="standard deviation, in the image's units (default: FITS errors, or estimated)",
     )
     add(
         "--noise-model",
-        choices=("gaussian", "poisson"),
-        default="gaussian",
-        help="poisson if the image holds photon counts (default: gaussian)",
+        choices=("auto", "gaussian", "poisson"),
+        default="auto",
+        help="poisson for photon counts (default: auto, which may grow with the signal)",
+    )
+    add(
+        "--rgb",
+        action=argparse.BooleanOptionalAction,
+        help="restore the channels together, as colours (default: in JPEG, PNG and the like)",
+    )
+    add(
+        "--gamma",
+        type=_GAMMA,
+        metavar="G",
+        help="the encoding: an exponent or srgb (default: srgb for JPEG and if tagged so, else 1)",
     )
     add(
         "--boundary",
@@ -97,14 +114,40 @@ def _add_restoration(add: Callable[..., Any]) -> None:
 
 
 def _add_reading(add: Callable[..., Any]) -> None:
+    add("--recursive", action="store_true", help="read subfolders too, and mirror them")
+    add(
+        "--planes",
+        action="store_true",
+        default=None,
+        help="read the files of each folder as the planes of one volume",
+    )
     add(
         "--index",
         type=_index,
         metavar="N",
-        help="which image of a file that holds several: from 0, or a name",
+        help="one image of a file that holds several: from 0, or a name (default: all)",
     )
     add("--axes", type=_AXES, help="the input's axes, such as ZYX, where the file does not say")
     add("--channel-axis", type=int, metavar="N", help="the axis that holds channels, likewise")
+
+
+def _add_psf(add: Callable[..., Any]) -> None:
+    add(
+        "--psf",
+        help="a file, a formula, points[:FILE], widefield or confocal (default: found from each "
+        "picture)",
+    )
+    add(
+        "--refine-psf",
+        action="store_true",
+        default=None,
+        help="mend the PSF that --psf gives, from each input",
+    )
+    add(
+        "--save-psf",
+        metavar="PATH",
+        help="save the PSF that was used: a file; or a folder, for several inputs",
+    )
     add("--psf-index", type=_index, metavar="N", help="which image of the PSF's file")
     add(
         "--subtract-psf-background",
@@ -152,7 +195,7 @@ def _add_running(add: Callable[..., Any]) -> None:
         "--shard",
         type=_SHARD,
         metavar="I/N",
-        help="do only part I of N of the inputs, counted from 0",
+        help="do only part I of N of the inputs, or of one large input, counted from 0",
     )
     add(
         "--scheduler",
@@ -172,7 +215,7 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "deblur",
         help="restore blurred images, from one file to a cluster's worth",
-        usage="%(prog)s INPUT... --psf PSF -o OUTPUT [options]",
+        usage="%(prog)s INPUT... [--psf PSF] -o OUTPUT [options]",
         description=_DESCRIPTION,
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -181,10 +224,10 @@ def add_parser(subparsers: Any) -> None:
     )
     add = parser.add_argument
     add("inputs", nargs="+", type=_PATH, metavar="INPUT", help="image files, or folders of them")
-    add("--psf", required=True, help="the blur: an image, a text table, a .mat file or a formula")
     add(
         "-o", "--output", required=True, help="a file; or a folder, in which files keep their names"
     )
+    _add_psf(parser.add_argument_group("the blur").add_argument)
     _add_restoration(parser.add_argument_group("restoration").add_argument)
     _add_reading(parser.add_argument_group("reading").add_argument)
     _add_writing(parser.add_argument_group("writing").add_argument)

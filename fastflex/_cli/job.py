@@ -3,77 +3,30 @@
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastflex._cli.console import explain
-from fastflex._cli.engines import Engine
-from fastflex._cli.layout import Layout, named_axes, sampling_notes
-from fastflex._cli.pieces import Pieces
-from fastflex._cli.planning import Task
+from fastflex._cli.making import Making
 from fastflex._cli.preview import save_preview
-from fastflex._cli.record import difference, make_record
+from fastflex._cli.psf_file import save_psf
+from fastflex._cli.record import difference, is_from_first_release, make_record, stored_record
 from fastflex._cli.report import Outcome
-from fastflex._support.atomic import whole_or_nothing
-from fastflex._support.limits import require_memory
+from fastflex._cli.subject import Subject, prepare
+from fastflex._cli.tally import Tally
+from fastflex._cli.task import Hire, Job, NeedsAll, count_samples, is_large, open_input
+from fastflex._cli.workshop import Workshop
+from fastflex._support.atomic import give_name
 from fastflex.io import _formats
-from fastflex.io._depth import picture_depth, saturation_note
-from fastflex.io._files import check_replaceable, load, save
-from fastflex.io._image import Image, has_alpha
+from fastflex.io._dataset import Dataset
+from fastflex.io._depth import saturation_note
+from fastflex.io._files import check_replaceable, open_dataset
+from fastflex.io._output import Output, fit
 from fastflex.io._source import Source
-
-DEBLUR_OPTIONS = ("strength", "noise", "noise_model", "boundary", "nonnegative")
-# A Zarr store of more samples than this is shared out among the workers, chunk by chunk.
-_ONE_WORKER_SAMPLES = 1 << 22
-
-# Given the bytes that a piece needs and the count of pieces, an engine to run them on.
-Hire = Callable[[int, int], AbstractContextManager[Engine]]
-
-
-class NeedsAll(Exception):
-    """A job that should have all the workers, or all the memory, to itself."""
-
-
-@dataclass(frozen=True)
-class Job:
-    """A task with all that it depends on. Its paths are relative to `folder`."""
-
-    task: Task
-    folder: Path
-    psf: Image
-    mask: Path | None
-    #: The keys of the record that all inputs share: "psf", "mask" and "settings".
-    shared: dict[str, Any]
-    overwrite: bool
-    threads: int
-    #: The bytes that it may use beside other jobs.
-    memory: float = math.inf
-    progress: bool = False
-
-    @property
-    def input(self) -> Path:
-        return self.folder / self.task.input
-
-    @property
-    def output(self) -> Path:
-        return self.folder / self.task.output
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return dict(self.shared["settings"])
-
-
-def load_mask(path: Path) -> Image:
-    """The mask at `path`. One that was painted in colour counts wherever it is not black."""
-    mask = load(Source(path, option="a file of its own", expected=("mask",)), lazy=True)
-    if mask.axes != "YXS":
-        return mask
-    return Image(np.asarray(mask.data)[..., : -1 if has_alpha(mask) else None].any(axis=-1), "YX")
 
 
 def check_dtype(kind: _formats.Format, dtype: str | None) -> None:
@@ -83,139 +36,159 @@ def check_dtype(kind: _formats.Format, dtype: str | None) -> None:
         raise ValueError(f"{kind.name} holds {depths}, not --dtype {dtype}; write a .tif instead")
 
 
-def _output_format(job: Job) -> _formats.Format:
-    kind = _formats.by_name(job.output) or _formats.by_content(job.input)
-    if not kind.writable:
-        # A file in no known format counts as text until it is read.
-        load(Source(job.input))
-        raise ValueError(f"{kind.name} files are only read; name an output in {_formats.WRITABLE}")
-    check_dtype(kind, job.settings["dtype"])
-    return kind
-
-
-def _read(job: Job, kind: _formats.Format, notes: list[str]) -> tuple[Image, Layout]:
-    axes = job.settings["axes"]
-    source = Source(job.input, job.settings["index"], "--index", axes=axes or "", notes=notes)
-    image = load(source, lazy=kind is _formats.ZARR is _formats.by_name(job.input))
-    image.axes = named_axes(image, axes, job.settings["channel_axis"])
-    layout = Layout.of(image, job.psf)
-    image.axes = layout.axes
-    notes += sampling_notes(image, job.psf)
-    if layout.alpha and image.metadata.get("tiff_planar") and not axes:
-        stack = layout.axes[:-3] + "ZYX"
-        notes.append(f"its last plane is marked as alpha and is copied; --axes {stack} restores it")
-    if kind.depths:
-        from fastflex.io._picture_writing import check_picture
-
-        check_picture(image, kind.name)
-    return image, layout
-
-
-def _depth(job: Job, image: Image, kind: _formats.Format, notes: list[str]) -> tuple[str, float]:
-    """The output's type, and the gain from the input's values to its values."""
-    dtype = job.settings["dtype"]
-    if not kind.depths:
-        return dtype or "float32", 1.0
-    return picture_depth(
-        image.data, image.metadata["dtype"], (dtype,) if dtype else kind.depths, notes
-    )
-
-
 @contextmanager
-def _stream(job: Job, result: Image, dtype: str, chunks: Any, replace: bool) -> Iterator[Any]:
-    """A Zarr array to fill, which gets the output's name when it is full."""
-    from fastflex.io._dataset import Dataset, Part
-    from fastflex.io._output import Output, Target
-
-    dataset = Dataset(job.input, _formats.ZARR, [Part("", result)])
-    targets = [Target(result.axes, dtype, chunks)]
-    out = Output(dataset, _formats.ZARR, job.output.name, targets, result.metadata["fastflex"])
-    with whole_or_nothing(job.output, replace=replace) as draft:
-        out.store.create(draft)
-        yield out.store.array(draft, 0)
-        if not draft.exists():
-            raise OSError(f"the draft {draft.name} was deleted while it was being written")
-        out.store.finish(draft, {})
+def _opened(job: Job, notes: list[str]) -> Iterator[tuple[Dataset, _formats.Format]]:
+    """As much of the input as the output can hold, and the output's format."""
+    with open_input(job.input, job.files, job.settings, notes) as dataset:
+        kind = _formats.by_name(job.output) or dataset.kind
+        if not kind.writable:
+            formats = _formats.WRITABLE
+            raise ValueError(f"{kind.name} files are only read; name an output in {formats}")
+        check_dtype(kind, job.settings["dtype"])
+        yield fit(dataset, kind, notes), kind
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
+def _stamps(job: Job) -> list[tuple[int, int]]:
+    return [(each.st_size, each.st_mtime_ns) for each in map(os.stat, job.files or [job.input])]
 
 
-def _restore(job: Job, outcome: Outcome, hire: Hire | None, replace: bool) -> None:
-    notes, settings, before = outcome.warnings, job.settings, _stamp(job.input)
-    kind = _output_format(job)
-    image, layout = _read(job, kind, notes)
-    dtype, gain = _depth(job, image, kind, notes)
-    size, streamed = math.prod(layout.shape), not isinstance(image.data, np.ndarray)
-    pieces = Pieces(
-        job.input,
-        image,
-        layout,
-        load_mask(job.folder / job.mask) if job.mask else None,
-        {key: settings[key] for key in DEBLUR_OPTIONS},
-        chunked=streamed or settings["chunk"] is not None,
-        side=settings["chunk"],
-    )
-    needed = pieces.memory() + (0 if streamed else size * np.dtype(dtype).itemsize)
-    divisible = streamed and pieces.count > 1 and (settings["chunk"] or size > _ONE_WORKER_SAMPLES)
-    if not hire and (divisible or needed + (0 if streamed else image.data.nbytes) > job.memory):
-        raise NeedsAll
-    if not (hire and streamed):
-        require_memory(needed, "restoring it", "--chunk N restores it in smaller parts")
-    result = Image(
-        image.data, image.axes, image.metadata | {"fastflex": make_record(job.input, job.shared)}
-    )
-    if _stamp(job.input) != before:
-        raise ValueError("the file changed while it was being read; run again when it is complete")
-    job.output.parent.mkdir(parents=True, exist_ok=True)
-    if streamed:
-        with (
-            _stream(job, result, dtype, pieces.store_chunks, replace) as store,
-            hire(needed, pieces.count) if hire else Engine(job.threads) as engine,
-        ):
-            noise, saturated = pieces.restore(store, gain, engine, job.progress, notes)
-    else:
-        result.data = np.empty(layout.shape, dtype)
-        noise, saturated = pieces.restore(
-            result.data, gain, Engine(job.threads), job.progress, notes
+def _describe(outcome: Outcome, subjects: list[Subject], tally: Tally, samples: int) -> None:
+    """Say what was made, and what was found on the way."""
+    first, notes = subjects[0], outcome.warnings
+    outcome.images, outcome.rgb, outcome.gamma = len(subjects), first.rgb, first.gamma
+    outcome.axes, outcome.shape = first.layout.axes, list(first.layout.shape)
+    outcome.dtype, outcome.noise = first.dtype, float(np.median(tally.noises))
+    outcome.saturated, outcome.set_aside = tally.saturated, tally.set_aside
+    # Each image of a plate may have a remark of its own, and a line has room for a few.
+    remarks = list(dict.fromkeys(remark for each in subjects for remark in each.remarks))
+    remarks += ["errors from the file"] * bool(tally.weighed)
+    outcome.remarks[:0] = remarks if len(remarks) <= 8 else [*remarks[:7], "…"]
+    if tally.warnings:
+        more = len(tally.warnings) - 1
+        notes.append(min(tally.warnings) + f" (and likewise in {more} more planes)" * bool(more))
+    if tally.unweighed:
+        notes.append(
+            f"the errors of {tally.unweighed} planes are mostly 0 or NaN, and were not used"
         )
-        save(job.output, result, kind, replace=replace)
-    notes += [saturation_note(saturated, size, dtype)] if saturated else []
-    outcome.axes, outcome.shape, outcome.dtype = layout.axes, list(layout.shape), dtype
-    outcome.noise, outcome.saturated = noise, saturated
+    if tally.empty:
+        notes.append(f"{tally.empty} planes are wholly masked or NaN, and were copied")
+    if tally.saturated:
+        notes.append(saturation_note(tally.saturated, samples, first.dtype))
+
+
+def _save_psfs(job: Job, path: Path, subjects: list[Subject], notes: list[str]) -> None:
+    """The first image's PSF as `path`, and those of other images, if they differ, beside it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    kind, psfs = _formats.by_name(path), [subject.psf for subject in subjects]
+    assert kind
+    suffix = next(end for end in (".ome.tif", *kind.suffixes) if path.name.lower().endswith(end))
+    stem, suffix = path.name[: -len(suffix)], path.name[-len(suffix) :]
+    alike = all(np.array_equal(psf.data, psfs[0].data) for psf in psfs)
+    for number, psf in enumerate(psfs[:1] if alike else psfs):
+        own = path.with_name(f"{stem}-{number}{suffix}") if number else path
+        # Only `path` was checked against the inputs, so only that may replace another file.
+        notes += save_psf(own, psf, overwrite=job.overwrite and not number)
+
+
+def _by_products(job: Job, dataset: Dataset, subjects: list[Subject], notes: list[str]) -> None:
+    """The PSF and the preview. That comes from the files, so that it shows what was saved."""
+    if job.task.saved_psf:
+        _save_psfs(job, job.folder / job.task.saved_psf, subjects, notes)
+    if job.task.preview:
+        first = subjects[0]
+        with open_dataset(Source(job.output)) as saved:
+            alike = len(saved.parts) == len(dataset.parts)
+            after = saved.parts[dataset.parts.index(first.part)] if alike else saved.images[0]
+            path = job.folder / job.task.preview
+            save_preview(path, first.image, after.image, first.gain, first.psf)
+
+
+def _restore(
+    job: Job, record: dict[str, Any], stamps: Any, outcome: Outcome, hire: Hire | None
+) -> str:
+    notes, replace = outcome.warnings, os.path.exists(job.output) and job.overwrite
+
+    def publish(made: Path) -> None:
+        if _stamps(job) != stamps:
+            raise ValueError(
+                "the file changed while it was being read; run again when it is complete"
+            )
+        give_name(made, job.output, replace=replace)
+
+    with _opened(job, notes) as (dataset, kind):
+        large = job.task.share[1] > 1 or is_large(dataset, job.settings["chunk"])
+        subjects = prepare(job, dataset, kind, notes)
+        output = Output(dataset, kind, job.output.name, [each.target for each in subjects], record)
+        notes += output.notes
+        tally = Making(job, subjects, output, publish).run(record if large else None, hire, outcome)
+        if tally is None:
+            return "partial"
+        if len(dataset.files) > 1:
+            outcome.remarks.insert(0, f"from {len(dataset.files)} files")
+        _describe(outcome, subjects, tally, count_samples(dataset))
+        _by_products(job, dataset, subjects, notes)
+    return "done"
+
+
+def _shortcomings(job: Job) -> Iterator[str]:
+    """What an output of the first release lacks, which still counts as finished."""
+    advice = "delete the output to have it made again"
+    with suppress(ValueError), _opened(job, []) as (dataset, _):
+        if (count := len(dataset.images)) > 1:
+            yield f"an earlier release restored only the first of its {count} images; {advice}"
+        elif "bayer" in dataset.images[0].image.metadata:
+            yield f"an earlier release smoothed its mosaic away; {advice}"
+
+
+def _skip(job: Job, record: dict[str, Any], found: dict[str, Any], notes: list[str]) -> str:
+    """Do what is left to do beside a finished output."""
+    Workshop(job.output, record).discard()
+    if is_from_first_release(found):
+        notes += _shortcomings(job)
+    saved_psf = job.task.saved_psf
+    if job.task.preview or (saved_psf and (job.overwrite or not (job.folder / saved_psf).exists())):
+        with _opened(job, []) as (dataset, kind):
+            _by_products(job, dataset, prepare(job, dataset, kind, []), notes)
+    return "skipped"
 
 
 def _finish(job: Job, outcome: Outcome, hire: Hire | None) -> str:
     """Bring the output into being, unless it is there. Returns the status."""
-    if not hire and 4 * _stamp(job.input)[0] > job.memory:
-        raise NeedsAll
-    if exists := os.path.exists(job.output):
-        reason = difference(job.output, make_record(job.input, job.shared))
-        if reason is None:
-            return "skipped"
+    stamps, record = _stamps(job), make_record(job.input, job.files, job.shared)
+
+    def finished() -> dict[str, Any] | None:
+        """The output's record if it is this job's. Any other output must be free to replace."""
+        if not os.path.exists(job.output):
+            return None
+        if (reason := difference(found := stored_record(job.output), record)) is None:
+            return found
         check_replaceable(job.output)
         if not job.overwrite:
             raise ValueError(f"{job.task.output} exists, and {reason}; --overwrite replaces it")
+        return None
+
+    if found := finished():
+        return _skip(job, record, found, outcome.warnings)
     try:
-        _restore(job, outcome, hire, replace=exists)
-    except OSError as error:
-        if not exists and os.path.exists(job.output):
-            # Another job got there first, perhaps with this very result.
-            return _finish(job, outcome, hire)
-        if error.filename is None or ".partial" in str(error.filename):
-            raise OSError(f"{job.task.output} was not written: {error.strerror or error}") from None
-        raise
-    return "done"
+        status = _restore(job, record, stamps, outcome, hire)
+        found = finished() if status == "partial" else None
+    except (OSError, ValueError) as error:
+        # Another job may have got there first, with this very result.
+        if outcome.images or not (found := finished()):
+            if isinstance(error, OSError) and _is_of_a_draft(error):
+                reason = error.strerror or error
+                raise OSError(f"{job.task.output} was not written: {reason}") from None
+            raise
+    if not found:
+        return status
+    outcome.warnings, outcome.remarks, outcome.pieces = [], [], None
+    return _skip(job, record, found, outcome.warnings)
 
 
-def _preview(job: Job, path: Path) -> None:
-    """From the files, so that it shows what was saved, also if that was by an earlier run."""
-    kind = _output_format(job)
-    before, _ = _read(job, kind, [])
-    after = load(Source(job.output), lazy=True)
-    save_preview(path, before, after, _depth(job, before, kind, [])[1])
+def _is_of_a_draft(error: OSError) -> bool:
+    """Whether the error names no file that the user knows."""
+    name = error.filename
+    return name is None or any(word in str(name) for word in (".partial", ".unfinished"))
 
 
 def run_job(job: Job, hire: Hire | None = None) -> Outcome:
@@ -223,10 +196,7 @@ def run_job(job: Job, hire: Hire | None = None) -> Outcome:
     start = time.perf_counter()
     outcome = Outcome(str(job.task.input), str(job.task.output))
     try:
-        status = _finish(job, outcome, hire)
-        if job.task.preview:
-            _preview(job, job.folder / job.task.preview)
-        outcome.status = status
+        outcome.status = _finish(job, outcome, hire)
     except NeedsAll:
         raise
     except Exception as error:

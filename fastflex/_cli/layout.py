@@ -1,15 +1,13 @@
 """How an image falls into planes or volumes that are restored one by one, and their PSFs."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fastflex._support.checks import Array
-from fastflex.io._image import UNNAMED, Image, has_alpha, spacing_in_metres
+from fastflex.io._image import UNNAMED, Image, has_alpha
 
 # A position on each axis of the image, with None on those that are restored together.
 Index = tuple[int | None, ...]
@@ -52,6 +50,15 @@ def named_axes(image: Image, axes: str | None, channel_axis: int | None) -> str:
     return axes
 
 
+def colour_axis(image: Image) -> int | None:
+    """The axis that could hold one picture's colours: of samples, or else of channels."""
+    for letter in "SC":
+        at = image.axes.find(letter)
+        if at >= 0 and image.data.shape[at] - (letter == "S" and has_alpha(image)) > 1:
+            return at
+    return None
+
+
 def _resolved(image: Image, psf: Image) -> tuple[str, str]:
     """The axes of the image and of the PSF, once each has explained the other's unnamed axis."""
     axes, shape = image.axes, image.data.shape
@@ -64,9 +71,11 @@ def _resolved(image: Image, psf: Image) -> tuple[str, str]:
     if "Z" in psf_axes and "Z" not in axes:
         if len(unnamed) != 1:
             doubt = "does not say which axis is Z" if unnamed else "has no Z axis"
+            planes = "" if unnamed else "--planes reads the files of a folder as one volume. Or "
             raise ValueError(
                 f"the PSF is a volume of shape {psf.data.shape}, and the image, with "
-                f"{_described(image)}, {doubt}; name its axes with --axes, or give a 2-D PSF"
+                f"{_described(image)}, {doubt}; {planes}name its axes with --axes, or give a 2-D "
+                "PSF"
             )
         axes = f"{axes[: unnamed[0]]}Z{axes[unnamed[0] + 1 :]}"
     return axes, psf_axes
@@ -74,7 +83,10 @@ def _resolved(image: Image, psf: Image) -> tuple[str, str]:
 
 @dataclass(frozen=True)
 class Layout:
-    """The axes `spatial` are restored together. `psfs` has one PSF, or one per `channel`."""
+    """The axes `spatial` are restored together, and with them `colour` if there is one.
+
+    `psfs` has one PSF, or one for each entry of the axis `channel`.
+    """
 
     axes: str
     shape: tuple[int, ...]
@@ -82,9 +94,10 @@ class Layout:
     psfs: Array
     channel: int | None
     alpha: bool
+    colour: int | None
 
     @classmethod
-    def of(cls, image: Image, psf: Image) -> "Layout":
+    def of(cls, image: Image, psf: Image, rgb: bool) -> "Layout":
         """Match an image with a PSF, or say why they do not fit."""
         axes, psf_axes = _resolved(image, psf)
         shape, alpha = tuple(image.data.shape), has_alpha(image)
@@ -102,17 +115,25 @@ class Layout:
             psfs, channel, psf_axes = psf.data, fitting[0], psf_axes[1:]
         spatial = tuple(i for i, axis in enumerate(axes) if axis in psf_axes)
         psfs = psfs.transpose(0, *(1 + psf_axes.index(axes[i]) for i in spatial))
-        return cls(axes, shape, spatial, psfs, channel, alpha)
+        return cls(axes, shape, spatial, psfs, channel, alpha, colour_axis(image) if rgb else None)
 
     @property
-    def frame(self) -> tuple[int, ...]:
-        """The shape of a plane or volume."""
-        return tuple(self.shape[axis] for axis in self.spatial)
+    def together(self) -> tuple[int, ...]:
+        """The axes of what is restored at once."""
+        return tuple(i for i in range(len(self.axes)) if i in self.spatial or i == self.colour)
+
+    def size(self, axis: int) -> int:
+        """How many entries of an axis are restored, which leaves out alpha."""
+        return self.shape[axis] - (self.alpha and self.axes[axis] == "S")
 
     def indices(self) -> Iterator[Index]:
-        """Every plane or volume."""
-        spans = [[None] if i in self.spatial else range(n) for i, n in enumerate(self.shape)]
-        return itertools.product(*spans)
+        """Every plane or volume. Those of alpha are among them, each on its own."""
+        spans = [
+            [None, *range(self.size(axis), size)] if axis in self.together else range(size)
+            for axis, size in enumerate(self.shape)
+        ]
+        for index in itertools.product(*spans):
+            yield tuple(index)
 
     def is_alpha(self, index: Index) -> bool:
         """Whether this plane is opacity, which is copied."""
@@ -132,40 +153,3 @@ class Layout:
             f"the mask has shape {tuple(mask.data.shape)}, which is not that of the image, "
             f"{self.shape}, nor that of one of its planes or volumes"
         )
-
-
-@dataclass(frozen=True)
-class Plane:
-    """One plane or volume of an array that may be on disk, or that has only the axes `present`."""
-
-    array: Any
-    index: Index
-    present: tuple[int, ...] | None = None
-
-    def _key(self, place: tuple[slice, ...]) -> tuple[int | slice, ...]:
-        parts = iter(place)
-        key = [next(parts) if at is None else at for at in self.index]
-        return tuple(key[axis] for axis in self.present or range(len(key)))
-
-    def __getitem__(self, place: tuple[slice, ...]) -> Array:
-        values = np.asarray(self.array[self._key(place)])
-        if self.present is None:
-            return values
-        spatial = [axis for axis, at in enumerate(self.index) if at is None]
-        absent = [n for n, axis in enumerate(spatial) if axis not in self.present]
-        return np.broadcast_to(np.expand_dims(values, absent), [p.stop - p.start for p in place])
-
-    def __setitem__(self, place: tuple[slice, ...], values: Array) -> None:
-        self.array[self._key(place)] = values
-
-
-def sampling_notes(image: Image, psf: Image) -> list[str]:
-    """A warning if both files state a microscope's voxel size, and they differ."""
-    for axis in psf.axes.replace("Q", "Z"):
-        own, other = (spacing_in_metres(each.metadata, axis) for each in (image, psf))
-        if own and other and max(own, other) < 2e-5 and not math.isclose(own, other, rel_tol=0.05):
-            return [
-                f"the spacing along {axis} is {own * 1e6:.3g} µm, but the PSF's is "
-                f"{other * 1e6:.3g} µm; the PSF is not resampled"
-            ]
-    return []

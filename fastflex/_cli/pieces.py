@@ -1,80 +1,155 @@
-"""Restoring one image piece by piece: a piece is a chunk of a plane or volume, or all of it."""
+"""Restoring piece by piece. A piece is a chunk of a frame or all of it, and goes to any worker."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+import itertools
+import zlib
+from collections.abc import Callable, Container, Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fastflex._cli.console import progress_bar
 from fastflex._cli.engines import Engine
-from fastflex._cli.layout import Index, Layout, Plane
-from fastflex._restore import (
-    Estimate,
-    Settings,
-    check_settings,
-    estimate,
-    memory_needed,
-)
-from fastflex._restore.chunked import Chunk, Place, chunk_shape, cores, rim_widths, sample_places
+from fastflex._cli.mosaic import Folded
+from fastflex._cli.planes import Cutout, Layers, Plane
+from fastflex._cli.subject import Frame
+from fastflex._cli.tally import Tally
+from fastflex._restore import Estimate, Settings, estimate
+from fastflex._restore.chunked import Chunk, Place, cores, sample_places
 from fastflex._support.checks import Array
 from fastflex.io._depth import convert
-from fastflex.io._image import Image
-from fastflex.io._source import blaming
+
+# So many frames that are cut into chunks are surveyed side by side, before those are restored.
+_FRAMES_AT_ONCE = 64
+
+
+@dataclass(frozen=True)
+class _Findings:
+    """What the chunks of a frame share. `least_error` is None if the errors are not to be used."""
+
+    settings: Settings
+    estimates: tuple[Estimate, ...]
+    least_error: float | None
+
+
+def _ignored(layers: Layers) -> Array:
+    return np.isnan(layers.pixels) if layers.mask is None else np.isnan(layers.pixels) | layers.mask
+
+
+def _least_error(samples: list[Layers]) -> float | None:
+    """The smallest of the file's errors, unless most are missing, as before a pipeline has run."""
+    errors = [layers.error[~_ignored(layers)] for layers in samples if layers.error is not None]
+    valid = [each[np.isfinite(each) & (each > 0)] for each in errors]
+    if 2 * sum(map(len, valid)) <= sum(map(len, errors)):
+        return None
+    return float(min(each.min() for each in valid if len(each)))
+
+
+def _weighed(layers: Layers, least_error: float | None) -> Layers:
+    """The layers as `restore` takes them. A pixel with no finite error says nothing."""
+    if least_error is None or layers.error is None:
+        return layers._replace(error=None)
+    unknown = ~np.isfinite(layers.error)
+    error = np.where(unknown, least_error, np.maximum(layers.error, least_error))
+    return Layers(layers.pixels, unknown if layers.mask is None else unknown | layers.mask, error)
+
+
+def _find(samples: list[Layers], settings: Settings) -> _Findings | None:
+    """None for a frame with nothing in it to go by."""
+    if all(_ignored(layers).all() for layers in samples):
+        return None
+    least_error = _least_error(samples)
+    settings = replace(settings, noise_map=least_error is not None)
+    tiles, masks, errors = zip(*(_weighed(layers, least_error) for layers in samples), strict=True)
+    return _Findings(settings, estimate(tiles, settings, masks, errors), least_error)
 
 
 @dataclass(frozen=True)
 class _Survey:
-    """The estimate for one plane, as a call that can be sent to a worker."""
+    """The estimate for a frame that is cut into chunks, from samples of it."""
 
-    path: Path
-    source: Plane
+    number: int
+    samples: list[Cutout]
     settings: Settings
-    places: list[Place]
-    masks: list[Array] | None
 
-    def run(self) -> tuple[Estimate, ...] | None:
-        """None for a plane with nothing in it to go by."""
-        with blaming(self.path):
-            samples = [self.source[place] for place in self.places]
-        masks = self.masks or [np.array(False)] * len(samples)
-        if all(
-            np.all(np.isnan(sample) | mask) for sample, mask in zip(samples, masks, strict=True)
-        ):
-            return None
-        return estimate(samples, self.settings, self.masks)
+    def run(self) -> _Findings | None:
+        return _find([cutout.read() for cutout in self.samples], self.settings)
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """Where a piece's result goes, and the file that then marks it as done, if there is one."""
+
+    number: int
+    target: Plane | Folded
+    core: Place
+    mark: Path | None
+
+    def _place(self) -> tuple[Plane, Place]:
+        if isinstance(self.target, Folded):
+            return self.target.plane, self.target.on_sensor(self.core)
+        return self.target, self.core
+
+    def fill(self, values: Array, gain: float, tally: Tally) -> None:
+        plane, place = self._place()
+        if isinstance(self.target, Folded):
+            values = self.target.unfold(self.core, values)
+        values, tally.saturated = convert(values, plane.array.dtype, gain)
+        plane[place] = values
+        if self.mark:
+            tally.checksum = _checksum(values)
+            tally.save(self.mark)
+
+    def is_filled(self) -> bool:
+        """Whether the result is what its mark says. A machine that went down may have lost it."""
+        assert self.mark
+        plane, place = self._place()
+        try:
+            filled = (tally := Tally.load(self.mark)) and tally.checksum == _checksum(plane[place])
+        except (ValueError, RuntimeError):
+            filled = False
+        if not filled:
+            self.mark.unlink(missing_ok=True)
+        return bool(filled)
+
+
+# A frame, and the slots of those of its pieces that are wanted.
+Entry = tuple[Frame, list[_Slot]]
+
+
+def _checksum(values: Array) -> int:
+    # Zarr stores no chunk that is all zeros, and so may forget their signs.
+    return zlib.crc32(np.add(values, 0, order="C").data)
 
 
 @dataclass(frozen=True)
 class _Piece:
-    """The restoration of one chunk, likewise. Without estimates, the chunk is copied."""
+    """One piece. `guide` is the findings, the settings to find them with, or None for a copy."""
 
-    path: Path
-    source: Plane
-    target: Plane
-    chunk: Chunk
-    mask: Array | None
-    settings: Settings
-    estimates: tuple[Estimate, ...] | None
+    cutout: Cutout
+    guide: _Findings | Settings | None
+    slot: _Slot
     gain: float
+    #: Whether it is the first of a frame that should be restored, and so speaks for the frame.
+    first: bool
     progress: bool
 
-    def run(self) -> int:
-        """Write the result, and count the samples that saturated."""
-        with blaming(self.path):
-            values = (
-                self.chunk.read(self.source) if self.estimates else self.source[self.chunk.core]
+    def run(self) -> Tally:
+        layers, chunk = self.cutout.read(), self.cutout.chunk
+        found = _find([layers], self.guide) if isinstance(self.guide, Settings) else self.guide
+        values, tally = layers.pixels, Tally(empty=int(self.first and not found))
+        if found:
+            pixels, mask, error = _weighed(layers, found.least_error)
+            values, tally.set_aside = chunk.restore(
+                pixels, found.settings, found.estimates, mask, error, self.progress
             )
-        if self.estimates:
-            values, _ = self.chunk.restore(
-                values, self.settings, self.estimates, self.mask, progress=self.progress
-            )
-        self.target[self.chunk.core], saturated = convert(
-            values, self.target.array.dtype, self.gain
-        )
-        return saturated
+        if found and self.first:
+            tally.noises = [each.noise for each in found.estimates]
+            tally.warnings = [each.warning for each in found.estimates if each.warning][:1]
+            tally.weighed = int(error is not None)
+            tally.unweighed = int(error is None and layers.error is not None)
+        self.slot.fill(values, self.gain, tally)
+        return tally
 
 
 def _results(engine: Engine, run: Callable[[Any], Any], calls: Iterable[Any]) -> Iterator[Any]:
@@ -84,87 +159,72 @@ def _results(engine: Engine, run: Callable[[Any], Any], calls: Iterable[Any]) ->
         yield call, result
 
 
-class Pieces:
-    """An image cut into pieces. If `chunked`, their sides are `side` or a default."""
-
-    def __init__(
-        self,
-        path: Path,
-        image: Image,
-        layout: Layout,
-        mask: Image | None,
-        options: dict[str, Any],
-        *,
-        chunked: bool,
-        side: int | None,
-    ) -> None:
-        self.path, self.image, self.layout, self.options = path, image, layout, options
-        self.mask = mask and (mask.data, layout.mask_axes(mask))
-        self.chunked = chunked
-        frame, every = layout.frame, self._settings(None)
-        self.widest = max(every, key=lambda settings: sum(rim_widths(settings)))
-        self.sides = chunk_shape(frame, self.widest, side) if chunked else frame
-        planes = math.prod(layout.shape) // math.prod(frame)
-        self.count = planes * math.prod(-(-n // m) for n, m in zip(frame, self.sides, strict=True))
-
-    def _settings(self, threads: int | None) -> list[Settings]:
-        shape, dtype = self.layout.frame, self.image.data.dtype
-        return [
-            check_settings(shape, dtype, psf, threads=threads, **self.options)
-            for psf in self.layout.psfs
+def _slots(frames: Iterable[Frame], wanted: Container[int], marks: Path | None) -> Iterator[Entry]:
+    """The frames that have wanted pieces, with those. Pieces are numbered through all frames."""
+    numbers = itertools.count()
+    for frame in frames:
+        slots = [
+            _Slot(number, frame.target, core, marks and marks / str(number))
+            for core, number in zip(cores(frame.shape, frame.sides), numbers, strict=False)
+            if number in wanted
         ]
+        if slots:
+            yield frame, slots
 
-    @property
-    def store_chunks(self) -> tuple[int, ...]:
-        """Chunks for a Zarr array such that no two pieces write to the same one."""
-        sides = dict(zip(self.layout.spatial, self.sides, strict=True))
-        return tuple(sides.get(axis, 1) for axis in range(len(self.layout.shape)))
 
-    def memory(self) -> int:
-        """The bytes that the work on one piece takes."""
-        sizes = zip(self.layout.frame, self.sides, rim_widths(self.widest), strict=True)
-        return memory_needed(tuple(min(n, side + 2 * rim) for n, side, rim in sizes), self.widest)
+def _bare(frame: Frame, place: Place) -> Chunk:
+    return Chunk(frame.shape, place, ((0, 0),) * len(place))
 
-    def _mask(self, index: Index) -> Plane | None:
-        return Plane(self.mask[0], index, self.mask[1]) if self.mask else None
 
-    def _surveys(self, settings: list[Settings]) -> Iterator[_Survey]:
-        frame = self.layout.frame
-        for index in self.layout.indices():
-            if not self.layout.is_alpha(index):
-                own, mask = settings[self.layout.psf_number(index)], self._mask(index)
-                places = sample_places(frame, own) if self.chunked else list(cores(frame, frame))
-                masks = [mask[place] != 0 for place in places] if mask else None
-                yield _Survey(self.path, Plane(self.image.data, index), own, places, masks)
+def _surveys(group: list[Entry]) -> Iterator[_Survey]:
+    for number, (frame, _) in enumerate(group):
+        if frame.settings and frame.sides != frame.shape:
+            places = sample_places(frame.shape, frame.settings)
+            samples = [Cutout(_bare(frame, place), frame.planes) for place in places]
+            yield _Survey(number, samples, frame.settings)
 
-    def restore(
-        self, target: Any, gain: float, engine: Engine, progress: bool, notes: list[str]
-    ) -> tuple[float, int]:
-        """Fill `target`, and return the planes' median noise and the count of saturated samples."""
-        settings, frame = self._settings(engine.threads), self.layout.frame
-        surveys = _results(engine, _Survey.run, self._surveys(settings))
-        estimates = {survey.source.index: found for survey, found in surveys}
-        noises = [found[0].noise for found in estimates.values() if found]
-        if not noises:
-            raise ValueError("every pixel is masked or NaN; some must be left to restore")
-        if empty := len(estimates) - len(noises):
-            notes.append(f"{empty} planes are wholly masked or NaN, and were copied")
 
-        def pieces() -> Iterator[_Piece]:
-            alone = progress and self.count == 1
-            for index in self.layout.indices():
-                own, mask = settings[self.layout.psf_number(index)], self._mask(index)
-                ends = Plane(self.image.data, index), Plane(target, index)
-                for core in cores(frame, self.sides):
-                    chunk = Chunk.around(core, frame, own)
-                    ignored = chunk.read(mask) != 0 if mask else None
-                    yield _Piece(
-                        self.path, *ends, chunk, ignored, own, estimates.get(index), gain, alone
-                    )
+def _pieces(entry: Entry, guide: _Findings | Settings | None, progress: bool) -> Iterator[_Piece]:
+    frame, slots = entry
+    for slot in slots:
+        chunk = _bare(frame, slot.core)
+        if guide and frame.settings:
+            chunk = Chunk.around(slot.core, frame.shape, frame.settings)
+        first = frame.settings is not None and not any(span.start for span in slot.core)
+        yield _Piece(Cutout(chunk, frame.planes), guide, slot, frame.gain, first, progress)
 
-        saturated = 0
-        with progress_bar(self.count, "piece", progress and self.count > 1) as advance:
-            for _, count in _results(engine, _Piece.run, pieces()):
-                saturated += count
-                advance()
-        return float(np.median(noises)), saturated
+
+def kept_pieces(
+    frames: Iterable[Frame], marked: Container[int], marks: Path, engine: Engine
+) -> set[int]:
+    """Those of the `marked` pieces whose results are sound. The others lose their marks."""
+    slots = (slot for _, slots in _slots(frames, marked, marks) for slot in slots)
+    return {slot.number for slot, filled in _results(engine, _Slot.is_filled, slots) if filled}
+
+
+def _guided(entries: Iterator[Entry], cut: bool, engine: Engine) -> Iterator[Iterable[Any]]:
+    """Batches of entries, each entry with the guide for its pieces."""
+    if not cut:
+        # A frame that is one piece makes its own estimate, and so waits for nothing.
+        yield ((entry, entry[0].settings) for entry in entries)
+        return
+    while group := list(itertools.islice(entries, _FRAMES_AT_ONCE)):
+        results = _results(engine, _Survey.run, _surveys(group))
+        findings = {survey.number: found for survey, found in results}
+        yield [(entry, findings.get(number)) for number, entry in enumerate(group)]
+
+
+def restore_pieces(
+    frames: Iterable[Frame],
+    wanted: Container[int],
+    marks: Path | None,
+    engine: Engine,
+    progress: bool,
+) -> Iterator[Tally]:
+    """Restore the pieces with the `wanted` numbers, and yield a tally as each is done."""
+    runs = itertools.groupby(_slots(frames, wanted, marks), lambda e: e[0].sides != e[0].shape)
+    for cut, entries in runs:
+        for batch in _guided(entries, cut, engine):
+            pieces = (piece for entry, guide in batch for piece in _pieces(entry, guide, progress))
+            for _, tally in _results(engine, _Piece.run, pieces):
+                yield tally

@@ -3,79 +3,41 @@
 import argparse
 import os
 import sys
-from collections.abc import Hashable
+from collections import Counter
 from pathlib import Path
-from typing import NamedTuple
 
-from fastflex._cli.console import UsageError, complain
+from fastflex._cli.console import UsageError
+from fastflex._cli.inputs import Input, find_inputs, identity, is_folder
 from fastflex._cli.preview import is_preview
+from fastflex._cli.psf import psf_files
+from fastflex._cli.task import Task, is_large, open_input
 from fastflex._support.atomic import nearest_existing
 from fastflex.io import _formats
 
 
-class Task(NamedTuple):
-    """One input and its output, as the user spelled them."""
-
-    input: Path
-    output: Path
-    preview: Path | None = None
-
-
-def _identity(path: Path) -> Hashable:
-    """The same for all the names of one file: links, and other cases where case does not count."""
-    try:
-        status = path.stat()
-    except OSError:
-        return os.path.realpath(path)
-    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
+def _several(arguments: argparse.Namespace) -> bool:
+    """Whether the call could name several inputs, whatever its folders hold today."""
+    folders = sum(map(is_folder, arguments.inputs))
+    if arguments.planes:
+        return folders > 0 and (arguments.recursive or len(arguments.inputs) > 1)
+    return folders > 0 or len(arguments.inputs) > 1
 
 
-def _is_folder(path: Path) -> bool:
-    return os.path.isdir(path) and not _formats.is_store(path)
-
-
-def _images_in(folder: Path, others: set[Hashable]) -> list[Path]:
-    entries = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
-    entries = [path for path in entries if _identity(path) not in others]
-    images: list[Path] = []
-    left: list[Path] = []
-    for path in entries:
-        kind = _formats.by_name(path)
-        image = _formats.is_store(path) or (kind and kind.writable and not _is_folder(path))
-        (images if image else left).append(path)
-    if left:
-        names = ", ".join(path.name for path in left[:3]) + (", …" if len(left) > 3 else "")
-        complain(f"{folder}: left out {len(left)} not named as images, or in folders: {names}")
-    return images
-
-
-def _inputs(arguments: argparse.Namespace, others: set[Hashable]) -> list[Path]:
-    listed = [
-        image
-        for path in arguments.inputs
-        for image in (_images_in(path, others) if _is_folder(path) else [path])
-    ]
-    if not listed:
-        folders = ", ".join(map(str, arguments.inputs))
-        raise UsageError(f"{folders} holds no file that ends in {_formats.WRITABLE}")
-    return list({(_identity(path), _name(path)): path for path in reversed(listed)}.values())[::-1]
-
-
-def _name(path: Path) -> str:
-    return os.path.basename(os.path.abspath(path))
+def _names_a_folder(text: str) -> bool:
+    return is_folder(Path(text)) or text.endswith(("/", os.sep))
 
 
 def _output_is_folder(arguments: argparse.Namespace) -> bool:
     output = Path(arguments.output)
     kind = _formats.by_name(output)
-    several = len(arguments.inputs) > 1 or _is_folder(arguments.inputs[0])
+    several = _several(arguments)
     if not arguments.output:
         raise UsageError("the output's name is empty")
     if kind is _formats.ZARR and not several:
         return False
     if _formats.is_store(output):
         raise UsageError(f"the output must be a folder for the results, and {output} is a store")
-    if os.path.isdir(output) or arguments.output.endswith(("/", os.sep)):
+    if _names_a_folder(arguments.output):
         return True
     if several and (kind or output.exists()):
         raise UsageError(f"with several inputs or a folder, the output is a folder, not {output}")
@@ -86,9 +48,39 @@ def _output_is_folder(arguments: argparse.Namespace) -> bool:
     return kind is None
 
 
+def _places(inputs: list[Input], planes: bool) -> list[Path]:
+    """Where the results go within a folder. A format that is only read gives way to another."""
+    if planes:
+        return [Path(f"{each.place}.ome.tif") for each in inputs]
+    places = [each.place.with_name(_formats.output_name(each.place.name)) for each in inputs]
+    counts = Counter(str(place).casefold() for place in places)
+    # Beside a.ome.tif, the result for a.nd2 is a.nd2.ome.tif.
+    return [
+        Path(f"{each.place}{'.png' if place.suffix == '.png' else '.ome.tif'}")
+        if place != each.place and counts[str(place).casefold()] > 1
+        else place
+        for each, place in zip(inputs, places, strict=True)
+    ]
+
+
+def _with_saved_psfs(
+    tasks: list[Task], places: list[Path], arguments: argparse.Namespace, per_input: bool
+) -> list[Task]:
+    """The tasks, of which all save their PSFs in a folder, or the first saves its own."""
+    if not (text := arguments.save_psf):
+        return tasks
+    named = _formats.by_name(Path(text))
+    if _names_a_folder(text) or not (named or Path(text).suffix):
+        pairs = zip(tasks, places, strict=True)
+        return [task._replace(saved_psf=Path(text, f"{place}.psf.tif")) for task, place in pairs]
+    if per_input and len(tasks) > 1:
+        raise UsageError(f"each input has its own PSF, so --save-psf must be a folder, not {text}")
+    return [tasks[0]._replace(saved_psf=Path(text)), *tasks[1:]]
+
+
 def _refuse_clashes(read: list[Path], written: list[tuple[Path, str]]) -> None:
     """Nothing that is written may be something else that is read or written, or hold it."""
-    sources = {_identity(path): path for path in read}
+    sources = {identity(path): path for path in read}
     folders = {Path(os.path.realpath(path)).parent: path for path in read}
     holders = {
         above: path for folder, path in folders.items() for above in (folder, *folder.parents)
@@ -98,7 +90,7 @@ def _refuse_clashes(read: list[Path], written: list[tuple[Path, str]]) -> None:
     for path, role in written:
         real = Path(os.path.realpath(path))
         inside = next((stores[above] for above in real.parents if above in stores), None)
-        if source := sources.get(_identity(path)) or holders.get(real) or inside:
+        if source := sources.get(identity(path)) or holders.get(real) or inside:
             raise UsageError(f"{role} would overwrite the input {source}; write it elsewhere")
         # The usual file systems of macOS and Windows do not tell a.tif from A.tif.
         name = str(real).casefold() if sys.platform in ("darwin", "win32") else str(real)
@@ -115,27 +107,53 @@ def _check_folder(folder: Path) -> None:
         raise UsageError(f"nothing can be written in {folder}: {nearest} is read-only")
 
 
-def plan(arguments: argparse.Namespace) -> list[Task]:
-    """The tasks of this shard. Every shard checks them all, and so finds the same clashes."""
-    output = Path(arguments.output)
-    aids = [path for path in (Path(arguments.psf), arguments.mask) if path and os.path.exists(path)]
-    aids = [path for path in aids if not _is_folder(path)]
-    extras = [(arguments.preview, "the preview"), (arguments.report, "the report")]
-    extras = [(path, role) for path, role in extras if path]
-    folder = _output_is_folder(arguments)
-    # These may lie among the images of a folder, and are not to be restored.
-    others = [*aids, output]
-    others += [path for path, _ in extras if is_preview(path) or not _formats.by_name(path)]
-    inputs = _inputs(arguments, set(map(_identity, others)))
-    tasks = [Task(path, output / _name(path) if folder else output) for path in inputs]
-    outputs = [(task.output, f"the result for {task.input}") for task in tasks]
-    _refuse_clashes(inputs + aids, outputs + extras)
-    _check_folder(tasks[0].output.parent)
-    if arguments.preview:
-        _check_folder(arguments.preview.parent)
-    # Sorted, so that the shards do not depend on the order in which a shell lists files.
-    tasks.sort(key=lambda task: task.output.name)
-    first = next(i for i, task in enumerate(tasks) if task.input == inputs[0])
-    tasks[first] = tasks[first]._replace(preview=arguments.preview)
+def _can_be_split(task: Task, arguments: argparse.Namespace) -> bool:
+    try:
+        with open_input(task.input, list(task.files), vars(arguments), []) as dataset:
+            return is_large(dataset, arguments.chunk)
+    except (ValueError, ImportError, MemoryError, FileNotFoundError, PermissionError):
+        # The shard that it falls to says what is wrong.
+        return False
+
+
+def _shard(tasks: list[Task], arguments: argparse.Namespace) -> list[Task]:
+    """Every Nth task. Large inputs that are too few to go round are split among all shards."""
     index, count = arguments.shard or (0, 1)
-    return tasks[index::count]
+    if count == 1:
+        return tasks
+    stores = [task for task in tasks if _formats.is_store(task.input)]
+    few = tasks if len(tasks) < count else stores if len(stores) < count else []
+    split = {task for task in few if _can_be_split(task, arguments)}
+    return [
+        task._replace(share=((index - number) % count, count)) if task in split else task
+        for number, task in enumerate(tasks)
+        if task in split or number % count == index
+    ]
+
+
+def plan(arguments: argparse.Namespace, psf_per_input: bool) -> list[Task]:
+    """The tasks of this shard. Every shard checks them all, and so finds the same clashes."""
+    output, folder = Path(arguments.output), _output_is_folder(arguments)
+    aids = [*psf_files(arguments.psf), arguments.mask]
+    aids = [path for path in aids if path and os.path.exists(path) and not is_folder(path)]
+    written = [(arguments.preview, "the preview"), (arguments.report, "the report")]
+    written = [(path, role) for path, role in written if path]
+    # These may lie among the images of a folder, and are not to be restored.
+    others = [*aids, output, *([Path(arguments.save_psf)] if arguments.save_psf else [])]
+    others += [path for path, _ in written if is_preview(path) or not _formats.by_name(path)]
+    inputs = find_inputs(arguments, set(map(identity, others)))
+    places = _places(inputs, arguments.planes)
+    tasks = [
+        Task(each.path, output / place if folder else output, each.files)
+        for each, place in zip(inputs, places, strict=True)
+    ]
+    tasks[0] = tasks[0]._replace(preview=arguments.preview)
+    tasks = _with_saved_psfs(tasks, places, arguments, psf_per_input)
+    made = [(task.output, f"the result for {task.input}") for task in tasks]
+    made += [(task.saved_psf, f"the PSF of {task.input}") for task in tasks if task.saved_psf]
+    read = [path for task in tasks for path in task.files or [task.input]]
+    _refuse_clashes(read + aids, made + written)
+    for parent in {path.parent for path, _ in made} | {(arguments.preview or made[0][0]).parent}:
+        _check_folder(parent)
+    # Sorted, so that the shards do not depend on the order in which a shell lists files.
+    return _shard(sorted(tasks, key=lambda task: task.output.parts), arguments)

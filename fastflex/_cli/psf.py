@@ -229,13 +229,3 @@ def _on_the_grid(psf: Image, image: Image, remarks: list[str], notes: list[str])
     spacing, to = zip(*(changes.get(axis, (1, 1)) for axis in axes), strict=True)
     channels = psf.data if psf.axes.startswith("C") else [psf.data]
     return _stacked([resample(channel, spacing, to) for channel in channels], image)
-
-
-def load_psf(
-    text: str, index: int | str | None, *, subtract: bool, centre: bool
-) -> tuple[Image, list[str]]:
-    """The PSF of a file or formula, and warnings about it."""
-    request = read_request(text, index, subtract=subtract, centre=centre, refine=False)
-    if not request.fixed:
-        raise ValueError(f"the PSF {text!r} is neither a file nor a formula")
-    return request.fixed, request.notes

@@ -1,6 +1,7 @@
 """The record in an output: what it was made from. A rerun goes by it, and needs no other state."""
 
 import hashlib
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from fastflex import __version__
-from fastflex.io._files import load
+from fastflex.io._files import read_record
 from fastflex.io._image import Image
-from fastflex.io._source import Source
 
 RECORD_FORMAT = 1
+# A setting, what the first release stored for it, and a value that asks for the same today. Its
+# default noise model was "gaussian", and it took every channel apart and in linear light.
+_ALIKE_AT_FIRST = (("noise_model", "gaussian", "auto"), ("rgb", None, False), ("gamma", None, 1))
 
 
 def describe_file(path: Path) -> dict[str, str]:
@@ -37,25 +40,50 @@ def describe_psf(text: str, psf: Image) -> dict[str, str]:
     return {"name": Path(text).name, "sha256": digest.hexdigest()}
 
 
-def make_record(path: Path, shared: dict[str, Any]) -> dict[str, Any]:
-    """The record for the input at `path`, given the keys "psf", "mask" and "settings"."""
-    return {"format": RECORD_FORMAT, "version": __version__, "input": describe_file(path), **shared}
+def _joint_digest(files: list[Path]) -> str:
+    described = sorted((each["name"], each["sha256"]) for each in map(describe_file, files))
+    return hashlib.sha256(json.dumps(described).encode()).hexdigest()
 
 
-def difference(output: Path, record: dict[str, Any]) -> str | None:
-    """Why an existing file is not the finished result that `record` describes, or None if it is."""
+def make_record(path: Path, files: list[Path], shared: dict[str, Any]) -> dict[str, Any]:
+    """The record for an input and its `files`, given the keys "psf", "mask" and "settings"."""
+    if shared["settings"]["planes"]:
+        source = {"name": os.path.basename(os.path.abspath(path)), "sha256": _joint_digest(files)}
+    else:
+        source = describe_file(path)
+        if others := [file for file in files if not file.samefile(path)]:
+            source["others"] = _joint_digest(others)
+    return {"format": RECORD_FORMAT, "version": __version__, "input": source, **shared}
+
+
+def stored_record(output: Path) -> dict[str, Any] | None:
+    """The record in an existing file: empty if it has none, and None if it cannot be read."""
     try:
-        found = load(Source(output), lazy=True).metadata.get("fastflex")
+        return read_record(output) or {}
     except (ValueError, OSError):
+        return None
+
+
+def is_from_first_release(found: dict[str, Any]) -> bool:
+    """Whether a record lacks the settings that came after the first release."""
+    return "rgb" not in found["settings"]
+
+
+def difference(found: dict[str, Any] | None, record: dict[str, Any]) -> str | None:
+    """Why a file with the record `found` is not what `record` describes, or None if it is."""
+    if found is None:
         return "it cannot be read as an image"
-    if found and found.get("format", RECORD_FORMAT) != RECORD_FORMAT:
+    if found.get("format", RECORD_FORMAT) != RECORD_FORMAT:
         return f"it was made by fastflex {found.get('version')}"
-    if not found or not isinstance(found.get("settings"), dict):
+    if not isinstance(found.get("settings"), dict):
         return "it was not made by fastflex deblur"
+    first = is_from_first_release(found)
     for key, value in record["settings"].items():
-        if found["settings"].get(key) != value:
+        stored = found["settings"].get(key)
+        if stored != value and not (first and (key, stored, value) in _ALIKE_AT_FIRST):
             return f"it was made with another --{key.replace('_', '-')}"
     for key, word in (("input", "input"), ("psf", "PSF"), ("mask", "mask")):
-        if (found.get(key) or {}).get("sha256") != (record[key] or {}).get("sha256"):
-            return f"it was made with another {word}"
+        for digest in ("sha256",) if first else ("sha256", "others"):
+            if (found.get(key) or {}).get(digest) != (record[key] or {}).get(digest):
+                return f"it was made with another {word}"
     return None

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
@@ -12,7 +13,8 @@ from typing import Any
 from fastflex import __version__
 from fastflex._cli.console import UsageError, complain, say
 
-REPORT_FORMAT = 1
+# A line has the lowest format that can express it. Format 2 adds the status "partial".
+_FORMATS = {"done": 1, "skipped": 1, "failed": 1, "partial": 2}
 
 
 @dataclass
@@ -30,6 +32,29 @@ class Outcome:
     noise: float | None = None
     saturated: int | None = None
     seconds: float = 0.0
+    images: int | None = None
+    rgb: bool | None = None
+    gamma: float | str | None = None
+    set_aside: int | None = None
+    remarks: list[str] = field(default_factory=list)
+    #: While an output waits for other shards: how many pieces are this one's, done, and in all.
+    pieces: dict[str, int] | None = None
+
+
+def _facts(outcome: Outcome) -> Iterator[str]:
+    if pieces := outcome.pieces:
+        yield f"this shard's {pieces['share']} of {pieces['all']} pieces are done"
+        yield f"{pieces['all'] - pieces['done']} are left to other shards"
+        return
+    shape = f"{'x'.join(map(str, outcome.shape or ()))} {outcome.axes} {outcome.dtype}"
+    yield shape if outcome.images == 1 else f"{outcome.images} images, the first {shape}"
+    yield f"noise {outcome.noise:.3g}"
+    if outcome.rgb:
+        yield "rgb"
+    if outcome.gamma != 1:
+        yield f"gamma {outcome.gamma}"
+    if outcome.set_aside:
+        yield f"{outcome.set_aside} pixel{'s' * (outcome.set_aside > 1)} set aside"
 
 
 def announce(outcome: Outcome) -> None:
@@ -41,9 +66,8 @@ def announce(outcome: Outcome) -> None:
     elif outcome.status == "skipped":
         say(f"{outcome.input} -> {outcome.output}: skipped, already finished")
     else:
-        facts = [f"{'x'.join(map(str, outcome.shape or ()))} {outcome.axes} {outcome.dtype}"]
-        facts += [] if outcome.noise is None else [f"noise {outcome.noise:.3g}"]
-        say(f"{outcome.input} -> {outcome.output}: {', '.join(facts)}, {outcome.seconds:.2f} s")
+        facts = [*_facts(outcome), *outcome.remarks, f"{outcome.seconds:.2f} s"]
+        say(f"{outcome.input} -> {outcome.output}: {', '.join(facts)}")
 
 
 class Report:
@@ -63,7 +87,7 @@ class Report:
     def append(self, outcome: Outcome) -> None:
         """Add a whole line, or none."""
         now = datetime.now(UTC).isoformat(timespec="seconds")
-        head = {"format": REPORT_FORMAT, "version": __version__, "time": now}
+        head = {"format": _FORMATS[outcome.status], "version": __version__, "time": now}
         warnings = {"warnings": self.psf_warnings + outcome.warnings}
         line = json.dumps(head | asdict(outcome) | warnings | self.shared).encode() + b"\n"
         if not self.path.is_file():

@@ -92,7 +92,8 @@ class Chunk:
             progress=progress,
         )  # fmt: skip
         inner = tuple(slice(a, n - b) for (a, b), n in zip(self.rim, scene.shape, strict=True))
-        return np.ascontiguousarray(scene[inner]), int(np.count_nonzero(aside[inner]))
+        counted = np.any(aside[inner], settings.channel_axis) if settings.rgb else aside[inner]
+        return np.ascontiguousarray(scene[inner]), int(np.count_nonzero(counted))
 
 
 def chunk_shape(shape: tuple[int, ...], settings: Settings, side: int | None) -> tuple[int, ...]:

@@ -100,6 +100,12 @@ def _rename(draft: Path, path: Path, replace: bool) -> None:
         draft.replace(path)
 
 
+def give_name(draft: Path, path: Path, *, replace: bool) -> None:
+    """Give a finished file or folder the name `path`. A file may keep its old name as well."""
+    _flush(draft)
+    _rename(draft, Path(os.path.realpath(path)), replace)
+
+
 @contextmanager
 def whole_or_nothing(path: str | os.PathLike[str], *, replace: bool = True) -> Iterator[Path]:
     """Yield a path at which to make a file or folder, and give it the name `path` on success.
@@ -111,7 +117,6 @@ def whole_or_nothing(path: str | os.PathLike[str], *, replace: bool = True) -> I
     draft = draft_path(target)
     try:
         yield draft
-        _flush(draft)
-        _rename(draft, target, replace)
+        give_name(draft, target, replace=replace)
     finally:
         remove(draft)

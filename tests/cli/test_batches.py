@@ -15,8 +15,9 @@ import tifffile
 
 import fastflex as ff
 from fastflex._cli import batch as batch_module
-from fastflex._cli import job, planning
+from fastflex._cli import job, making, planning
 from fastflex._cli.engines import LocalPool
+from fastflex._support.atomic import give_name
 
 COMMAND = "fastflex deblur in --psf gaussian:1"
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals, links and limits")
@@ -160,12 +161,12 @@ def test_two_jobs_on_one_folder(deblur, batch, contents, start, report):
 
 
 def test_a_rival_of_the_same_name_is_not_overwritten(deblur, batch, monkeypatch):
-    def save_second(path, *arguments, **options):
+    def name_second(draft, path, **options):
         path.write_text("rival")
-        ff.io._files.save(path, *arguments, **options)
+        give_name(draft, path, **options)
 
     batch(1)
-    monkeypatch.setattr(job, "save", save_second)
+    monkeypatch.setattr(job, "give_name", name_second)
     assert "exists" in deblur("in -o out", status=1).err
     assert Path("out/00.tif").read_text() == "rival"
 
@@ -202,7 +203,7 @@ def test_files_too_large_to_share_the_memory_take_turns(deblur, batch, contents,
     batch(3)
     deblur("in -o plain")
     here = []
-    monkeypatch.setattr(job, "require_memory", lambda *arguments: here.append(os.getpid()))
+    monkeypatch.setattr(making, "require_memory", lambda *arguments: here.append(os.getpid()))
     monkeypatch.setattr(batch_module, "allowed_memory", lambda: 40_000)
     deblur("in -o out --threads 2")
     assert len(here) == 3

@@ -80,7 +80,7 @@ def test_chunks_survive_a_lost_worker_and_a_lost_scheduler_ends_the_run(
     run = start(
         "fastflex deblur big.zarr --psf gaussian:1 -o out.zarr --chunk 64 --scheduler s.json"
     )
-    until(lambda: list(Path().glob(".out.zarr*/c/*/*")))
+    until(lambda: list(Path().glob(".out.zarr*/*/done/*")))
     processes[0].kill()
     assert not Path("out.zarr").exists()
     assert run.wait(timeout=120) == 0

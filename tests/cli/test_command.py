@@ -123,8 +123,8 @@ def test_a_stack_that_was_saved_plane_by_plane(deblur, scene):
 
 @pytest.mark.parametrize("output", ["out/", "b.png"])
 def test_a_format_that_is_not_read(deblur, output):
-    PIL.Image.new("L", (8, 8)).save("a.bmp")
-    assert "not an image in TIFF, PNG" in deblur(f"a.bmp -o {output}", status=1).err
+    PIL.Image.new("L", (8, 8)).save("a.pcx")
+    assert "not an image in a format" in deblur(f"a.pcx -o {output}", status=1).err
 
 
 @pytest.mark.parametrize("unit", [1e-60, 1e60])
@@ -141,7 +141,7 @@ def test_colour_keeps_its_depth_and_alpha_is_left_alone(deblur, scene):
     deblur("a.png -o b.png")
     result = imagecodecs.png_decode(Path("b.png").read_bytes())
     np.testing.assert_array_equal(result[..., 3], image[..., 3], strict=True)
-    expected = ff.deblur(image[..., :3], PSF, channel_axis=-1)
+    expected = ff.deblur(image[..., :3], PSF, rgb=True)
     np.testing.assert_array_equal(result[..., :3], np.rint(expected).clip(0, 65535))
 
 
@@ -193,7 +193,7 @@ def test_fits_with_a_mask_keeps_its_header_and_gains_a_record(deblur, scene):
 
 def test_one_image_of_several(deblur, scene):
     np.savez("a.npz", sharp=scene(16, 16), blurred=(image := scene(16, 18)), kernel=PSF)
-    assert "--index" in deblur("a.npz -o b.npz").err
+    assert "--index" in deblur("a.npz -o b.npy").err
     deblur("a.npz -o c.npz --index blurred --psf a.npz")
     with np.load("c.npz") as arrays:
         np.testing.assert_array_equal(arrays["blurred"], ff.deblur(image, PSF))
@@ -224,8 +224,10 @@ def test_preview(deblur, scene):
     np.save("a.npy", scene(48, 48))
     deblur("a.npy -o b.npy --preview p.png")
     with PIL.Image.open("p.png") as picture:
-        before, after = np.split(np.array(picture.convert("L"), float)[40:-20], 2, axis=1)
-    assert 0.8 < np.corrcoef(before[:, 14:-10].ravel(), after[:, 10:-14].ravel())[0, 1] < 0.999
+        shades = np.array(picture.convert("L"), float)[40:-20]
+    before, after, psf = shades[:, 8:392], shades[:, 400:784], shades[:150, 792:-8]
+    assert 0.8 < np.corrcoef(before.ravel(), after.ravel())[0, 1] < 0.999
+    assert psf[:, 80:100].max() == 255 > 10 * psf[:, :10].max()
     deblur("a.npy -o c.npy --preview p.png")
     PIL.Image.new("L", (4, 4)).save("mine.png")
     assert "--overwrite" in deblur("a.npy -o b.npy --preview mine.png", status=2).err
@@ -246,6 +248,11 @@ def test_a_preview_does_not_hide_a_faint_input(scene):
         ("-o b.tif --psf gaussian:-1", "gaussian:SIGMA"),
         ("-o b.tif --psf disk:1e9", "too large"),
         ("-o b.tif --strength 0", "strength must be greater than 0"),
+        ("-o b.tif --gamma 0", "srgb or a positive exponent"),
+        ("-o b.tif --gamma 2.2 --noise-model poisson", "needs counts"),
+        ("-o b.tif --save-psf a.npy", "overwrite the input"),
+        ("-o b.tif --save-psf b.tif", "would both be"),
+        ("-o b.tif --save-psf b.jpg", ".tif"),
         ("-o b.tif --shard 2/2", "0 to N-1"),
         ("-o b.tif --mask none.tif", "none.tif"),
         ("-o b.tif --scheduler none.json", "none.json"),

@@ -11,12 +11,12 @@ import scipy.ndimage
 import tifffile
 
 from fastflex._cli.formulas import evaluate
-from fastflex._cli.psf import load_psf
+from fastflex._cli.psf_file import read_psf
 
 
 def loaded(data, **mend):
     np.save("psf.npy", data)
-    psf, notes = load_psf("psf.npy", None, **({"subtract": False, "centre": False} | mend))
+    psf, notes = read_psf("psf.npy", None, **({"subtract": False, "centre": False} | mend))
     return psf.data, " ".join(notes)
 
 
@@ -69,9 +69,9 @@ def test_matlab_has_its_planes_last():
     volume = evaluate("gaussian:0.5,1,2")
     scipy.io.savemat("psf.mat", {"a": volume.transpose(1, 2, 0), "b": np.eye(2)})
     with pytest.raises(ValueError, match=r"--psf-index.*0 \(a\), 1 \(b\)"):
-        load_psf("psf.mat", None, subtract=False, centre=False)
+        read_psf("psf.mat", None, subtract=False, centre=False)
     np.testing.assert_array_equal(
-        load_psf("psf.mat", "a", subtract=False, centre=False)[0].data, volume
+        read_psf("psf.mat", "a", subtract=False, centre=False)[0].data, volume
     )
 
 
@@ -115,4 +115,4 @@ def test_a_psf_of_another_voxel_size(deblur, scene):
     for name, data, pixels in (("a", scene(16, 16), 10), ("psf", evaluate("gaussian:1"), 20)):
         options = {"imagej": True, "resolution": (pixels, pixels), "metadata": {"unit": "um"}}
         tifffile.imwrite(f"{name}.tif", data.astype("float32"), **options)
-    assert "0.1 µm, but the PSF's is 0.05 µm" in deblur("a.tif -o b.tif --psf psf.tif").err
+    assert "resampled from 0.05 to 0.1 µm" in deblur("a.tif -o b.tif --psf psf.tif").out

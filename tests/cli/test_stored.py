@@ -1,6 +1,7 @@
 """Records and reports of format 1, as users keep them. Add samples here, and never change one."""
 
 import json
+import os
 import zipfile
 from pathlib import Path
 
@@ -82,6 +83,27 @@ def test_an_old_output_is_read_and_counts_as_finished(deblur, name):
     MAKERS[name](name)
     assert ff.io.read(name).metadata["fastflex"] == json.loads(RECORD)
     assert "skipped" in deblur(f"{CALL} -o {name}").out
+
+
+def test_what_the_release_made_with_its_defaults_counts_as_finished(deblur, contents, report):
+    """The archive has "in", and what `in --psf gaussian:1 -o out --report r.jsonl` made of it."""
+    with zipfile.ZipFile(Path(__file__).with_name("release-0.1.0.zip")) as archive:
+        archive.extractall()
+    before, lines = contents("out"), report()
+    run = deblur("in -o out --report r.jsonl")
+    assert run.out.count("skipped") == len(lines) == len(os.listdir("in")) == 9
+    assert "only the first of its 2 images" in run.err
+    assert "mosaic" in run.err
+    assert report()[:9] == lines
+    deblur("in -o out --noise-model gaussian --no-rgb --gamma 1")
+    for flag in ("--rgb", "--gamma 2.2", "--noise-model poisson", "--refine-psf"):
+        assert f"another {flag.split()[0]}" in deblur(f"in -o out {flag}", status=1).err
+    assert contents("out") == before
+
+
+def test_gaussian_is_no_longer_the_default(deblur):
+    deblur(f"{CALL} -o b.tif --noise-model gaussian")
+    assert "another --noise-model" in deblur(f"{CALL} -o b.tif", status=1).err
 
 
 def test_old_axes_and_voxel_sizes_are_read():

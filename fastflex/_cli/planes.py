@@ -1,0 +1,67 @@
+"""One plane or volume of an array, and the part of it that a worker is sent to restore."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastflex._cli.layout import Index
+from fastflex._restore.chunked import Chunk, Place
+from fastflex._support.checks import Array
+
+
+@dataclass(frozen=True)
+class Plane:
+    """One plane or volume of an array that may be on disk, or that has only the axes `present`."""
+
+    array: Any
+    index: Index
+    present: tuple[int, ...] | None = None
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.array, np.ndarray)
+
+    def _key(self, place: Place) -> tuple[int | slice, ...]:
+        parts = iter(place)
+        key = [next(parts) if at is None else at for at in self.index]
+        return tuple(key[axis] for axis in self.present or range(len(key)))
+
+    def __getitem__(self, place: Place) -> Array:
+        values = np.asarray(self.array[self._key(place)])
+        if self.present is None:
+            return values
+        spatial = [axis for axis, at in enumerate(self.index) if at is None]
+        absent = [n for n, axis in enumerate(spatial) if axis not in self.present]
+        return np.broadcast_to(np.expand_dims(values, absent), [p.stop - p.start for p in place])
+
+    def __setitem__(self, place: Place, values: Array) -> None:
+        self.array[self._key(place)] = values
+
+
+class Layers(NamedTuple):
+    """The pixels of a region, which of them to ignore, and the errors that the file states."""
+
+    pixels: Array
+    mask: Array | None
+    error: Array | None
+
+
+class Cutout:
+    """A chunk of some planes: of the pixels, of their errors or None, and of any masks.
+
+    What is on disk is read by the worker. What is in memory is cut now, so that only the chunk
+    travels.
+    """
+
+    def __init__(self, chunk: Chunk, planes: list[Any]) -> None:
+        self.chunk = chunk
+        self._layers = [chunk.read(p) if p is not None and p.in_memory else p for p in planes]
+
+    def read(self) -> Layers:
+        pixels, error, *masks = (
+            layer if layer is None or isinstance(layer, np.ndarray) else self.chunk.read(layer)
+            for layer in self._layers
+        )
+        mask = np.logical_or.reduce([each != 0 for each in masks]) if masks else None
+        return Layers(np.asarray(pixels), mask, error)

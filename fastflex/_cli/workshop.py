@@ -1,0 +1,146 @@
+"""The hidden folder in which an output is made piece by piece, by one job or by several.
+
+    .NAME.*.unfinished/KEY/     KEY is a digest of the record, so only like work meets here
+        result, scratch         the output in the making, which `Output` looks after
+        done/N                  the tally of piece N, written after its result
+        lock
+
+Jobs share the lock while they write pieces. Whichever then finds all pieces done takes it alone,
+finishes the output and gives it its name. The system lets go of a killed job's lock.
+"""
+
+import hashlib
+import json
+import os
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from fastflex._cli.stopping import on_stop
+from fastflex._cli.tally import Tally
+from fastflex._support.atomic import draft_path, remove
+from fastflex.io._output import Output
+
+
+def _home(output: Path) -> Path:
+    path = Path(os.path.realpath(output))
+    return path.with_name(f".{path.name[:48]}.{zlib.crc32(os.fsencode(path.name)):08x}.unfinished")
+
+
+def _lock(file: Any, alone: bool) -> bool:
+    """Wait for a lock, which lasts until `_unlock`. False if the file system has no locks."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
+    except OSError:
+        return False
+    return True
+
+
+def _unlock(file: Any) -> None:
+    """Closing the file would not do, if a forked worker has it open too."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_UN)
+
+
+class Workshop:
+    """The work on the output at `path`. It outlasts the process if it has a `record` to go by."""
+
+    def __init__(self, path: Path, record: dict[str, Any] | None) -> None:
+        self.path = Path(os.path.realpath(path))
+        if record:
+            key = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:16]
+            self.folder = _home(path) / key
+        else:
+            self.folder = draft_path(self.path)
+        self.marks = self.folder / "done"
+
+    def open(self, output: Output) -> None:
+        """Make the folder, unless an earlier run or another shard has."""
+        needed = [self.marks, self.folder / "lock"] + [self.folder / "result"] * bool(output.store)
+        if all(map(os.path.exists, needed)):
+            return
+        if self.folder.exists() and not all(map(os.path.exists, needed)):
+            # A run was killed after it had named its output, or a part was deleted.
+            self.discard()
+        draft = draft_path(self.path)
+        try:
+            (draft / "done").mkdir(parents=True)
+            (draft / "lock").touch()
+            output.start(draft)
+            self.folder.parent.mkdir(exist_ok=True)
+            draft.rename(self.folder)
+        except OSError:
+            if not self.marks.exists():
+                raise
+        finally:
+            remove(draft)
+
+    def marked(self) -> set[int]:
+        """The numbers of the pieces that have a mark."""
+        with suppress(FileNotFoundError):
+            return {int(name) for name in os.listdir(self.marks) if name.isdecimal()}
+        return set()
+
+    def tallies(self, count: int) -> list[Tally]:
+        """The tallies of those of the `count` pieces that are done."""
+        found = (Tally.load(self.marks / str(n)) for n in sorted(self.marked()) if n < count)
+        return [tally for tally in found if tally]
+
+    @contextmanager
+    def locked(self, *, alone: bool) -> Iterator[None]:
+        """Hold the lock. `FileNotFoundError` means that another job has finished the output."""
+        with (self.folder / "lock").open("r+b") as file:
+            if _lock(file, alone):
+                try:
+                    self.marks.stat()
+                    yield
+                finally:
+                    _unlock(file)
+                return
+        if not alone:
+            yield
+            return
+        try:
+            (claim := self.folder / "finishing").mkdir()
+        except FileExistsError:
+            raise OSError(f"another job is finishing it; if none runs, delete {claim}") from None
+        try:
+            with on_stop(claim.rmdir):
+                yield
+        finally:
+            remove(claim)
+
+    def finish(self, output: Output, publish: Callable[[Path], None]) -> None:
+        """Make the output from all its pieces, and have `publish` give it its name."""
+        made = output.finish(self.folder)
+        # Zarr writes each chunk under such a name first, and a killed writer leaves it there.
+        for draft in made.rglob("*.partial") if made.is_dir() else ():
+            draft.unlink()
+        publish(made)
+        remove(made)
+        self.marks.rename(self.folder / "spent")
+
+    def discard(self) -> None:
+        """Delete the folder. It is renamed first, so that no part of it can pass for the whole."""
+        if not self.folder.exists():
+            return
+        with suppress(OSError):
+            remove(self.folder.rename(draft_path(self.path)))
+        with suppress(OSError):
+            _home(self.path).rmdir()
+
+
+def discard_all(path: Path) -> None:
+    """Delete all unfinished work on an output that is now made, also that with other settings."""
+    if (home := _home(path)).exists():
+        with suppress(OSError):
+            remove(home.rename(draft_path(Path(os.path.realpath(path)))))
