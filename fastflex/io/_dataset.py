@@ -85,6 +85,12 @@ def listing(names: list[str]) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if names[6:] else "")
 
 
+def natural(name: str) -> tuple[list[Any], str]:
+    """A key by which z2 comes before z10."""
+    pieces = re.split(r"(\d+)", name.lower())
+    return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], name
+
+
 def words_in(name: str) -> list[str]:
     """The words of a name such as "nucleiMask_2", in lower case."""
     return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]

@@ -52,7 +52,9 @@ def _open(source: Source) -> Dataset:
             if len(parts) == 1:
                 parts[0].role = IMAGE
             else:
-                assign_roles(parts)
+                # A microscope's own software saves nothing but images, whatever users call them.
+                if kind not in (_formats.ND2, _formats.CZI, _formats.LIF):
+                    assign_roles(parts)
                 for part, name in zip(parts, distinct([p.name for p in parts]), strict=True):
                     part.name = name
             dataset.others += [part.name for part in parts if part.role == TABLE]

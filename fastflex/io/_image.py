@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex.io._views import transposed
+from fastflex.io._views import reshaped, transposed
 
 # tifffile's letters for an axis of which the file says nothing.
 UNNAMED = "QI"
@@ -82,6 +82,13 @@ def reordered(image: Image, order: Sequence[int]) -> Image:
     """The same image with its axes in another order."""
     axes = "".join(image.axes[i] for i in order)
     return Image(transposed(image.data, order), axes, image.metadata)
+
+
+def squeezed(image: Image) -> Image:
+    """The same image without its axes of size 1, other than Y and X."""
+    kept = [(a, n) for a, n in zip(image.axes, image.data.shape, strict=True) if n > 1 or a in "YX"]
+    axes, shape = zip(*kept, strict=True)
+    return Image(reshaped(image.data, shape), "".join(axes), image.metadata)
 
 
 def axes_order(axes: str, last: str) -> list[int]:

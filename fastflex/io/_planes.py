@@ -1,25 +1,31 @@
 """A folder of planes as one volume."""
 
-import re
 from pathlib import Path
 from typing import Any
 
 from fastflex._support.checks import Array
 from fastflex.io import _formats
-from fastflex.io._dataset import Dataset, Part
+from fastflex.io._dataset import Dataset, Part, natural
 from fastflex.io._files import files_of, open_dataset
 from fastflex.io._image import Image
 from fastflex.io._lazy import Lazy, Region, by_frames
 from fastflex.io._source import Source
 
 # These describe one plane's file, and would be wrong for the volume.
-_OF_ONE_FILE = ("fastflex", "imagej", "tiff_json", "ome_xml", "ome_image", "zarr", "npz_name")
+_OF_ONE_FILE = (
+    "fastflex",
+    "imagej",
+    "tiff_json",
+    "ome",
+    "ome_xml",
+    "ome_image",
+    "zarr",
+    "npz_name",
+)
 
 
 def _natural(path: Path) -> tuple[list[Any], str]:
-    """A key by which z2 comes before z10."""
-    pieces = re.split(r"(\d+)", path.name.lower())
-    return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], path.name
+    return natural(path.name)
 
 
 def planes_in(folder: Path) -> list[Path]:

@@ -14,7 +14,10 @@ from fastflex.io._image import Image
 from fastflex.io._source import Refused, Source
 
 _MAX_BYTES = 2**28
-_NO_TABLE = "the file is not an image in a format that fastflex reads, nor a table of numbers"
+_NO_TABLE = (
+    "the file is not an image in TIFF, PNG, JPEG, FITS or another format that fastflex reads, nor "
+    "a table of numbers"
+)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _CORNER = re.compile(r"|y|rows?|index", re.IGNORECASE)
 

@@ -1,10 +1,11 @@
 """Files that cannot be read or written are refused by name, and nothing is lost."""
 
-import importlib.metadata
 import struct
 import sys
+import tomllib
 import warnings
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -144,11 +145,11 @@ def test_an_old_zarr_is_not_taken_for_a_damaged_store(tmp_path, monkeypatch):
 
 
 def test_the_commands_install_what_the_extras_do():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     declared = {
         (need.name, frozenset(need.extras), need.specifier, extra)
-        for need in map(Requirement, importlib.metadata.requires("fastflex"))
-        for extra in ("plot", "fits", "cluster")
-        if need.marker and need.marker.evaluate({"extra": extra})
+        for extra in ("plot", "fits", "cluster", "instruments")
+        for need in map(Requirement, project["optional-dependencies"][extra])
     }
     advised = [(Requirement(line), extra) for extra, line in EXTRAS.values()]
     assert {(n.name, frozenset(n.extras), n.specifier, extra) for n, extra in advised} == declared

@@ -122,6 +122,18 @@ def _pieces(data: Any, axes: str, tile: tuple[int, int] | None) -> Iterator[Arra
     return (np.ascontiguousarray(data[region]) for region in regions)
 
 
+def _levels(part: Part) -> list[tuple[int, ...]]:
+    """The shapes of the coarser levels. In TIFF each has as many pages as the finest."""
+    axes, finest = part.image.axes, tuple(part.image.data.shape)
+    shapes = [
+        tuple(
+            n if axis in "YX" else full for axis, n, full in zip(axes, shape, finest, strict=True)
+        )
+        for shape in (finest, *part.levels)
+    ]
+    return list(dict.fromkeys(shapes))[1:] if re.search("YXS?$", axes) else []
+
+
 def _write_part(tiff: Any, part: Part, kind: str, several: bool, **options: Any) -> None:
     metadata, ndim = part.image.metadata, len(part.image.axes)
     planar = kind != "imagej" and part.image.axes.endswith("YXS") and metadata.get("tiff_planar")
@@ -135,7 +147,7 @@ def _write_part(tiff: Any, part: Part, kind: str, several: bool, **options: Any)
     elif kind == "shaped":
         fields = tags.json_fields(part.image, part.name if several else "")
         options["subfiletype"] = _FILE_TYPES.get(part.role)
-    levels = part.levels if re.search("YXS?$", axes) else []
+    levels = _levels(part)
     options |= tags.resolution(metadata, imagej=kind == "imagej") | {
         "software": f"fastflex {__version__} {record_text(metadata)}".strip(),
         "iccprofile": metadata.get("icc_profile"),
@@ -156,7 +168,7 @@ def _write_part(tiff: Any, part: Part, kind: str, several: bool, **options: Any)
 def _most_bytes(part: Part) -> int:
     """A bound on the room that a part takes, with its pages' tags and its tiles' margins."""
     total, axes = 0, part.image.axes
-    for shape in (part.image.data.shape, *part.levels):
+    for shape in (part.image.data.shape, *_levels(part)):
         sizes = list(zip(axes, shape, strict=True))
         padded = math.prod(n + _TILE * bool(part.levels and a in "YX") for a, n in sizes)
         pages = math.prod(n for a, n in sizes if a not in "YXS")
