@@ -1,24 +1,32 @@
 """Builds the Cython extensions. All else is in pyproject.toml."""
 
+from pathlib import Path
+
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-# The build is for a baseline CPU: kronecker_paths.h compiles the wider paths by function attribute
-# and picks one at run time. -ffast-math would flush denormals for the whole process.
-kronecker = Extension(
-    "fastflex._kernels.kronecker",
-    ["fastflex/_kernels/kronecker.pyx"],
-    include_dirs=["fastflex/_kernels"],
-    depends=["fastflex/_kernels/kronecker_paths.h", "fastflex/_kernels/kronecker_loops.h"],
-    extra_compile_args=["-O3", "-ffp-contract=fast"],
-)
-team = Extension(
-    "fastflex._kernels.runtime.team",
-    ["fastflex/_kernels/runtime/team.pyx"],
-    include_dirs=["fastflex/_kernels/runtime"],
-    depends=["fastflex/_kernels/runtime/team.h"],
-    extra_compile_args=["-pthread"],
-    extra_link_args=["-pthread"],
-)
+# The build is for a baseline CPU: the headers compile the wider paths by function attribute, and
+# pick one at run time. -ffast-math would flush denormals for the whole process.
+ARITHMETIC = ["-O3", "-ffp-contract=fast", "-fno-math-errno", "-g0"]
 
-setup(ext_modules=cythonize([kronecker, team], language_level=3))
+
+def extension(name: str, headers: list[str], flags: list[str], link: list[str]) -> Extension:
+    source = Path("fastflex/_kernels", f"{name}.pyx")
+    return Extension(
+        ".".join(source.with_suffix("").parts),
+        [str(source)],
+        include_dirs=[str(source.parent)],
+        depends=[str(path) for pattern in headers for path in source.parent.glob(pattern)],
+        extra_compile_args=flags,
+        extra_link_args=link,
+    )
+
+
+extensions = [
+    extension("jobs", [], [], []),
+    extension("kronecker", ["kronecker*.h"], ARITHMETIC, []),
+    extension("fft", ["fft*.h", "lanes.h"], ARITHMETIC, []),
+    extension("wavelets", ["wavelets*.h", "lanes.h"], ARITHMETIC, []),
+    extension("runtime/team", ["team.h"], ["-pthread"], ["-pthread"]),
+]
+setup(ext_modules=cythonize(extensions, language_level=3))

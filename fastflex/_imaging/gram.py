@@ -120,8 +120,8 @@ class _ImageGram(Gram):
 
         tasks = [self.on_image(scale, image, product, scratch), finish]
         if scale:
-            tasks.insert(0, pyramid.merge(scale, sources, image, scratch))
-            tasks.append(pyramid.split(scale, product, targets, scratch, add=True))
+            tasks.insert(0, pyramid.merge(sources, image, scratch))
+            tasks.append(pyramid.split(product, targets, scratch, add=True))
         return chain(tasks)
 
 
@@ -169,9 +169,9 @@ class FullSizeGram(_ImageGram):
         model = np.broadcast_to(source.dtype.type(0), pyramid.shapes[scale + 1])
         image, product = scratch.like("image", model), scratch.like("product", model)
         return chain([
-            pyramid.merge(scale + 1, {pyramid.low: source}, image, scratch),
+            pyramid.merge({pyramid.low: source}, image, scratch),
             self.on_image(scale + 1, image, product, scratch),
-            pyramid.split(scale + 1, product, {pyramid.low: target}, scratch, add=False),
+            pyramid.split(product, {pyramid.low: target}, scratch, add=False),
         ])  # fmt: skip
 
     def work(self, scale: int) -> float:

@@ -7,16 +7,15 @@ prefix of x, and as an image it has 2^k times the approximation's size along eac
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import pywt
 
-from fastflex._imaging.bands import Band, Bands
-from fastflex._imaging.separable import Parts, Scratch, Task, chain, separable
-from fastflex._kernels import haar
-from fastflex._kernels.runtime import Call, launch
+from fastflex._imaging.separable import Parts, Scratch, Task, chain
+from fastflex._kernels.runtime import launch
+from fastflex._kernels.wavelets import Pass
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array, integer
 
@@ -51,14 +50,11 @@ def _filters(wavelet: Any) -> Array:
     return filters
 
 
-_HAAR = _filters("haar")
-
-
-def _phase(taps: Array, phase: int, size: int) -> Band:
-    """The part of a decimating filter that reads the even, or the odd, pixels."""
-    start = 1 - len(taps) // 2
-    first = (phase - start) % 2
-    return Band(taps[None, first::2], (start + first - phase) // 2, size)
+@lru_cache(maxsize=32)
+def _gain(lowpass: bytes) -> float:
+    """The most by which one pass along one axis multiplies a squared norm."""
+    power = np.abs(np.fft.fft(np.frombuffer(lowpass), 4096)) ** 2
+    return float((power[:2048] + power[2048:]).max() / 2)
 
 
 class Pyramid:
@@ -92,7 +88,6 @@ class Pyramid:
         self.hierarchy = [[0]] + [
             list(range(1 + k * details, 1 + (k + 1) * details)) for k in range(self.levels)
         ]
-        self.is_haar = len(shape) == 2 and np.array_equal(self.filters, _HAAR)
 
     def place(self, block: int) -> tuple[int, tuple[int, ...]]:
         """A block's level and key."""
@@ -102,10 +97,7 @@ class Pyramid:
     @cached_property
     def gain(self) -> float:
         """A bound on ‖W‖². It is 1, but for filters such as dmey that are not quite orthogonal."""
-        if self.is_haar:
-            return 1.0
-        power = np.abs(np.fft.fft(self.filters[0], 4096)) ** 2
-        gain = float((power[:2048] + power[2048:]).max() / 2)
+        gain = _gain(self.filters[0].tobytes())
         return gain ** (self.levels * len(self.shape)) if gain > 1 + 1e-9 else 1.0
 
     def details(self, x: Array, level: int) -> dict[tuple[int, ...], Array]:
@@ -118,42 +110,41 @@ class Pyramid:
         view = x[: self.sizes[scale]].reshape(self.shapes[scale])
         return scratch.like(name, view) if scale else view
 
-    @cached_property
-    def _analysis(self) -> list[list[Bands]]:
-        return [
-            [Bands([[_phase(f, r, n) for r in (0, 1)] for f in self.filters]) for n in scale]
-            for scale in self.shapes[:-1]
-        ]
-
-    @cached_property
-    def _synthesis(self) -> list[list[Bands]]:
-        return [[axis.transposed() for axis in level] for level in self._analysis]
-
-    def _phases(self, image: Array) -> Parts:
-        return {key: image[tuple(slice(r, None, 2) for r in key)] for key in self.keys}
-
-    def _haar(self, kernel: Any, image: Array, bands: Sequence[Array], *more: bool) -> Task:
-        call = Call(kernel, image, *bands, *more)
+    def _pass(self, image: Array, bands: Parts, inverse: bool, add: bool = False) -> Task:
+        """Plan a level on the last two axes, or on those of them where the bands are shorter."""
+        taps = self.filters.reshape(2, -1, 2).T.reshape(2, -1) if inverse else self.filters
+        job = Pass(image, bands, np.ascontiguousarray(taps, image.dtype), inverse, add)
+        work = (6 + taps.shape[1]) * image.nbytes / 4
 
         def task(threads: int) -> float:
-            launch(call, len(image) // 2, threads, 3 * image.nbytes)
+            launch(job, job.items, threads, work)
             return 0.0
 
         return task
 
-    def split(self, level: int, image: Array, bands: Parts, scratch: Scratch, add: bool) -> Task:
-        """Plan one level of analysis: from the image at scale `level` to these bands."""
-        if self.is_haar and len(bands) == 4:
-            fixed = image.view()
-            fixed.flags.writeable = False  # One compiled version serves all images.
-            return self._haar(haar.analyse, fixed, [bands[key] for key in self.keys], add)
-        return separable(self._analysis[level - 1], self._phases(image), bands, scratch, add=add)
+    def _level(
+        self, image: Array, bands: Parts, scratch: Scratch, inverse: bool, add: bool = False
+    ) -> Task:
+        if image.ndim < 3:
+            return self._pass(
+                image, {(0, *k)[-2:]: band for k, band in bands.items()}, inverse, add
+            )
+        # A volume's planes are transformed first, and then each of their bands along its depth.
+        model = image[:, ::2, ::2]
+        middle = {key[1:]: scratch.like(key[1:], model) for key in bands}
+        tasks = [self._pass(image, middle, inverse)]
+        for plane, stack in middle.items():
+            halves = {(k[0], 0): band.swapaxes(0, 1) for k, band in bands.items() if k[1:] == plane}
+            tasks.append(self._pass(stack.swapaxes(0, 1), halves, inverse, add))
+        return chain(tasks[::-1] if inverse else tasks)
 
-    def merge(self, level: int, bands: Parts, image: Array, scratch: Scratch) -> Task:
+    def split(self, image: Array, bands: Parts, scratch: Scratch, add: bool) -> Task:
+        """Plan one level of analysis, from an image to these of its bands."""
+        return self._level(image, bands, scratch, False, add)
+
+    def merge(self, bands: Parts, image: Array, scratch: Scratch) -> Task:
         """Plan one level of synthesis. Bands that are left out count as zero."""
-        if self.is_haar and len(bands) == 4:
-            return self._haar(haar.synthesise, image, [bands[key] for key in self.keys])
-        return separable(self._synthesis[level - 1], bands, self._phases(image), scratch)
+        return self._level(image, bands, scratch, True)
 
     def analysis(
         self, scale: int, image: Array, x: Array, scratch: Scratch, add: bool = False
@@ -165,7 +156,7 @@ class Pyramid:
             if add and level > 1:
                 tasks.append(clearing(low))
             bands = {self.low: low, **self.details(x, level)}
-            tasks.append(self.split(level, image, bands, scratch, add))
+            tasks.append(self.split(image, bands, scratch, add))
             image = low
         return chain(tasks)
 
@@ -184,7 +175,7 @@ class Pyramid:
             for key, band in self.details(x, level).items():
                 if not only or (level, key) in only:
                     bands[key] = band
-            tasks.append(self.merge(level, bands, image, scratch))
+            tasks.append(self.merge(bands, image, scratch))
             image = low
         return chain(tasks[::-1])
 

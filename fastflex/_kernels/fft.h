@@ -1,0 +1,67 @@
+/* The jobs of the Fourier transform, and the loops that do them. Pitches count real numbers. */
+
+#ifndef LOOPS
+#include <stddef.h>
+#include <stdint.h>
+
+enum { MOST_RADIX = 61, CACHED_BYTES = 24000 };
+
+/* One pass over a line, in blocks of radix * span. `table` holds complex numbers: the radix's roots
+ * of unity, and then the radix - 1 twiddle factors of each place in the span. */
+typedef struct {
+    ptrdiff_t radix, span;
+    const void *table;
+} Stage;
+
+/* Frequency k ends at place[k]. A size with a larger prime factor than MOST_RADIX has a `chirp` and
+ * a `filter`, and its stages are those of the longer length `room`. */
+typedef struct {
+    ptrdiff_t size, room, count;
+    Stage stages[64];
+    const int64_t *place;
+    const void *chirp, *filter;
+} Plan;
+
+/* A half spectrum's row is padded with zeros to `width`. */
+typedef struct {
+    const Plan *plan;
+    void *real, *half;
+    ptrdiff_t count, real_pitch, half_pitch, width;
+    int inverse;
+    double scale;
+} RowJob;
+
+/* KEEP leaves the data alone, and the next two are plain transforms with sorted frequencies. The
+ * rest go there and back, with a function of fft_filters.h in between. */
+enum { KEEP, FORWARD, BACKWARD, MULTIPLY, ADJOINT, DESCEND, CORRECT, DIVIDE };
+
+typedef struct {
+    double former, carry, alpha, mu, rho, sigma;
+} Weights;
+
+/* Only `rows` rows are read, with row `centre` as the origin, and the rest count as zero. With no
+ * rows at all, the spectrum is read from `kept`. Otherwise it is written there: that of the input,
+ * or for DIVIDE that of the output. Stored spectra lie strip by strip, as in the scratch.
+ * A row of the image has `last` pixels, and its half spectrum is padded to `half` frequencies. */
+typedef struct {
+    const Plan *plan;
+    void *data, *kept, *transfer, *other, *state;
+    const void *down, *across;
+    ptrdiff_t sheet, pitch, width, rows, centre, batch, last, half;
+    int operation;
+    Weights weights;
+    double *sums;
+} ColumnJob;
+
+#define LOOPS "fft.h"
+#include "lanes.h"
+
+static Runner rows_runner(int bytes, int real_bytes) { return VERSION(run_rows, bytes, real_bytes); }
+static Runner columns_runner(int bytes, int real_bytes) { return VERSION(run_columns, bytes, real_bytes); }
+
+#else
+#include "fft_lines.h"
+#include "fft_rows.h"
+#include "fft_filters.h"
+#include "fft_columns.h"
+#endif

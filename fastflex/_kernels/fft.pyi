@@ -1,0 +1,57 @@
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastflex._kernels.jobs import Job
+from fastflex._support.checks import Array
+
+LARGEST_RADIX: int
+WIDEST: int
+
+class Line:
+    dtype: np.dtype
+    place: Array
+    lanes: int
+    def __init__(
+        self,
+        dtype: np.dtype,
+        stages: Sequence[tuple[int, int, Array]],
+        place: Array,
+        chirp: Array | None,
+        filter: Array | None,
+        vector_bytes: int,
+    ) -> None: ...
+
+class Rows(Job):
+    def __init__(
+        self, line: Line, real: Array, half: Array, inverse: bool, scale: float
+    ) -> None: ...
+
+class Columns(Job):
+    def __init__(
+        self,
+        line: Line,
+        data: Array,
+        operation: str,
+        last: int = 0,
+        half: int = 1,
+        *,
+        centre: int = 0,
+        recall: bool = False,
+        kept: Array | None = None,
+        transfer: Array | None = None,
+        other: Array | None = None,
+        state: Array | None = None,
+        down: Array | None = None,
+        across: Array | None = None,
+    ) -> None: ...
+    def weigh(
+        self,
+        former: float = 0,
+        carry: float = 0,
+        alpha: float = 0,
+        mu: float = 0,
+        rho: float = 0,
+        sigma: float = 0,
+    ) -> None: ...
+    def sums(self) -> tuple[float, float]: ...

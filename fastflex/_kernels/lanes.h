@@ -1,0 +1,156 @@
+/* Includes the header LOOPS once for each precision and vector width.
+ *
+ * There, REAL is the precision, and `Vector` holds LANES of it. A function is declared LOOP, or
+ * INLINE if its constant arguments should shape its code, and NAMED makes its name unique.
+ */
+
+#ifndef REAL
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define PASTE(name, real, bytes) name##_##real##_##bytes
+#define EXPAND(name, real, bytes) PASTE(name, real, bytes)
+#define NAMED(name) EXPAND(name, REAL, BYTES)
+#define LOOP static TARGET
+#define INLINE static inline __attribute__((always_inline)) TARGET
+#define LANES (BYTES / REAL_BYTES)
+#define Vector NAMED(Vector)
+#define Mask NAMED(Mask)
+#define Pair NAMED(Pair)
+#define load NAMED(load)
+#define store NAMED(store)
+#define splat NAMED(splat)
+#define unzip NAMED(unzip)
+#define zip NAMED(zip)
+#define transpose NAMED(transpose)
+
+#if defined(__clang__)
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (Mask){__VA_ARGS__})
+#endif
+
+/* Does the items from `start` to `stop` of a job, and returns 0 unless memory ran out. */
+typedef int (*Runner)(void *job, ptrdiff_t start, ptrdiff_t stop);
+
+static inline ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
+static inline ptrdiff_t wrap(ptrdiff_t i, ptrdiff_t n) { return 0 <= i && i < n ? i : (i % n + n) % n; }
+static inline void *scratch(size_t bytes) { return aligned_alloc(64, (bytes + 63) / 64 * 64); }
+
+/* The widest vectors, in bytes, that this CPU can run. */
+static int widest(void) {
+#if defined(__x86_64__)
+    __builtin_cpu_init();
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 32;
+#endif
+    return 16;
+}
+
+/* The version of a function for these widths of a vector and of a number. */
+#define BY_PRECISION(name, bytes, real_bytes) \
+    ((real_bytes) == 4 ? name##_float_##bytes : name##_double_##bytes)
+#if defined(__x86_64__)
+#define VERSION(name, bytes, real_bytes) \
+    ((bytes) == 32 ? BY_PRECISION(name, 32, real_bytes) : BY_PRECISION(name, 16, real_bytes))
+#else
+#define VERSION(name, bytes, real_bytes) BY_PRECISION(name, 16, real_bytes)
+#endif
+
+#define REAL float
+#define REAL_BYTES 4
+#define INTEGER int32_t
+#include "lanes.h"
+#define REAL double
+#define REAL_BYTES 8
+#define INTEGER int64_t
+#include "lanes.h"
+
+#elif !defined(BYTES)
+
+#define BYTES 16
+#define TARGET
+#include "lanes.h"
+#if defined(__x86_64__)
+#define BYTES 32
+#define TARGET __attribute__((target("avx2,fma")))
+#include "lanes.h"
+#endif
+#undef REAL
+#undef REAL_BYTES
+#undef INTEGER
+
+#else
+
+typedef REAL Vector __attribute__((vector_size(BYTES)));
+typedef INTEGER Mask __attribute__((vector_size(BYTES)));
+/* Complex numbers, or the even and the odd entries of a sequence. */
+typedef struct {
+    Vector re, im;
+} Pair;
+
+INLINE Vector load(const REAL *from) {
+    Vector v;
+    memcpy(&v, from, BYTES);
+    return v;
+}
+
+INLINE void store(REAL *to, Vector v) { memcpy(to, &v, BYTES); }
+
+INLINE Vector splat(REAL value) { return value - (Vector){0}; }
+
+/* Read 2 * LANES numbers, and part the even ones from the odd. */
+INLINE Pair unzip(const REAL *from) {
+    const Vector a = load(from), b = load(from + LANES);
+#if LANES == 2
+    return (Pair){SHUFFLE(a, b, 0, 2), SHUFFLE(a, b, 1, 3)};
+#elif LANES == 4
+    return (Pair){SHUFFLE(a, b, 0, 2, 4, 6), SHUFFLE(a, b, 1, 3, 5, 7)};
+#else
+    return (Pair){SHUFFLE(a, b, 0, 2, 4, 6, 8, 10, 12, 14), SHUFFLE(a, b, 1, 3, 5, 7, 9, 11, 13, 15)};
+#endif
+}
+
+/* The reverse of `unzip`. */
+INLINE void zip(REAL *to, Pair z) {
+#if LANES == 2
+    store(to, SHUFFLE(z.re, z.im, 0, 2));
+    store(to + LANES, SHUFFLE(z.re, z.im, 1, 3));
+#elif LANES == 4
+    store(to, SHUFFLE(z.re, z.im, 0, 4, 1, 5));
+    store(to + LANES, SHUFFLE(z.re, z.im, 2, 6, 3, 7));
+#else
+    store(to, SHUFFLE(z.re, z.im, 0, 8, 1, 9, 2, 10, 3, 11));
+    store(to + LANES, SHUFFLE(z.re, z.im, 4, 12, 5, 13, 6, 14, 7, 15));
+#endif
+}
+
+/* Transpose LANES vectors. Each stage swaps the blocks off the diagonal, of one size. */
+#define SWAP_BLOCKS(gap, low, high) \
+    _Pragma("GCC unroll 8") for (int i = 0; i < LANES; i++) if (!(i & gap)) { \
+        const Vector a = v[i], b = v[i + gap]; \
+        v[i] = low, v[i + gap] = high; \
+    }
+INLINE void transpose(Vector *v) {
+#if LANES == 2
+    SWAP_BLOCKS(1, SHUFFLE(a, b, 0, 2), SHUFFLE(a, b, 1, 3))
+#elif LANES == 4
+    SWAP_BLOCKS(1, SHUFFLE(a, b, 0, 4, 2, 6), SHUFFLE(a, b, 1, 5, 3, 7))
+    SWAP_BLOCKS(2, SHUFFLE(a, b, 0, 1, 4, 5), SHUFFLE(a, b, 2, 3, 6, 7))
+#else
+    /* These shuffles are single instructions, but leave the middle two of each four exchanged. */
+    SWAP_BLOCKS(1, SHUFFLE(a, b, 0, 8, 1, 9, 4, 12, 5, 13), SHUFFLE(a, b, 2, 10, 3, 11, 6, 14, 7, 15))
+    SWAP_BLOCKS(2, SHUFFLE(a, b, 0, 1, 8, 9, 4, 5, 12, 13), SHUFFLE(a, b, 2, 3, 10, 11, 6, 7, 14, 15))
+    SWAP_BLOCKS(4, SHUFFLE(a, b, 0, 1, 2, 3, 8, 9, 10, 11), SHUFFLE(a, b, 4, 5, 6, 7, 12, 13, 14, 15))
+    const Vector first = v[1], second = v[5];
+    v[1] = v[2], v[2] = first, v[5] = v[6], v[6] = second;
+#endif
+}
+
+#include LOOPS
+#undef BYTES
+#undef TARGET
+
+#endif
