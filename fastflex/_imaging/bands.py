@@ -159,6 +159,3 @@ class Bands:
                 panels[output, given][:, steps, lanes] = taps
             self._packed[size, dtype] = panels, fresh.cumsum() - 1
         return self._packed[size, dtype]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_packed": {}}  # Panels suit one CPU.

@@ -39,6 +39,14 @@ class Plan(Saved, ABC):
         """End the cycle here, if the schedule leaves its length open."""
 
 
+class Planner(ABC):
+    """A stepper that may bring a plan of its own."""
+
+    @abstractmethod
+    def plan(self, schedule: Any) -> Plan | None:
+        """The plan for `schedule`, or None for the usual one."""
+
+
 class Listed(Plan):
     """Follows a schedule that lists its cycles. To resume, it lists them again from one seed."""
 
@@ -179,6 +187,8 @@ def check_schedule(schedule: Any) -> None:
 
 def plan_for(schedule: Any, problem: BlockProblem, stepper: Stepper) -> Plan:
     """Bind `schedule` to a run."""
+    if isinstance(stepper, Planner) and (own := stepper.plan(schedule)) is not None:
+        return own
     if isinstance(stepper, ProximalStepper):
         if isinstance(schedule, GaussSouthwell):
             return Greedy(schedule, stepper)
