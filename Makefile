@@ -3,6 +3,7 @@
 # make test      ruff, mypy and all the tests
 # make bench     the benchmarks and their report; SAVE=name keeps a run, COMPARE=name compares with one
 # make sanitize  the kernel tests, with Numba's bounds checks and under AddressSanitizer
+# make slurm     the manual's cluster examples, under a private Slurm of one node; needs root
 # make figures   measure the table of docs/experiment.md again, and redraw docs/images/
 #
 # Each target first installs what it needs in .venv. With VENV=folder it uses that environment as
@@ -16,7 +17,7 @@ BENCH_JSON ?= build/bench.json
 SOURCES = pyproject.toml setup.py $(shell find fastflex/_kernels -name '*.pyx' -o -name '*.h')
 extra = $(if $(filter file,$(origin VENV)),.venv/installed-$(1))
 
-.PHONY: demo quick test lint bench sanitize figures
+.PHONY: demo quick test lint bench sanitize slurm figures
 .NOTPARALLEL:
 
 demo: $(call extra,plot)
@@ -44,6 +45,9 @@ bench: $(call extra,bench)
 
 sanitize: $(call extra,test)
 	.ci/sanitize $(RUN) $(ARGS)
+
+slurm: $(call extra,slurm)
+	.ci/slurm $(RUN) $(ARGS)
 
 figures: $(call extra,plot)
 	$(RUN) docs/refresh_experiment.py

@@ -122,9 +122,6 @@ class Workshop:
     def finish(self, output: Output, publish: Callable[[Path], None]) -> None:
         """Make the output from all its pieces, and have `publish` give it its name."""
         made = output.finish(self.folder)
-        # Zarr writes each chunk under such a name first, and a killed writer leaves it there.
-        for draft in made.rglob("*.partial") if made.is_dir() else ():
-            draft.unlink()
         publish(made)
         remove(made)
         self.marks.rename(self.folder / "spent")
