@@ -12,6 +12,8 @@ from fastflex.io._image import Image, reordered
 from fastflex.io._lazy import release
 
 IMAGE, TABLE = "image", "table"
+# The role of an image that the caller cannot restore, and gives its own reason for.
+UNFIT = "unfit"
 # The roles of arrays whose values are codes, which must not be averaged.
 LABELS = ("mask", "labels", "quality")
 _ROLE_WORDS = {

@@ -4,6 +4,7 @@ import itertools
 import math
 import operator
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -175,6 +176,12 @@ class RawArray(Lazy):
         values = np.ascontiguousarray(values, self.stored)
         runs = values.reshape(math.prod(values.shape[:axis]), -1).view(np.uint8)
         with self.path.open("r+b") as file:
+            if sys.platform != "win32":
+                import fcntl
+
+                # Without a lock, a client of NFS may write back whole pages that it has cached.
+                with suppress(OSError):
+                    fcntl.lockf(file, fcntl.LOCK_EX)
             for index, run in zip(points(region[:axis]), runs, strict=True):
                 file.seek(self._position((*index, region[axis].start)))
                 file.write(run.data)

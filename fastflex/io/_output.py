@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastflex.io._dataset import IMAGE, Dataset, Part, listing
+from fastflex.io._dataset import IMAGE, UNFIT, Dataset, Part, listing
 from fastflex.io._formats import ZARR, Format
 from fastflex.io._image import Image, axes_order
 from fastflex.io._lazy import RawArray
@@ -46,7 +46,7 @@ def fit(dataset: Dataset, kind: Format, notes: list[str]) -> Dataset:
 
 def _copy_notes(parts: list[Part]) -> list[str]:
     errors = [part.name for part in parts if part.role == "error"]
-    others = [f"{p.name} ({p.role})" for p in parts if p.role not in (IMAGE, "error")]
+    others = [f"{p.name} ({p.role})" for p in parts if p.role not in (IMAGE, "error", UNFIT)]
     notes = [f"{listing(errors)}: copied, and describes the input, not the result"] * bool(errors)
     return notes + [f"copied, not deblurred: {listing(others)}"] * bool(others)
 

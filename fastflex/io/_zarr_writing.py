@@ -81,6 +81,8 @@ class Store:
         if paths != [""]:
             self.groups[""] = {"fastflex": record} if record else {}
             if not self.copies and ome[parts[0]]:
+                # More programs know this layout for several images in version 0.4 than in 0.5.
+                self.version = _origin(parts[0]).get("format", 2)
                 self.groups[""] |= _ngff.wrapped({"bioformats2raw.layout": 3}, self.version)
         for part, path in zip(ome, paths, strict=True):
             self.plans[part] = (self._pyramid if ome[part] else self._plain)(part, path)

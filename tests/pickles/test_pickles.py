@@ -82,7 +82,7 @@ def test_results_come_back_whole():
             assert (each.iteration.tolist(), each.time.shape) == ([0, 1, 2, 3], (4,))
 
 
-@pytest.mark.parametrize("name", sorted(SAMPLES.keys() - {"image", "functions"}))
+@pytest.mark.parametrize("name", sorted(SAMPLES.keys() - {"functions"}))
 def test_new_pickles_hold_public_names_only(name):
     for sample in (SAMPLES[name](), pickle.loads(stored(f"{name}.used"))):
         if name in PROBLEMS:

@@ -42,10 +42,10 @@ def _pixels(path: Path, number: int, image: Any) -> Any:
 
 def _scanned_channels(setting: Element, main: Element) -> list[dict[str, Any]]:
     """The channels of one pass of a confocal: a band of wavelengths for each active detector."""
-    bands = {
-        band.get("Channel"): band for each in (main, setting) for band in each.iter("MultiBand")
-    }
-    lit = (line for line in setting.iter("LaserLineSetting") if positive(line.get("IntensityDev")))
+    listed = (band for each in (main, setting) for band in each.iterfind("Spectro/MultiBand"))
+    bands = {band.get("Channel"): band for band in listed}
+    lasers = setting.iterfind("AotfList/Aotf/LaserLineSetting")
+    lit = (line for line in lasers if positive(line.get("IntensityDev")))
     lines = [float(line.get("LaserLine", 0)) for line in lit]
     channels: list[dict[str, Any]] = []
     for detector in setting.iterfind("./DetectorList/Detector[@IsActive='1']"):

@@ -84,10 +84,13 @@ def _channel(root: Element, channel: Element) -> dict[str, Any]:
     return facts
 
 
-def optics_of(root: Element, image: Element) -> dict[str, Any]:
-    """The metadata on an image's objective and channels."""
+def optics_of(root: Element, image: Element, seen: Image) -> dict[str, Any]:
+    """The metadata on the objective and channels of an image, whose pixels are `seen`."""
     objective, settings = _objective(root, image), child(image, "ObjectiveSettings")
     channels = image.findall("{*}Pixels/{*}Channel")
+    # Another axis may run within OME's C.
+    count = seen.data.shape[seen.axes.index("C")] if "C" in seen.axes else 1
+    channels = channels[:: max(1, len(channels) // count)]
     return microscope(
         [_channel(root, channel) for channel in channels],
         na=objective.get("LensNA"),

@@ -131,9 +131,10 @@ def _set_objective(root: Element, element: Element, optics: dict[str, Any]) -> N
     _add(element, "ObjectiveSettings", ID=f"Objective:{label}", RefractiveIndex=index)
 
 
-def _set_optics(root: Element, element: Element, metadata: dict[str, Any]) -> None:
+def _set_optics(root: Element, element: Element, image: Image) -> None:
     """State what the element does not yet say of the objective and the channels."""
-    stated, optics = ome.optics_of(root, element), metadata.get("optics", {})
+    metadata = image.metadata
+    stated, optics = ome.optics_of(root, element, image), metadata.get("optics", {})
     channels, listed = element.findall("{*}Pixels/{*}Channel"), metadata.get("channels", [])
     if optics and optics != stated.get("optics"):
         _set_objective(root, element, optics)
@@ -169,7 +170,7 @@ def _describe(root: Element, element: Element, part: Part, first: int, label: st
     count = math.prod(size for axis, size in sizes if axis not in "YXS")
     _add(pixels, "TiffData", IFD=first, PlaneCount=count)
     _set_voxel_size(pixels, metadata)
-    _set_optics(root, element, metadata)
+    _set_optics(root, element, image)
     return count
 
 

@@ -146,7 +146,7 @@ def _read(source: Source, tiff: Any, how: tuple[Any, ...]) -> Dataset:
         if element is not None:
             # The XML holds for as long as the planes stay as they are.
             planes = ome.layout_of(image) if series.kind == "ome" else None
-            image.metadata |= ome.optics_of(root, element) | {"ome": ome.summary(element)}
+            image.metadata |= ome.optics_of(root, element, image) | {"ome": ome.summary(element)}
             image.metadata |= {"ome_xml": xml, "ome_image": (position, planes)}
         role = "mask" if series.keyframe.is_mask else "thumbnail" if number in thumbnails else IMAGE
         parts.append(Part(series.name, image, role, levels=_levels(series, image)))
