@@ -50,6 +50,9 @@ def write_nd2(path, data, loops="T", *, acquired=None, packed=False):
     sizes |= {"uiComp": channels, "uiBpcInMemory": 16, "uiBpcSignificant": 16}
     sizes |= {"uiSequenceCount": len(indices), "eCompression": 0 if packed else 2}
     planes = {f"a{n}": {"sDescription": f"dye {n}", "uiCompCount": 1} for n in range(channels)}
+    probe = {"m_EmissionSpectrum": {"pPoint": {"Point0": {"dWavelength": 520.0}}}}
+    for plane in planes.values():
+        plane["pFluorescentProbe"] = probe
     picture = {"dCalibration": 0.25, "bCalibrated": True, "dObjectiveNA": 1.4}
     picture |= {"dRefractIndex1": 1.515, "dObjectiveMag": 60.0}
     picture["sPicturePlanes"] = {"uiCount": channels, "uiCompCount": channels, "sPlaneNew": planes}
@@ -144,7 +147,7 @@ EmissionWavelengthForPinholeAiryCalculation="580"><Spectro>
 
 
 def write_lif(path, images):
-    """`images` maps names to (data, axes), with axes among T, Z, C, Y, X and S. Steps are 0.2 µm."""
+    """`images` maps names to (data, axes), with axes among TZCYXS. Steps are 0.2 µm."""
 
     def add(parent, tags, **attributes):
         for tag in tags.split("/"):

@@ -38,6 +38,8 @@ class Row(NamedTuple):
     cells: list[str]
     values: list[float | None]
     separator: str
+    #: The ends, "first" or "last", from which an empty cell was dropped.
+    trimmed: frozenset[str] = frozenset()
 
     @property
     def numbers(self) -> int:
@@ -90,10 +92,13 @@ def _rows(lines: list[tuple[int, str]], separator: str, mark: str) -> list[Row]:
         text = " ".join(line.split()) if separator == " " else line
         cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
         cells = [cell.strip().strip("'") for cell in cells]
+        trimmed = frozenset(["last"] if cells and not cells[-1] else [])
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            rows.append(Row(number, cells, [_value(cell, mark) for cell in cells], separator))
+            trimmed |= set() if cells[0] else {"first"}
+            values = [_value(cell, mark) for cell in cells]
+            rows.append(Row(number, cells, values, separator, trimmed))
     return rows
 
 

@@ -76,18 +76,14 @@ def _mosaic(header: Any, primary: Any) -> dict[str, str]:
 
 def open_fits(path: Path) -> Any:
     """The list of a file's HDUs, which closes the file when it is closed."""
-    file = path.open("rb")
-    try:
+    with path.open("rb") as file:
         # Astropy seeks past the first image, which fails on a wild claim without saying why.
-        if file.peek(6).startswith(b"SIMPLE"):
+        if plain := file.peek(6).startswith(b"SIMPLE"):
             header = fits.Header.fromfile(file)
             if all(shape := [header[f"NAXIS{n}"] for n in range(header["NAXIS"], 0, -1)]) and shape:
                 check_claim(shape, MAX_FILE_SAMPLES)
-            file.seek(0)
-        return fits.open(file, memmap=False)
-    except BaseException:
-        file.close()
-        raise
+    # Given a name, Astropy goes by its suffix. Given a gzip file that is open, it never closes it.
+    return fits.open(path.open("rb") if plain else path, memmap=False)
 
 
 def _read_region(number: int, hdus: Any, region: Region) -> Array:

@@ -121,6 +121,19 @@ def _starts_with_ruler(data: Array) -> bool:
     return width > 2 and _is_ruler(data[0].tolist()) and (fractions or height == width + 1)
 
 
+def _empty_edges(rows: list[Row], text: str) -> list[str]:
+    """The rows and columns at the table's edges that have cells, but nothing in them."""
+    lines = text.rstrip().splitlines()
+    ends = frozenset.intersection(*(row.trimmed for row in rows))
+    beside = {"first": lines[: rows[0].line - 1], "last": lines[rows[-1].line :]}
+    empty = [
+        end
+        for end, others in beside.items()
+        if others and all(re.fullmatch(r"\W*[,;|]\W*", line) for line in others)
+    ]
+    return [f"{end} column" for end in sorted(ends)] + [f"{end} row" for end in empty]
+
+
 def _read_table(source: Source) -> Image:
     source.choose([""])
     with source.path.open("rb") as file:
@@ -132,6 +145,13 @@ def _read_table(source: Source) -> Image:
     _check_marks(rows)
     data = np.array([row.values for row in rows], np.float64)
     _check_grid(data)
+    # Around a square they are most likely stray separators, of which only a PSF's user is told.
+    if data.shape[0] != data.shape[1] or source.expected:
+        source.notes += [
+            f"its {edge} is empty and was left out, which may move its centre; fill it with "
+            "zeros if it is part of the table"
+            for edge in _empty_edges(rows, text)
+        ]
     if _starts_with_ruler(data):
         source.notes.append(f"line {rows[0].line} was taken as the numbers of the columns")
         data, rows = data[1:], rows[1:]

@@ -30,8 +30,15 @@ def test_each_nd2_position_is_an_image(noise, parts, packed):
         "TZCYX",
         {"T": 1.5, "Z": 0.5, "Y": 0.25, "X": 0.25},
     )
-    assert [channel["name"] for channel in image.metadata["channels"]] == ["dye 0", "dye 1"]
+    assert image.metadata["channels"] == [{"name": f"dye {n}", "emission": 0.52} for n in range(2)]
     assert image.metadata["optics"].items() >= {"na": 1.4, "immersion": 1.515}.items()
+
+
+def test_an_nd2_whose_description_defeats_the_library_keeps_its_pixels(noise, monkeypatch):
+    write_nd2("a.nd2", data := noise(3, 2, 9, 7))
+    monkeypatch.setattr(nd2.ND2File, "metadata", property(lambda file: {}["new key"]))
+    with pytest.warns(UserWarning, match="optics could not be read"):
+        assert_array_equal(io.read("a.nd2").data, data)
 
 
 def test_an_nd2_of_one_frame(noise):

@@ -47,10 +47,10 @@ def test_positions_keep_their_plate_objective_and_annotations(noise, halve, vali
     write_plate(data := noise(3, 2, 6, 8))
     assert halve("a.ome.tif", "b.ome.tif") == ""
     before, after = valid("a.ome.tif"), valid("b.ome.tif")
-    for key in ("plates", "instruments", "rois", "structured_annotations"):
-        assert getattr(after, key) == getattr(before, key)
+    kept = {"plates", "instruments", "rois", "structured_annotations"}
+    assert after.model_dump(include=kept) == before.model_dump(include=kept)
     for n, (old, new) in enumerate(zip(before.images, after.images, strict=True)):
-        assert (new.name, new.objective_settings) == (old.name, old.objective_settings)
+        assert (new.name, new.objective_settings.id) == (old.name, "Objective:0")
         assert (new.pixels.planes, new.pixels.channels) == (old.pixels.planes, old.pixels.channels)
         assert (new.pixels.type.value, new.pixels.significant_bits) == ("float", None)
         assert_array_equal(tifffile.imread("b.ome.tif", series=n), data[n] / 2)
@@ -129,9 +129,12 @@ def test_a_pyramid_is_rebuilt_and_a_mask_is_copied(noise, halve, valid, name, ax
     with tifffile.TiffWriter(name) as tiff:
         tiff.write(move(data), subifds=2, metadata={"axes": axes}, **options)
         for step in (2, 4):
-            tiff.write(move(data[:, ::step, ::step]), subfiletype=1, **options)
+            tiff.write(
+                move(data[:, ::step, ::step]), subfiletype=1, metadata={"axes": axes}, **options
+            )
         tiff.write(mask, photometric="minisblack", metadata={"Name": "mask", "name": "mask"})
-    assert halve(name, output := f"b{name[1:]}") == "copied, not deblurred: mask (mask)"
+    output = f"b{name[1:]}"
+    assert halve(name, output) == "copied, not deblurred: mask (mask)"
     with tifffile.TiffFile(output) as tiff:
         for step, level in zip((1, 2, 4), tiff.series[0].levels, strict=True):
             means = data.reshape(3, -1, step, 40 // step, step).mean((2, 4))

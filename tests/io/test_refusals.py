@@ -7,11 +7,15 @@ import warnings
 import zlib
 from pathlib import Path
 
+import h5py
+import mrcfile
 import numpy as np
+import PIL.Image
 import pytest
 import tifffile
 import zarr
 from astropy.io import fits
+from instruments import write_czi, write_lif, write_matlab_73, write_nd2
 from packaging.requirements import Requirement
 
 from fastflex import io
@@ -25,6 +29,11 @@ def pages(path):
     with tifffile.TiffWriter(path) as tiff:
         for plane in STACK:
             tiff.write(plane, metadata=None)
+
+
+def hdf5(path):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("stack", data=STACK, compression="gzip")
 
 
 def extensions(path):
@@ -41,6 +50,17 @@ MAKERS = {
     "deflate.tif": lambda path: tifffile.imwrite(path, STACK, compression="zlib"),
     "pages.tif": pages,
     "a.fits": extensions,
+    "a.nd2": lambda path: write_nd2(path, STACK[:, None]),
+    "a.czi": lambda path: write_czi(path, [(plane, {"Z": z}) for z, plane in enumerate(STACK)]),
+    "a.lif": lambda path: write_lif(path, {"stack": (STACK, "ZYX")}),
+    "a.mrc": lambda path: mrcfile.write(path, STACK),
+    "a.map.gz": lambda path: mrcfile.write(path, STACK),
+    "a.h5": hdf5,
+    "a.mat": lambda path: write_matlab_73(path, image=STACK),
+    **dict.fromkeys(
+        ["a.bmp", "a.webp", "a.pgm", "a.jp2", "a.j2k"],
+        lambda path: PIL.Image.fromarray(STACK[0]).save(path),
+    ),
 }
 
 

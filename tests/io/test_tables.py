@@ -117,3 +117,18 @@ def test_equal_blocks_are_planes(tmp_path):
 def test_slips_and_doubts_are_named(tmp_path, text, cause):
     with pytest.raises(ValueError, match=f"psf.csv: {cause}"):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "edge"),
+    [
+        ("0,1,\n1,4,\n0,1,\n", "last column"),
+        ("0\t1\t\n1\t4\t\n0\t1\t\n", "last column"),
+        (";5;0\n;4;1\n;1;0\n", "first column"),
+        ("0,1,0\n1,4,1\n,,\n", "last row"),
+        (",,\n1,4,1\n0,1,0", "first row"),
+    ],
+)
+def test_an_empty_edge_is_not_dropped_without_a_word(tmp_path, text, edge):
+    with pytest.warns(UserWarning, match=f"its {edge} is empty.*centre"):
+        assert read(tmp_path, text).size == 6

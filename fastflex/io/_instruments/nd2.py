@@ -129,7 +129,12 @@ def read_nd2(source: Source) -> Dataset:
                 reader = partial(_read_layer, loops, number)
                 marks = FileArray((*sizes, *layer.frame_shape), np.uint32, how, reader)
                 arrays.append((f"/labels/{layer.name}", "labels", marks, "YX"))
-        metadata = _metadata(file, axes) | ({"alpha": False} if frame[-1] > 1 else {})
+        metadata: dict[str, Any] = {"alpha": False} if frame[-1] > 1 else {}
+        try:
+            metadata |= _metadata(file, axes)
+        except Exception as error:
+            # Each version of Nikon's software describes the microscope a little differently.
+            source.notes.append(f"its voxel size, channels and optics could not be read ({error})")
         names = _position_names(file, sizes[axes.index("P")] if "P" in axes else 1)
     parts = []
     for suffix, role, array, own in arrays:
