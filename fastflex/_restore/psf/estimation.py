@@ -1,14 +1,133 @@
-"""The blur of an ordinary picture."""
+"""The blur of an ordinary picture: candidates from its edges and from formulas, and the choice."""
 
+import logging
+import math
+import warnings
 from typing import Any
 
 import numpy as np
 
 from fastflex._restore.encoding import Encoding
-from fastflex._restore.psf.blind import find
-from fastflex._restore.psf.grids import checked_psf, sides
-from fastflex._restore.psf.regions import checked_picture, read_region
+from fastflex._restore.psf.evidence import Evidence
+from fastflex._restore.psf.families import Candidate, formulas, restretched
+from fastflex._restore.psf.grids import centroid, checked_psf, fitted, placed, sides, trimmed
+from fastflex._restore.psf.patches import Patch, read_patches, telling
+from fastflex._restore.psf.regions import checked_picture
+from fastflex._restore.psf.scales import free_psf
 from fastflex._support.checks import Array, thread_count
+
+_log = logging.getLogger("fastflex")
+
+# The sides of the regions that are read from a large picture, for one to three axes.
+_REGION = {1: (1 << 16,), 2: (768, 768), 3: (64, 160, 160)}
+# Unless a size is given, a blur is taken to fit this many times into a region's shorter side.
+_FITS = 5
+# A picture with a shorter side holds too few edges.
+_SHORTEST = 16
+# The least side of the spectrum's segments, and their side in extents of the PSF.
+_SEGMENT, _EXTENTS = {1: 64, 2: 64, 3: 32}, 2.5
+# A PSF that has more freedom is chosen only if it lowers the cost by this much, for each frequency
+# at which the scene shows.
+_FORMULA_MARGIN, _FREE_MARGIN = 0.01, 0.015
+
+
+def _extents(psf: Array) -> tuple[int, ...]:
+    """The sides of the box that holds the PSF's bright part."""
+    return tuple(int(np.ptp(each)) + 1 for each in np.nonzero(psf > 0.02 * psf.max()))
+
+
+def _evidence(regions: list[Patch], psf: Array) -> Evidence:
+    """The spectrum, finely enough to show the dips of a PSF as large as this one."""
+    extents = _extents(psf) if psf.ndim == 3 else (max(_extents(psf)),) * psf.ndim
+    segment = tuple(max(_SEGMENT[psf.ndim], math.ceil(_EXTENTS * each)) for each in extents)
+    return Evidence(telling(regions, 4 * segment[0]) if psf.ndim == 2 else regions, segment)
+
+
+def _simplest(evidence: Evidence, ladder: list[tuple[Candidate, float]]) -> Candidate:
+    """The candidate of least cost, once each is charged its margin."""
+    evidence.cost(min(ladder, key=lambda pair: pair[0].cost)[0].psf)
+    costs = {each.kind: (each.cost - ladder[0][0].cost) / evidence.signal for each, _ in ladder}
+    _log.debug("estimate: costs %s", {kind: round(cost, 3) for kind, cost in costs.items()})
+    return min(ladder, key=lambda pair: pair[0].cost + pair[1] * evidence.signal)[0]
+
+
+def _found(regions: list[Patch], limits: tuple[int, ...], threads: int) -> Candidate:
+    free = placed(free_psf(regions, limits, None, threads), np.zeros(2), limits)
+    evidence, point = _evidence(regions, free), np.ones((1, 1))
+    reach = min(min(limits), max(_extents(free)) * 1.3 + 6, min(evidence.shape)) / 2
+    ladder = [(Candidate(point, evidence.cost(point), "no blur"), 0.0)]
+    ladder += [(each, _FORMULA_MARGIN) for each in formulas(evidence, reach)]
+    ladder.append((Candidate(free, evidence.cost(free), "shake"), _FORMULA_MARGIN + _FREE_MARGIN))
+    return _simplest(evidence, ladder)
+
+
+def _mended(regions: list[Patch], start: Array, limits: tuple[int, ...], threads: int) -> Candidate:
+    evidence = _evidence(regions, start)
+    stretched = restretched(evidence, start)
+    ladder = [(Candidate(start, evidence.cost(start), "kept as it was"), 0.0)]
+    ladder.append((stretched, _FORMULA_MARGIN / 5))
+    if start.ndim == 2:
+        first = min(ladder, key=lambda pair: pair[0].cost + pair[1])[0].psf
+        free = placed(free_psf(regions, limits, first, threads), centroid(start), limits)
+        ladder.append((Candidate(free, evidence.cost(free), "reshaped"), _FREE_MARGIN))
+    return _simplest(evidence, ladder)
+
+
+def _check_axes(shape: tuple[int, ...], rgb: bool, start: Array | None) -> None:
+    ndim = len(shape) - rgb
+    if start is not None and start.ndim == ndim:
+        return
+    if ndim == 3 and shape[-1] <= 4 and not rgb:
+        raise ValueError(f"image has shape {shape}; if its last axis holds colours, pass rgb=True")
+    if start is not None:
+        raise ValueError(
+            f"start has shape {start.shape} and image has shape {shape}; start needs one axis for "
+            "each of the image's, leaving out the colours"
+        )
+    if ndim == 3:
+        raise ValueError(
+            f"a volume needs a PSF, and image has shape {shape}. Give a measured one, take it from "
+            "beads with psf.from_points, or compute it from the optics with psf.widefield or "
+            "psf.confocal"
+        )
+    if ndim != 2:
+        besides = " besides its colours" * rgb
+        raise ValueError(f"image must have 2 axes{besides} for its blur to be found, not {shape}")
+
+
+def estimated(
+    image: Any, size: Any, start: Any, mask: Any, rgb: Any, gamma: Any, threads: int | None
+) -> Candidate:
+    """The PSF of `estimate`, and what kind it is."""
+    if not isinstance(rgb, bool | np.bool_ | int):
+        raise TypeError(f"rgb must be True or False, not {rgb!r}")
+    image, mask = checked_picture(image, mask, rgb := bool(rgb))
+    start = None if start is None else checked_psf("start", start)
+    _check_axes(tuple(image.shape), rgb, start)
+    ndim, encoding = image.ndim - rgb, Encoding.checked(gamma, np.dtype(image.dtype))
+    bounds = None if size is None else tuple((n - 1) | 1 for n in sides("size", size, ndim))
+    largest = bounds or (start.shape if start is not None else (1,))
+    region = _REGION[ndim] if ndim != 2 else (max(_REGION[2][0], _FITS * max(largest)),) * 2
+    regions = read_patches(image, mask, rgb, encoding, region)
+    shape, found = regions[0].light.shape, None
+    if min(shape[-2:]) < _SHORTEST or shape[0] < _SHORTEST // 4:
+        reason = f"a picture of shape {shape} is too small to tell its blur"
+    elif not _evidence(regions, np.ones((1,) * ndim)).has_edges():
+        reason = "the picture has no edges that tell its blur"
+    else:
+        wanted = bounds or (max(min(shape) // _FITS, *largest),) * ndim
+        limits = tuple((min(side, n // 2) - 1) | 1 for side, n in zip(wanted, shape, strict=True))
+        if start is None:
+            found = _found(regions, limits, thread_count(threads))
+        else:
+            found = _mended(regions, start, limits, thread_count(threads))
+    if found is None:
+        outcome = "the PSF is a point" if start is None else "the PSF is kept as it was"
+        warnings.warn(f"{reason}, so {outcome}", stacklevel=4)
+        found = Candidate(np.ones((1, 1)) if start is None else start, math.nan, "unknown")
+    psf = trimmed(fitted(found.psf, tuple(map(min, found.psf.shape, bounds or found.psf.shape))))
+    _log.info("estimate: %s, %s", found.kind, " × ".join(map(str, psf.shape)))
+    return Candidate(psf / psf.sum(), found.cost, found.kind)
 
 
 def estimate_psf(
@@ -22,21 +141,7 @@ def estimate_psf(
     threads: int | None = None,
 ) -> Array:
     """`estimate`, on a given count of threads."""
-    image, mask = checked_picture(image, mask, rgb)
-    start = None if start is None else checked_psf("start", start)
-    if image.ndim - rgb != 2:
-        raise ValueError(
-            f"the blur of a volume, here of shape {image.shape}, cannot be found from it alone; "
-            "give a measured PSF, or use psf.from_points on beads, or psf.widefield or psf.confocal"
-        )
-    middle = tuple(slice(max(n // 2 - 256, 0), n // 2 + 256) for n in image.shape[:2])
-    pixels, ignored = read_region(image, mask, middle)
-    light = Encoding.checked(gamma, pixels.dtype).decode(pixels).astype(np.float32)
-    light = light.mean(axis=-1) if rgb else light
-    light[ignored] = light.mean()
-    side = 31 if size is None else max(sides("size", size, 2))
-    side = (min(side, min(light.shape) // 2) - 1) | 1
-    return find(light / (np.ptp(light) or 1), max(side, 1), start, thread_count(threads))
+    return estimated(image, size, start, mask, rgb, gamma, threads).psf
 
 
 def estimate(
@@ -46,7 +151,44 @@ def estimate(
     start: Any = None,
     mask: Any = None,
     rgb: bool = False,
-    gamma: Any = 1.0,
+    gamma: float | str = 1.0,
 ) -> Array:
-    """The blur of an ordinary picture."""
+    """The blur of an ordinary picture: camera shake, straight motion or defocus.
+
+    A PSF of any shape is found from the picture's edges, from coarse to fine. A disk, a Gaussian, a
+    line or a point takes its place if it explains the picture's spectrum about as well. The kind is
+    logged at level INFO on the logger "fastflex".
+
+    Parameters
+    ----------
+    image
+        A picture with two axes, or with `start` one to three. NaN and clipped pixels are ignored.
+        Of a large one, only the regions with most edges are used.
+    size
+        An upper bound on the PSF's side, or one for each axis. By default it is a fifth of the
+        picture's shorter side, and at most 153.
+    start
+        A rough or measured PSF to mend. Its width is fitted, and in 2-D also its shape. Its centre
+        of mass stays where it is, so the picture does not move.
+    mask
+        True on pixels to ignore.
+    rgb
+        The last axis holds the picture's colours, which share one PSF.
+    gamma
+        The picture's encoding, as for `deblur`. The PSF is that of linear light.
+
+    Warns
+    -----
+    UserWarning
+        If the picture is too small or has no edges. The result is then a point, or `start`.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.ndimage, fastflex as ff
+    >>> rng = np.random.default_rng(0)
+    >>> scene = scipy.ndimage.gaussian_filter(rng.normal(size=(160, 160)), 5) > 0
+    >>> blurred = scipy.ndimage.convolve(1.0 * scene, ff.psf.disk(4))
+    >>> ff.psf.estimate(blurred + rng.normal(0, 0.01, scene.shape)).shape
+    (9, 9)
+    """
     return estimate_psf(image, size, start=start, mask=mask, rgb=rgb, gamma=gamma)

@@ -53,6 +53,29 @@ def fitted(psf: Array, shape: tuple[int, ...]) -> Array:
     return out
 
 
+def at_origin(psf: Array, shape: tuple[int, ...]) -> Array:
+    """`psf` in float32 on a periodic domain that holds it, with its centre at index 0."""
+    out = np.zeros(shape, np.float32)
+    out[np.ix_(*(np.arange(side) - side // 2 for side in psf.shape))] = psf
+    return out
+
+
+def about_origin(array: Array, shape: tuple[int, ...]) -> Array:
+    """The part of a periodic array that is centred on index 0."""
+    return array[np.ix_(*(np.arange(side) - side // 2 for side in shape))]
+
+
+def frequencies(shape: tuple[int, ...]) -> list[Array]:
+    """Open grids of a half spectrum's frequencies, in radians per pixel."""
+    cycles = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
+    return [2 * np.pi * each for each in np.ix_(*cycles)]
+
+
+def difference_gains(shape: tuple[int, ...]) -> list[Array]:
+    """The squared gain of the difference along each axis, on those grids."""
+    return [(4 * np.sin(each / 2) ** 2).astype(np.float32) for each in frequencies(shape)]
+
+
 def stacked(psfs: list[Array]) -> Array:
     """PSFs along a new first axis, padded to one shape."""
     shape = tuple(np.max([psf.shape for psf in psfs], axis=0))
@@ -106,6 +129,17 @@ def shifted(array: Array, offset: Array) -> Array:
         taps = np.sinc(places) * np.sinc(places / 5) * (np.abs(places) < 5)
         array = convolve1d(array, taps / taps.sum(), axis, mode="constant")
     return array
+
+
+def placed(psf: Array, centre: Array, limits: tuple[int, ...]) -> Array:
+    """A non-negative `psf`, moved by whole pixels to bring its centre of mass near `centre`.
+
+    It is moved no farther than keeps it within sides of `limits`.
+    """
+    below = np.array(psf.shape) // 2
+    above, reaches = np.array(psf.shape) - 1 - below, np.array(limits) // 2
+    moves = np.clip(np.rint(centre - centroid(psf)), below - reaches, reaches - above).astype(int)
+    return trimmed(np.roll(fitted(psf, limits), moves, tuple(range(psf.ndim))))
 
 
 def rebinned(psf: Array, ratios: tuple[float, ...], shape: tuple[int, ...]) -> Array:

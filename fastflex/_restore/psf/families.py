@@ -1,0 +1,106 @@
+"""PSFs that have one or two numbers, fitted to a picture's spectrum. They are safer than pixels."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastflex._restore.psf.evidence import Evidence
+from fastflex._restore.psf.formulas import disk, gaussian, motion
+from fastflex._restore.psf.grids import centroid, rebinned, shifted
+from fastflex._support.checks import Array
+
+# A PSF that is too wide rings, and one that is too narrow only leaves some blur. So the narrowest
+# is taken whose cost is within this of the least, for each frequency at which the scene shows.
+_TOLERANCE = 0.001
+# A given PSF is stretched by no more than this factor, either way.
+_STRETCH = 1.7
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A PSF, its `Evidence.cost`, and what to call it."""
+
+    psf: Array
+    cost: float
+    kind: str
+
+
+def _best_width(evidence: Evidence, make: Callable[[float], Array], widths: Array) -> float:
+    """The width of least cost. `widths` are in geometric steps, and one is in the right trough."""
+    costs = {math.log(width): evidence.cost(make(width)) for width in widths}
+    step, ends = math.log(widths[1] / widths[0]), (min(costs), max(costs))
+    while step > 0.012:
+        best, step = min(costs, key=costs.__getitem__), step / 2
+        for place in (best - step, best + step):
+            if ends[0] < place < ends[1]:
+                costs[place] = evidence.cost(make(math.exp(place)))
+    best = min(costs, key=costs.__getitem__)
+    allowed = costs[best] + _TOLERANCE * evidence.signal
+    for place in sorted((place for place in costs if place < best), reverse=True):
+        if costs[place] > allowed:
+            share = (allowed - costs[best]) / (costs[place] - costs[best])
+            return math.exp(best + share * (place - best))
+        best = place
+    return math.exp(best)
+
+
+def _steps(least: float, most: float, ratio: float) -> Array:
+    return np.geomspace(least, most, max(math.ceil(math.log(most / least, ratio)), 1) + 1)
+
+
+def _line(evidence: Evidence, reach: float) -> Candidate:
+    """Straight motion, whose far end is sought about the cepstrum's deepest trough."""
+
+    def make(end: tuple[float, float]) -> Array:
+        return motion(max(math.hypot(*end), 1), math.degrees(math.atan2(-end[0], end[1])))
+
+    evidence.cost(np.ones((1, 1)))
+    lags = np.array(np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in evidence.shape), indexing="ij"))
+    lengths = np.hypot(*lags)
+    troughs = np.where((lengths > 2) & (lengths <= 2 * reach), evidence.cepstrum(), np.inf)
+    best = tuple(lags.reshape(2, -1)[:, troughs.argmin()])
+    costs = {best: evidence.cost(make(best))}
+    for step in (0.6, 0.3, 0.15):
+        for down, across in ((step, 0), (0, step)):
+            for end in ((best[0] + down, best[1] + across), (best[0] - down, best[1] - across)):
+                costs[end] = evidence.cost(make(end))
+            best = min(costs, key=costs.__getitem__)
+    return Candidate(make(best), costs[best], "straight motion")
+
+
+def formulas(evidence: Evidence, reach: float) -> list[Candidate]:
+    """The best disk, Gaussian and line that go no farther from their centre than about `reach`."""
+    found = [_line(evidence, reach)]
+    for kind, make, widths in (
+        ("defocus", disk, _steps(1, max(reach, 1.1), 1.1)),
+        ("soft focus", gaussian, _steps(0.4, max(reach / 3, 0.5), 1.4)),
+    ):
+        psf = make(_best_width(evidence, make, widths))
+        found.append(Candidate(psf, evidence.cost(psf), kind))
+    return found
+
+
+def _stretched(psf: Array, factors: Array) -> Array:
+    """The PSF widened by these factors, with its centre of mass where it was."""
+    shape = tuple(math.ceil(n * max(f, 1)) + 2 | 1 for n, f in zip(psf.shape, factors, strict=True))
+    result = rebinned(psf, tuple(1 / factors), shape)
+    result = np.maximum(shifted(result, centroid(psf) - centroid(result)), min(psf.min(), 0))
+    return result / result.sum()
+
+
+def restretched(evidence: Evidence, start: Array) -> Candidate:
+    """`start` at its best width. In a volume, the width along the first axis is found apart."""
+    factors, every = np.ones(start.ndim), np.arange(start.ndim)
+    groups = [every >= 0] + ([every == 0, every > 0] if start.ndim == 3 else [])
+    for number, group in enumerate(groups):
+        most = _STRETCH ** (0.6 if number else 1)
+
+        def make(factor: float, group: Array = group) -> Array:
+            return _stretched(start, factors * factor**group)
+
+        factors *= _best_width(evidence, make, _steps(1 / most, most, 1.1)) ** group
+    psf = _stretched(start, factors)
+    listed = " × ".join(f"{factor:.2f}" for factor in factors[: 1 + (start.ndim == 3)])
+    return Candidate(psf, evidence.cost(psf), f"stretched by {listed}")
