@@ -90,17 +90,12 @@ def _save_psfs(job: Job, path: Path, subjects: list[Subject], notes: list[str]) 
         notes += save_psf(own, psf, overwrite=job.overwrite and not number)
 
 
-def _by_products(job: Job, dataset: Dataset, subjects: list[Subject], notes: list[str]) -> None:
-    """The PSF and the preview. That comes from the files, so that it shows what was saved."""
-    if job.task.saved_psf:
-        _save_psfs(job, job.folder / job.task.saved_psf, subjects, notes)
-    if job.task.preview:
-        first = subjects[0]
-        with open_dataset(Source(job.output)) as saved:
-            alike = len(saved.parts) == len(dataset.parts)
-            after = saved.parts[dataset.parts.index(first.part)] if alike else saved.images[0]
-            path = job.folder / job.task.preview
-            save_preview(path, first.image, after.image, first.gain, first.psf)
+def _preview(job: Job, path: Path, dataset: Dataset, first: Subject) -> None:
+    """From the output's file, so that it shows what was saved, also by an earlier run."""
+    with open_dataset(Source(job.output)) as saved:
+        alike = len(saved.parts) == len(dataset.parts)
+        after = saved.parts[dataset.parts.index(first.part)] if alike else saved.images[0]
+        save_preview(path, first.image, after.image, first.gain, first.psf)
 
 
 def _restore(
@@ -120,13 +115,17 @@ def _restore(
         subjects = prepare(job, dataset, kind, notes)
         output = Output(dataset, kind, job.output.name, [each.target for each in subjects], record)
         notes += output.notes
+        # Saved first, so that a file in its place is found before the long part of the work.
+        if job.task.saved_psf and job.task.share[0] == 0:
+            _save_psfs(job, job.folder / job.task.saved_psf, subjects, notes)
         tally = Making(job, subjects, output, publish).run(record if large else None, hire, outcome)
         if tally is None:
             return "partial"
         if len(dataset.files) > 1:
             outcome.remarks.insert(0, f"from {len(dataset.files)} files")
         _describe(outcome, subjects, tally, count_samples(dataset))
-        _by_products(job, dataset, subjects, notes)
+        if job.task.preview:
+            _preview(job, job.folder / job.task.preview, dataset, subjects[0])
     return "done"
 
 
@@ -145,10 +144,17 @@ def _skip(job: Job, record: dict[str, Any], found: dict[str, Any], notes: list[s
     Workshop(job.output, record).discard()
     if is_from_first_release(found):
         notes += _shortcomings(job)
-    saved_psf = job.task.saved_psf
-    if job.task.preview or (saved_psf and (job.overwrite or not (job.folder / saved_psf).exists())):
+    saved_psf, preview = job.task.saved_psf, job.task.preview
+    if saved_psf and job.psf.per_input and job.among > 1 and not job.overwrite:
+        # To find every PSF again, only to compare it, would make the rerun of a batch slow.
+        saved_psf = None if (job.folder / saved_psf).exists() else saved_psf
+    if saved_psf or preview:
         with _opened(job, []) as (dataset, kind):
-            _by_products(job, dataset, prepare(job, dataset, kind, []), notes)
+            subjects = prepare(job, dataset, kind, [])
+            if saved_psf:
+                _save_psfs(job, job.folder / saved_psf, subjects, notes)
+            if preview:
+                _preview(job, job.folder / preview, dataset, subjects[0])
     return "skipped"
 
 

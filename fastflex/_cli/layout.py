@@ -13,6 +13,10 @@ from fastflex.io._image import UNNAMED, Image, has_alpha
 Index = tuple[int | None, ...]
 
 
+class NoDepth(ValueError):
+    """A flat image was given a PSF that is a volume."""
+
+
 def _described(image: Image) -> str:
     return f"axes {image.axes} and shape {tuple(image.data.shape)}"
 
@@ -71,11 +75,9 @@ def _resolved(image: Image, psf: Image) -> tuple[str, str]:
     if "Z" in psf_axes and "Z" not in axes:
         if len(unnamed) != 1:
             doubt = "does not say which axis is Z" if unnamed else "has no Z axis"
-            planes = "" if unnamed else "--planes reads the files of a folder as one volume. Or "
-            raise ValueError(
+            raise (ValueError if unnamed else NoDepth)(
                 f"the PSF is a volume of shape {psf.data.shape}, and the image, with "
-                f"{_described(image)}, {doubt}; {planes}name its axes with --axes, or give a 2-D "
-                "PSF"
+                f"{_described(image)}, {doubt}; name its axes with --axes, or give a 2-D PSF"
             )
         axes = f"{axes[: unnamed[0]]}Z{axes[unnamed[0] + 1 :]}"
     return axes, psf_axes

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._cli.layout import Index, Layout, colour_axis, named_axes
+from fastflex._cli.layout import Index, Layout, NoDepth, colour_axis, named_axes
 from fastflex._cli.mosaic import Folded, folded_psf, folded_shape, green_picture
 from fastflex._cli.planes import Plane
 from fastflex._cli.psf import psf_for
@@ -189,7 +189,11 @@ def prepare(job: Job, dataset: Dataset, kind: _formats.Format, notes: list[str])
         except ValueError as error:
             unfit.append((part, error))
     if not subjects:
-        raise unfit[0][1]
+        reason = unfit[0][1]
+        if isinstance(reason, NoDepth) and len(unfit) == 1:
+            advice = "If it is one plane of many, --planes reads their folder as one volume"
+            raise ValueError(f"{reason}. {advice}")
+        raise reason
     for part, reason in unfit:
         part.role = "unfit"
         notes.append(f"{part.name} is not restored: {reason}")

@@ -27,6 +27,7 @@ def finished(folder):
     return list(Path(folder).glob("[!.]*"))
 
 
+@pytest.mark.slow
 def test_plain_pooled_and_sharded_runs_give_the_same_bytes(deblur, batch, scene, contents):
     batch(2)
     image = ff.io.Image(scene(24, 24).astype("uint8"), "YX")
@@ -121,6 +122,7 @@ def test_names_that_differ_in_case_clash_where_case_does_not_count(deblur, monke
 
 @posix
 @pytest.mark.parametrize("number", ["SIGKILL", "SIGTERM"])
+@pytest.mark.slow
 def test_a_killed_run_goes_on_to_the_same_bytes(deblur, batch, contents, start, until, number):
     batch(24, side=64)
     deblur("in -o plain")
@@ -137,6 +139,7 @@ def test_a_killed_run_goes_on_to_the_same_bytes(deblur, batch, contents, start, 
 
 
 @posix
+@pytest.mark.slow
 def test_the_draft_of_a_killed_writer_is_cleared_away(deblur, batch):
     batch(1)
     os.mkdir("out")
@@ -151,6 +154,7 @@ def test_the_draft_of_a_killed_writer_is_cleared_away(deblur, batch):
     assert os.listdir("out") == ["00.tif"]
 
 
+@pytest.mark.slow
 def test_two_jobs_on_one_folder(deblur, batch, contents, start, report):
     batch(12)
     deblur("in -o plain")
@@ -172,6 +176,7 @@ def test_a_rival_of_the_same_name_is_not_overwritten(deblur, batch, monkeypatch)
 
 
 @posix
+@pytest.mark.slow
 def test_a_full_disk_leaves_whole_files_and_whole_lines(deblur, batch, scene, report):
     import resource
 
@@ -192,6 +197,7 @@ def test_a_full_disk_leaves_whole_files_and_whole_lines(deblur, batch, scene, re
     assert 0 < len(report()) < 10
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_fails_only_its_own_call():
     with LocalPool(2, 1) as pool:
         results = dict(pool.run(eval, ["1", "__import__('os')._exit(1)", "2", "3", "4", "5"]))
@@ -199,6 +205,7 @@ def test_a_worker_that_dies_fails_only_its_own_call():
     assert results == {str(n): n for n in range(1, 6)}
 
 
+@pytest.mark.slow
 def test_files_too_large_to_share_the_memory_take_turns(deblur, batch, contents, monkeypatch):
     batch(3)
     deblur("in -o plain")

@@ -16,6 +16,8 @@ from distributed import Client
 import fastflex as ff
 from fastflex._cli import engines
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
 
 

@@ -21,6 +21,7 @@ from fastflex._cli.preview import save_preview
 PSF, VOLUME = evaluate("gaussian:1"), evaluate("gaussian:0.6,1,1")
 
 
+@pytest.mark.slow
 def test_help_loads_no_numerical_library():
     command = [sys.executable, "-X", "importtime", "-m", "fastflex", "deblur", "--help"]
     run = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -199,6 +200,7 @@ def test_one_image_of_several(deblur, scene):
         np.testing.assert_array_equal(arrays["blurred"], ff.deblur(image, PSF))
 
 
+@pytest.mark.slow
 def test_zarr_to_zarr_in_chunks(deblur, scene):
     image = scene(2, 150, 130)
     zarr.create_array(

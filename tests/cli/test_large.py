@@ -43,6 +43,7 @@ def marks():
     return list(Path("out").glob(".*.unfinished/*/done/*"))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("store")
 @pytest.mark.parametrize("name", ["b.zarr", "b.tif"])
 def test_shards_split_one_store(deblur, contents, report, work, name):
@@ -63,6 +64,7 @@ def test_shards_split_one_store(deblur, contents, report, work, name):
     assert "skipped" in deblur(f"{CALL} -o out/{name} --shard 2/4").out
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("store")
 def test_a_store_among_files_is_split_and_they_are_not(deblur, batch, contents):
     batch(3)
@@ -89,6 +91,7 @@ def test_a_long_file_of_several_images_is_split_and_resumed(
     assert contents("out") == contents("plain")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("store")
 def test_what_a_crash_has_damaged_is_made_again(deblur, contents, work):
     deblur(f"{CALL} -o plain/")
@@ -104,6 +107,7 @@ def test_what_a_crash_has_damaged_is_made_again(deblur, contents, work):
     assert contents("out") == contents("plain")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("store")
 @pytest.mark.parametrize("change", ["--strength 2", "--psf disk:1", "input"])
 def test_pieces_of_other_work_are_not_taken(deblur, contents, change):
@@ -116,6 +120,7 @@ def test_pieces_of_other_work_are_not_taken(deblur, contents, change):
     assert contents("out") == contents("plain")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("store")
 def test_an_old_output_stays_until_the_new_one_is_whole(deblur, contents):
     deblur(f"{CALL} -o out/")
@@ -127,6 +132,7 @@ def test_an_old_output_stays_until_the_new_one_is_whole(deblur, contents):
     assert os.listdir("out") == ["a.zarr"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("store")
 def test_a_file_system_without_locks(deblur, contents, monkeypatch):
     deblur(f"{CALL} -o plain/")
@@ -154,3 +160,18 @@ def test_a_killed_store_is_finished_by_rival_shards(deblur, scene, contents, sta
     assert [process.wait() for process in shards] == [0, 0, 0]
     assert contents("out") == contents("plain")
     assert os.listdir("out") == ["a.zarr"]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("store")
+def test_shards_share_a_found_psf_and_one_of_them_saves_it(deblur, contents):
+    call = f"{CALL} --psf gaussian:1.2 --refine-psf"
+    deblur(f"{call} -o plain/ --save-psf plain/psf.tif --preview plain/check.png")
+    for shard in (1, 0, 2):
+        deblur(f"{call} -o out/ --save-psf out/psf.tif --preview out/check.png --shard {shard}/3")
+    assert contents("out") == contents("plain")
+    assert sorted(os.listdir("out")) == ["a.zarr", "check.png", "psf.tif"]
+    tifffile.imwrite("mine.tif", np.eye(3))
+    for output in ("out/", "new/"):
+        assert "--overwrite" in deblur(f"{call} -o {output} --save-psf mine.tif", status=1).err
+    assert not Path("new").exists()
