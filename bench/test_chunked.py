@@ -1,17 +1,12 @@
 """Chunked restoration: its peak memory as the image grows tenfold, and its error."""
 
-import subprocess
-import sys
-import time
-from contextlib import suppress
-
 import dask.array as da
 import numpy as np
-import psutil
 import pytest
 import pywt
 import scipy.signal
 import zarr
+from resident import peak_mib
 
 import fastflex as ff
 from fastflex._cli.formulas import evaluate
@@ -26,7 +21,6 @@ ROUTES = {
     "dask_from_zarr": ["-c", LAZY.format("da.from_zarr('in.zarr')")],
     "dask_computed": ["-c", LAZY.format("da.from_zarr('in.zarr') - 10")],
 }
-GROWS = pytest.mark.xfail(reason="Dask keeps a computed chunk until its neighbours are restored")
 
 
 def observed(truth, psf):
@@ -46,19 +40,10 @@ def peak_memory(arguments, folder, tiles):
     )
     for index in np.ndindex(tiles):
         store.blocks[index] = tile
-    process = psutil.Popen([sys.executable, *arguments], cwd=folder, stdout=subprocess.DEVNULL)
-    peak = 0
-    while process.poll() is None:
-        with suppress(psutil.Error):
-            peak = max(peak, sum(p.memory_info().rss for p in (process, *process.children())))
-        time.sleep(0.02)
-    assert process.returncode == 0
-    return peak / 2**20
+    return peak_mib(arguments, folder)
 
 
-@pytest.mark.parametrize(
-    "route", ["command", "dask_from_zarr", pytest.param("dask_computed", marks=GROWS)]
-)
+@pytest.mark.parametrize("route", ROUTES)
 def test_memory_does_not_grow_with_the_image(benchmark, tmp_path, route):
     ff.deblur(observed(pywt.data.camera(), np.ones((3, 3))), np.ones((3, 3)))  # compiles
     small = peak_memory(ROUTES[route], tmp_path / "small", (4, 5))
