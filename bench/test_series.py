@@ -7,6 +7,7 @@ import pywt
 import scipy.ndimage
 import tifffile
 import zarr
+from instruments import write_nd2
 from resident import peak_mib
 
 import fastflex as ff
@@ -27,6 +28,10 @@ def ome_tiff(path, series):
     tifffile.imwrite(path, series, compression="zlib", metadata={"axes": "TYX"})
 
 
+def nd2(path, series):
+    write_nd2(path, series[:, None])
+
+
 def hdf5(path, series):
     with h5py.File(path, "w") as file:
         file["series"] = series
@@ -45,6 +50,7 @@ def command(name, output):
 ROUTES = {
     "tiff": ("in.tif", tiff, command("in.tif", "out.tif")),
     "ome_tiff": ("in.ome.tif", ome_tiff, command("in.ome.tif", "out.ome.zarr")),
+    "nd2": ("in.nd2", nd2, command("in.nd2", "out.ome.tif")),
     "hdf5": ("in.h5", hdf5, command("in.h5", "out.ome.tif")),
     "zarr": ("in.zarr", store, command("in.zarr", "out.zarr")),
     "dask": ("in.h5", hdf5, ["-c", DASK]),

@@ -56,7 +56,10 @@ def _walk(
     if images:
         yield folder, images
     for path in below:
-        yield from _walk(path, others, recursive, left)
+        if os.access(path, os.R_OK | os.X_OK):
+            yield from _walk(path, others, recursive, left)
+        else:
+            complain(f"{path}: left out, as this folder may not be read")
 
 
 def _in_folder(top: Path, others: set[Hashable], arguments: argparse.Namespace) -> list[Input]:

@@ -19,7 +19,7 @@ from fastflex._cli.task import Job
 from fastflex._restore import Settings, check_settings, memory_needed
 from fastflex._restore.chunked import chunk_shape, rim_widths
 from fastflex.io import _formats
-from fastflex.io._dataset import Dataset, Part
+from fastflex.io._dataset import UNFIT, Dataset, Part
 from fastflex.io._depth import picture_depth
 from fastflex.io._files import load
 from fastflex.io._image import Image, has_alpha
@@ -195,7 +195,7 @@ def prepare(job: Job, dataset: Dataset, kind: _formats.Format, notes: list[str])
             raise ValueError(f"{reason}. {advice}")
         raise reason
     for part, reason in unfit:
-        part.role = "unfit"
-        notes.append(f"{part.name} is not restored: {reason}")
+        part.role = UNFIT
+        notes.append(f"{part.name} is not restored, but copied: {reason}")
     notes += dict.fromkeys(note for subject in subjects for note in subject.notes)
     return subjects

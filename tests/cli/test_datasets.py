@@ -130,6 +130,15 @@ def test_recursive_mirrors_the_tree(deblur, scene, contents):
     assert os.listdir("volumes") == ["deep.ome.tif"]
 
 
+def test_a_subfolder_that_may_not_be_read_is_named(deblur, scene, monkeypatch):
+    for folder in ("in/open", "in/shut"):
+        planes(folder, scene(1, 8, 8))
+    # Modes do not keep out root, who may be running the tests.
+    monkeypatch.setattr(os, "access", lambda path, mode: Path(path).name != "shut")
+    assert "shut: left out" in deblur("in -o out --recursive").err
+    assert os.listdir("out") == ["open"]
+
+
 def test_a_format_that_is_only_read_takes_a_free_name(deblur, scene):
     os.mkdir("in")
     for name in ("a.bmp", "a.png", "b.bmp"):
