@@ -16,7 +16,8 @@ from typing import Any
 from fastflex._cli.console import UsageError, complain, explain, progress_bar, say
 from fastflex._cli.engines import Cluster, Engine, local_engine
 from fastflex._cli.job import check_dtype, run_job
-from fastflex._cli.making import require_room
+from fastflex._cli.pieces.making import require_room
+from fastflex._cli.pieces.subject import DEBLUR_OPTIONS, load_mask
 from fastflex._cli.planning import plan
 from fastflex._cli.preview import is_preview
 from fastflex._cli.psf import Request, read_request
@@ -24,7 +25,6 @@ from fastflex._cli.psf_file import check_psf_target
 from fastflex._cli.record import describe_file
 from fastflex._cli.report import Outcome, Report, announce
 from fastflex._cli.stopping import on_stop
-from fastflex._cli.subject import DEBLUR_OPTIONS, load_mask
 from fastflex._cli.task import Job, NeedsAll, Task
 from fastflex._restore import check_settings
 from fastflex._support.atomic import sweep

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from fastflex._cli.console import explain
-from fastflex._cli.making import Making
+from fastflex._cli.pieces.making import Making
+from fastflex._cli.pieces.subject import Subject, prepare
+from fastflex._cli.pieces.tally import Tally
+from fastflex._cli.pieces.workshop import Workshop
 from fastflex._cli.preview import save_preview
 from fastflex._cli.psf_file import save_psf
 from fastflex._cli.record import difference, is_from_first_release, make_record, stored_record
 from fastflex._cli.report import Outcome
-from fastflex._cli.subject import Subject, prepare
-from fastflex._cli.tally import Tally
 from fastflex._cli.task import Hire, Job, NeedsAll, count_samples, is_large, open_input
-from fastflex._cli.workshop import Workshop
 from fastflex._support.atomic import give_name
 from fastflex.io import _formats
 from fastflex.io._dataset import Dataset

@@ -15,8 +15,9 @@ import tifffile
 
 import fastflex as ff
 from fastflex._cli import batch as batch_module
-from fastflex._cli import job, making, planning
+from fastflex._cli import job, planning
 from fastflex._cli.engines import LocalPool
+from fastflex._cli.pieces import making
 from fastflex._support.atomic import give_name
 
 COMMAND = "fastflex deblur in --psf gaussian:1"

@@ -11,7 +11,7 @@ import tifffile
 from astropy.io import fits
 
 import fastflex as ff
-from fastflex._cli.mosaic import folded_psf, green_picture
+from fastflex._cli.pieces.mosaic import folded_psf, green_picture
 
 PSF = ff.psf.gaussian(1)
 APART = {"channel_axis": -1}

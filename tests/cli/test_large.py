@@ -10,7 +10,8 @@ import pytest
 import tifffile
 import zarr
 
-from fastflex._cli import pieces, task, workshop
+from fastflex._cli import task
+from fastflex._cli.pieces import restoring, workshop
 
 CALL = "a.zarr --chunk 64 --threads 1"
 
@@ -34,8 +35,8 @@ def work(monkeypatch):
         done.append(piece.slot.number)
         return run(piece)
 
-    done, run = Work(), pieces._Piece.run
-    monkeypatch.setattr(pieces._Piece, "run", counted)
+    done, run = Work(), restoring._Piece.run
+    monkeypatch.setattr(restoring._Piece, "run", counted)
     return done
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from fastflex._cli.console import progress_bar
 from fastflex._cli.engines import Engine
-from fastflex._cli.pieces import kept_pieces, restore_pieces
+from fastflex._cli.pieces.restoring import kept_pieces, restore_pieces
+from fastflex._cli.pieces.subject import Frame, Subject
+from fastflex._cli.pieces.tally import Tally
+from fastflex._cli.pieces.workshop import Workshop, discard_all
 from fastflex._cli.report import Outcome
-from fastflex._cli.subject import Frame, Subject
-from fastflex._cli.tally import Tally
 from fastflex._cli.task import Hire, Job, NeedsAll
-from fastflex._cli.workshop import Workshop, discard_all
 from fastflex._support.atomic import draft_path, remove
 from fastflex._support.limits import require_memory
 from fastflex.io._output import Output

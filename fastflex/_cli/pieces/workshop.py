@@ -19,8 +19,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from fastflex._cli.pieces.tally import Tally
 from fastflex._cli.stopping import on_stop
-from fastflex._cli.tally import Tally
 from fastflex._support.atomic import draft_path, remove
 from fastflex.io._output import Output
 

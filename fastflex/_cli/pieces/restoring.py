@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from fastflex._cli.engines import Engine
-from fastflex._cli.mosaic import Folded
-from fastflex._cli.planes import Cutout, Layers, Plane
-from fastflex._cli.subject import Frame
-from fastflex._cli.tally import Tally
+from fastflex._cli.pieces.mosaic import Folded
+from fastflex._cli.pieces.planes import Cutout, Layers, Plane
+from fastflex._cli.pieces.subject import Frame
+from fastflex._cli.pieces.tally import Tally
 from fastflex._restore import Estimate, Settings, estimate
 from fastflex._restore.chunked import Chunk, Place, cores, sample_places
 from fastflex._support.checks import Array

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._cli.layout import Index, Layout, NoDepth, colour_axis, named_axes
-from fastflex._cli.mosaic import Folded, folded_psf, folded_shape, green_picture
-from fastflex._cli.planes import Plane
+from fastflex._cli.pieces.layout import Index, Layout, NoDepth, colour_axis, named_axes
+from fastflex._cli.pieces.mosaic import Folded, folded_psf, folded_shape, green_picture
+from fastflex._cli.pieces.planes import Plane
 from fastflex._cli.psf import psf_for
 from fastflex._cli.task import Job
 from fastflex._restore import Settings, check_settings, memory_needed
