@@ -14,7 +14,8 @@ from fastflex._support.checks import Array
 
 
 @helper
-def _dot(data: Array, rows: Array, start: int, stop: int, u: Array) -> float:
+def column_dot(data: Array, rows: Array, start: int, stop: int, u: Array) -> float:
+    """⟨column, u⟩."""
     column, places, total = data[start:stop], rows[start:stop], 0.0
     if rows.size:
         for i in range(column.size):
@@ -55,7 +56,7 @@ def correlate(
     """
     if rows.size:
         for j in chosen:
-            out[j] = _dot(data, rows, starts[j], stops[j], u)
+            out[j] = column_dot(data, rows, starts[j], stops[j], u)
         return
     last = chosen.size - 1  # It is repeated to fill the last group.
     for k in range(0, chosen.size, 4):
@@ -95,6 +96,28 @@ def combine(
 
 
 @kernel
+def moments(
+    data: Array, starts: Array, stops: Array, height: int, out: Array, first: int, last: int
+) -> None:
+    """out[:, j] ← column j's squared norm, its mean, and its squared norm about that mean."""
+    for j in range(first, last):
+        column = data[starts[j] : stops[j]]
+        # Sums about one of the entries do not cancel, however far from zero the column lies.
+        origin = np.float64(column[0]) if column.size == height else 0.0
+        total = squares = 0.0
+        for i in range(column.size):
+            entry = _difference(column[i], origin)
+            total, squares = total + entry, squares + entry * entry
+        mean, spread = origin + total / height, max(squares - total * total / height, 0.0)
+        out[0, j], out[1, j], out[2, j] = spread + height * mean * mean, mean, spread
+
+
+@exact_helper
+def _difference(a: float, b: float) -> float:
+    return a - b
+
+
+@kernel
 def grams(
     data: Array, rows: Array, starts: Array, stops: Array, firsts: Array, height: int, out: Array
 ) -> None:
@@ -105,26 +128,30 @@ def grams(
             j = firsts[k] + a
             _add(data, rows, starts[j], stops[j], 1.0, spread)
             for b in range(a + 1):
-                out[k, a, b] = _dot(data, rows, starts[j - a + b], stops[j - a + b], spread)
+                out[k, a, b] = column_dot(data, rows, starts[j - a + b], stops[j - a + b], spread)
             _add(data, rows, starts[j], stops[j], -1.0, spread)
 
 
 @kernel
 def sweep(
-    data: Array, rows: Array, starts: Array, stops: Array, labels: Array, margin: Array,
-    x: Array, gradient: Array, delta: Array, segments: Array, params: Array, taus: Array,
-    values: Array, order: Array,
+    data: Array, rows: Array, starts: Array, stops: Array, labels: Array, means: Array,
+    margin: Array, x: Array, gradient: Array, delta: Array, segments: Array, params: Array,
+    taus: Array, values: Array, order: Array,
 ) -> None:  # fmt: skip
     """Step the segments in `order` one after another, keeping `margin` up to date.
 
-    The loss is logistic, or least squares if there are no `labels`.
+    The loss is logistic, or least squares if there are no `labels`. If the columns' `means` are
+    given, there is an intercept, and `margin` is kept at the best one.
     """
     u = np.empty_like(margin) if labels.size else margin  # The loss's derivative.
     for i in range(labels.size):
         u[i] = _logistic_slope(labels[i], margin[i])
+    # Centring a residual at each step would cost more than a sparse column, so that is put off.
+    offset, puts_off = 0.0, means.size > 0 and labels.size == 0
     for s in order:
         for j in range(segments[s, START], segments[s, STOP]):
-            gradient[j] = _dot(data, rows, starts[j], stops[j], u)
+            excess = offset * margin.size * means[j] if puts_off else 0.0
+            gradient[j] = column_dot(data, rows, starts[j], stops[j], u) - excess
         tau = taus[segments[s, BLOCK]]
         values[s], _, move, _ = plain_step(x, gradient, x[:0], delta, segments, s, params, tau, 0.0)
         if move == 0:
@@ -132,12 +159,54 @@ def sweep(
         for j in range(segments[s, START], segments[s, STOP]):
             if delta[j] != 0:
                 _add(data, rows, starts[j], stops[j], np.float64(delta[j]), margin)
+                offset += delta[j] * means[j] if means.size else 0.0
                 for i in rows[starts[j] : stops[j] if labels.size else 0]:
                     u[i] = _logistic_slope(labels[i], margin[i])
-        for i in range(0 if rows.size else labels.size):
+        if means.size and (labels.size or not rows.size):
+            shift = _logistic_shift(labels, margin, -offset) if labels.size else -_mean(margin)
+            for i in range(margin.size):
+                margin[i] += shift
+            offset = 0.0
+        for i in range(0 if rows.size and not means.size else labels.size):
             u[i] = _logistic_slope(labels[i], margin[i])
+    for i in range(margin.size if offset else 0):
+        margin[i] -= offset
+
+
+@helper
+def _mean(u: Array) -> float:
+    total = 0.0
+    for i in range(u.size):
+        total += u[i]
+    return total / u.size
 
 
 @exact_helper
 def _logistic_slope(label: float, margin: float) -> float:
     return -label / (1 + math.exp(label * margin))
+
+
+@exact_helper
+def _logistic_shift(labels: Array, margin: Array, shift: float) -> float:
+    """Newton's method from `shift`, kept to a growing reach and then to a bracket of the root."""
+    below, above, reach = -math.inf, math.inf, 2.0
+    for _ in range(200):
+        slope = bend = 0.0
+        for i in range(labels.size):
+            term = _logistic_slope(labels[i], margin[i] + shift)
+            slope, bend = slope + term, bend + abs(term) * (1 - abs(term))
+        if not abs(slope) > 0:
+            break
+        below, above = (below, shift) if slope > 0 else (shift, above)
+        step = min(max(-slope / bend, -reach), reach)
+        if abs(step) < 1e-8:  # What remains is of the order of its square.
+            return shift + step
+        shift = shift + step if below < shift + step < above else (below + above) / 2
+        reach *= 2
+    return shift
+
+
+@kernel
+def logistic_shift(labels: Array, margin: Array) -> float:
+    """The number that, added to every margin, makes the logistic loss least."""
+    return _logistic_shift(labels, margin, -_mean(margin))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._solver.interface import BlockProblem, Options
+from fastflex._solver.interface import BlockProblem, Options, Stepper
 from fastflex._solver.stepper import ProximalStepper
 from fastflex._solver.table import PenaltyTable
 from fastflex._solver.workspace import Workspace
@@ -86,7 +86,7 @@ class Composite(Immutable, BlockProblem):
     def _workspace(self, options: Options) -> Workspace:
         """Check `options`, and lay out a run's buffers."""
 
-    def _stepper(self, options: Options) -> ProximalStepper:
+    def _stepper(self, options: Options) -> Stepper:
         return ProximalStepper(self._workspace(options), self._default_gradient(options))
 
     def _default_gradient(self, options: Options) -> Callable[[], Array] | None:

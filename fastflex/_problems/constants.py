@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fastflex._problems.linear import Linear, Matrix
+from fastflex._problems.linear import CENTRING_ERROR, Linear, Matrix
+from fastflex._problems.smooth import Loss
 from fastflex._solver.constants import Constants
 from fastflex._solver.table import index_ranges
 from fastflex._support.checks import Array
@@ -10,25 +11,34 @@ from fastflex._support.norms import largest_eigenvalue
 
 
 class LinearConstants(Constants):
-    """The loss's bend times ‖A_S‖², where A_S has the columns of the blocks in S."""
+    """The loss's bend times ‖A_S‖², where A_S has the columns of the blocks in S.
+
+    With an intercept, the columns are centred first.
+    """
 
     FEW_COLUMNS = 32  # Up to here a Gram matrix is cheaper than Lanczos.
     FEW_BLOCKS = 32  # Beyond this, an operator's blocks share the constant of the whole.
 
-    def __init__(self, linear: Linear, bend: float, edges: Array) -> None:
+    def __init__(self, linear: Linear, loss: Loss, edges: Array) -> None:
         super().__init__(len(edges) - 1)
-        self.linear, self.bend, self.edges = linear, bend, edges
+        self.linear, self.bend, self.edges = linear, loss._bend, edges
+        self.centred = loss._centred
         self._singles: Array | None = None
 
     def _compute(self, blocks: Array, threads: int) -> float:
         linear, chosen = self.linear, index_ranges(self.edges[blocks], self.edges[blocks + 1])
         if isinstance(linear, Matrix) and len(chosen) <= self.FEW_COLUMNS:
-            return self.bend * linear.reordered(chosen).norms(np.arange(1), len(chosen), 1)[0]
+            part = linear.reordered(chosen)
+            return self.bend * part.norms(np.arange(1), len(chosen), self.centred, 1)[0]
         x, out = np.zeros((2, linear.shape[1]), linear.dtype)
 
         def apply(v: Array) -> Array:
             x[chosen] = v
-            linear.adjoint(linear.forward(x, chosen, threads), chosen, out, threads)
+            product = linear.forward(x, chosen, threads)
+            if self.centred:
+                # The trace of the mean that stays keeps rounding from passing for a constant.
+                product -= (1 - CENTRING_ERROR) * product.mean()
+            linear.adjoint(product, chosen, out, threads)
             return out[chosen]
 
         return self.bend * largest_eigenvalue(apply, len(chosen), linear.dtype)
@@ -48,7 +58,8 @@ class LinearConstants(Constants):
             if isinstance(self.linear, Matrix):
                 for size in np.unique(sizes[sizes <= self.FEW_COLUMNS]).tolist():
                     firsts = self.edges[:-1][sizes == size]
-                    singles[sizes == size] = self.bend * self.linear.norms(firsts, size, threads)
+                    norms = self.linear.norms(firsts, size, self.centred, threads)
+                    singles[sizes == size] = self.bend * norms
             elif self.count > self.FEW_BLOCKS:
                 singles[:] = self.tight(np.arange(self.count), threads)
             for block in np.flatnonzero(np.isnan(singles)):

@@ -77,26 +77,26 @@ class FunctionWorkspace(GeneralWorkspace):
     def __init__(self, smooth: Smooth, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.function, self.convex = smooth, False
-        self.known: Array | None = None  # The gradient at x, if it has been computed.
-        self.before: Array | None = None
+        self.known: dict[Any, Any] = {}  # What the user's functions have said about this x.
+        self.before = self.known
         self.peak = 0.0  # The largest |f| so far.
         # How far f is above its gradient's word, after a run of short moves and after the last.
         self.drift = self.gap = 0.0
 
-    def _gradient(self) -> Array:
-        if self.known is None:
+    def _gradient_on(self, active: Active) -> Array:
+        if "gradient" not in self.known:
             gradient = self.function._gradient(self.x)
-            self.known = gradient if self.order is None else gradient[self.order]
-        return self.known
+            self.known["gradient"] = gradient if self.order is None else gradient[self.order]
+        return self.known["gradient"][active.coordinates]
 
     def recompute(self) -> float:
         return self.function._value(self.x)
 
     def refresh(self, active: Active) -> None:
-        self.gradient[:] = self._gradient()
+        self.gradient[active.coordinates] = self._gradient_on(active)
 
     def moved(self, active: Active, slope: float) -> tuple[float, float]:
-        self.known, here = None, active.coordinates
+        self.known, here = {}, active.coordinates
         try:
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
                 value = self.function._value(self.x)  # A trial may land where f is not defined.
@@ -106,7 +106,7 @@ class FunctionWorkspace(GeneralWorkspace):
         if not (abs(change) <= self._noise(value) < math.inf and math.isfinite(slope)):
             return value, change - slope
         # The values agree in most digits, so their difference counts only if the gradients agree.
-        curvature = 0.5 * dot(self._gradient()[here] - self.gradient[here], self.delta[here])
+        curvature = 0.5 * dot(self._gradient_on(active) - self.gradient[here], self.delta[here])
         self.gap = change - slope - curvature if change else 0.0
         agree = 0 < abs(self.gap) <= 0.05 * active.sums[:, step.MOVE].sum()
         return value, change - slope if agree else curvature
@@ -137,7 +137,7 @@ class FunctionWorkspace(GeneralWorkspace):
         if state["point"].dtype != self.point.dtype:
             raise OtherRun("precision of x0")
         super().restore(state)
-        self.known = None
+        self.known = {}
         # A function is known by its value here. Anywhere else it might not be defined.
         if not abs(self.recompute() - self.smooth) <= self._noise(self.smooth):
             raise OtherRun("problem")
@@ -167,12 +167,14 @@ class LinearWorkspace(GeneralWorkspace):
     def refresh(self, active: Active) -> None:
         chosen = self._all[active.coordinates]
         if (chosen := chosen[~self.valid[chosen]]).size:
-            derivative = self.loss._derivative(self.margin)
+            derivative = self.loss._slopes(self.margin)
             self.linear.adjoint(derivative, chosen, self.gradient, self.threads)
             self.valid[chosen if isinstance(self.linear, Matrix) else slice(None)] = True
 
     def moved(self, active: Active, slope: float) -> tuple[float, float]:
         change = self.linear.forward(self.delta, self._all[active.coordinates], self.threads)
+        if self.loss._centred and change.any():
+            change += self.loss._shift(self.margin + change)
         curvature = self.loss._curvature(self.margin, change)
         if change.any():
             self.margin, self.valid = self.margin + change, np.zeros_like(self.valid)

@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fastflex._kernels import columns
-from fastflex._kernels.runtime import launch
+from fastflex._kernels import columns, gram
+from fastflex._kernels.runtime import Call, launch
 from fastflex._solver.interface import Sample
 from fastflex._support.checks import Array, real_array, require_finite, working_dtype
 from fastflex._support.limits import allowed_threads, require_memory
 
 # An entry of a matrix streams from memory in the time of this many multiply-adds in registers.
 ENTRY_WORK = 12
+# Centring a Gram matrix may be wrong by this share of its trace.
+CENTRING_ERROR = 1e-13
+# A matrix of fewer bytes is copied in any layout. That costs nothing, and frees the user's array.
+_SMALL = 1 << 20
+# A matrix that is used in place is known by about this many of its entries.
+_WITNESSES = 4096
 
 
 class Linear(ABC):
@@ -45,11 +51,33 @@ class Linear(ABC):
         """What tells this map from others."""
 
 
+def _by_columns(given: Any) -> bool:
+    """Whether the kernels can read this matrix where it lies."""
+    if not scipy.sparse.issparse(given):
+        return given.flags.f_contiguous and given.flags.aligned
+    return given.format == "csc" and given.data.flags.c_contiguous and given.has_canonical_format
+
+
+def _transposed(given: Array, dtype: np.dtype) -> Array:
+    """A copy of the transpose, made tile by tile so that the work stays in cache."""
+    height, width = given.shape
+    stored, wide = np.empty((width, height), dtype), max(256, 65536 // height)
+    bands = -(-height // 256)
+
+    def task(first: int, last: int) -> None:
+        for tile in range(first, last):
+            i, j = 256 * (tile % bands), wide * (tile // bands)
+            stored[j : j + wide, i : i + 256] = given[i : i + 256, j : j + wide].T
+
+    launch(task, bands * -(-width // wide), allowed_threads(), 4 * ENTRY_WORK * given.size)
+    return stored
+
+
 class Matrix(Linear):
-    """A copy of a dense or sparse matrix, in which a product costs only the columns it uses."""
+    """A dense or sparse matrix stored by columns, so a product costs only the columns it uses."""
 
     def __init__(self, given: Any) -> None:
-        if not scipy.sparse.issparse(given):
+        if not (sparse := scipy.sparse.issparse(given)):
             given = real_array("operator", given)
         if given.ndim != 2 or 0 in given.shape:
             raise ValueError(f"operator must be a matrix with entries, but has shape {given.shape}")
@@ -57,43 +85,53 @@ class Matrix(Linear):
             raise TypeError(f"operator must be a matrix of real numbers, not {given.dtype}")
         self.shape, self.dtype = given.shape, working_dtype(given.dtype)
         needed = given.size * self.dtype.itemsize
-        require_memory(needed, "a copy of the matrix", "pass it as a LinearOperator")
-        if scipy.sparse.issparse(given):
-            self._copy_sparse(given)
+        in_place = needed >= _SMALL and given.dtype == self.dtype and _by_columns(given)
+        if not in_place:
+            require_memory(needed, "a copy of the matrix", "store it by columns, as floats")
+        if sparse:
+            self._hold_sparse(given, in_place)
         else:
-            self._copy_dense(given)
+            data = given.ravel("F") if in_place else _transposed(given, self.dtype).ravel()
+            self._hold(data, np.empty(0, np.uint32), np.arange(self.shape[1] + 1) * self.shape[0])
+            if not np.isfinite(self.squares).all():
+                require_finite("operator", given)
+        self.stride = (self.data.size // _WITNESSES) | 1
+        self.witnesses = self.data[:: self.stride].copy() if in_place else None
 
-    def _copy_sparse(self, given: Any) -> None:
-        matrix = scipy.sparse.csc_array(given, dtype=self.dtype, copy=True)
-        matrix.sum_duplicates()
-        if not (finite := np.isfinite(matrix.data)).all():
+    def _hold_sparse(self, matrix: Any, in_place: bool) -> None:
+        if not in_place:
+            matrix = scipy.sparse.csc_array(matrix, dtype=self.dtype, copy=True)
+            matrix.sum_duplicates()
+        data, rows = matrix.data[: matrix.nnz], np.ascontiguousarray(matrix.indices[: matrix.nnz])
+        rows = rows.view(np.uint32) if rows.dtype == np.int32 else rows.astype(np.uint32)
+        self._hold(data, rows, matrix.indptr)
+        if not np.isfinite(self.squares).all() and not (finite := np.isfinite(data)).all():
             entry = int(np.argmin(finite))
-            place = (
-                int(matrix.indices[entry]),
-                int(matrix.indptr.searchsorted(entry, "right")) - 1,
-            )
+            place = (int(rows[entry]), int(matrix.indptr.searchsorted(entry, "right")) - 1)
             raise ValueError(f"operator holds NaN or infinity at index {place}; it must be finite")
-        self._store(matrix.data, matrix.indices.astype(np.uint32), matrix.indptr)
 
-    def _copy_dense(self, given: Array) -> None:
-        height, width = self.shape
-        stored = np.empty((width, height), self.dtype)
-        # Tile by tile, so that the transposition stays in cache.
-        wide = max(256, 65536 // height)
-
-        def task(a: int, b: int) -> None:
-            for j in range(a * wide, b * wide, wide):
-                for i in range(0, height, 256):
-                    stored[j : j + wide, i : i + 256] = given[i : i + 256, j : j + wide].T
-                if not np.isfinite(stored[j : j + wide]).all():
-                    require_finite("operator", given)
-
-        launch(task, -(-width // wide), allowed_threads(), 4 * ENTRY_WORK * given.size)
-        self._store(stored.ravel(), np.empty(0, np.uint32), np.arange(width + 1) * height)
-
-    def _store(self, data: Array, rows: Array, bounds: Array) -> None:
-        self.data, self.rows = data, rows
+    def _hold(self, data: Array, rows: Array, bounds: Array) -> None:
+        self.data, self.rows = data.view(), rows.view()
+        # The user's arrays may be read-only, and one compiled version should serve all.
+        self.data.flags.writeable = self.rows.flags.writeable = False
         self.starts, self.stops = bounds[:-1].astype(np.int64), bounds[1:].astype(np.int64)
+        (height, width), moments = self.shape, np.empty((3, self.shape[1]))
+        call = Call(columns.moments, self.data, self.starts, self.stops, height, moments)
+        launch(call, width, allowed_threads(), self.work(width))
+        # Each column's squared norm, its mean, and its squared norm about that mean.
+        self.squares, self.means, self.spreads = moments
+
+    def require_unchanged(self) -> None:
+        """Refuse a matrix that is seen to have been written to, since it was taken in place."""
+        if self.witnesses is not None and (self.data[:: self.stride] != self.witnesses).any():
+            raise ValueError(
+                "the matrix has changed since its smooth term was built. A large matrix that is "
+                "stored by columns is used in place: build the term again, or give it a copy"
+            )
+
+    @property
+    def sparse(self) -> bool:
+        return self.data.size == self.rows.size  # A dense matrix lists no rows.
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array]:
@@ -106,7 +144,7 @@ class Matrix(Linear):
     def forward(self, x: Array, chosen: Array, threads: int) -> Array:
         out, height = np.zeros(self.shape[0]), self.shape[0]
         chosen = chosen[x[chosen] != 0]
-        if self.data.size < height * self.shape[1] or self.rows.size:
+        if self.sparse:
             columns.combine(*self.arrays, chosen, x, out)
             return out
 
@@ -125,22 +163,56 @@ class Matrix(Linear):
             -(-len(chosen) // 4), threads, self.work(len(chosen)),
         )  # fmt: skip
 
-    def norms(self, firsts: Array, count: int, threads: int) -> Array:
+    def norms(self, firsts: Array, count: int, centred: bool, threads: int) -> Array:
         """‖·‖² of each run of `count` columns that starts at one of `firsts`."""
+        if count == 1:
+            squares, spreads = self.squares[firsts], self.spreads[firsts]
+            # A constant column needs a finite step, or rounding in its gradient would move it.
+            return np.where(spreads > 0, spreads, squares) if centred else squares
         grams = np.zeros((len(firsts), count, count))
         launch(
             lambda a, b: columns.grams(*self.arrays, firsts[a:b], self.shape[0], grams[a:b]),
             len(firsts), threads, self.work(len(firsts) * count * (count + 1) / 2),
         )  # fmt: skip
-        return grams.ravel() if count == 1 else np.linalg.eigvalsh(grams)[:, -1]
+        error = 0.0
+        if centred:
+            means = self.means[firsts[:, None] + np.arange(count)]
+            error = CENTRING_ERROR * grams.trace(axis1=1, axis2=2)
+            grams -= self.shape[0] * means[:, :, None] * means[:, None, :]
+        return np.linalg.eigvalsh(grams)[:, -1] + error
+
+    def gram_rows(
+        self, chosen: Array, weights: Array, means: Array, known: int, threads: int
+    ) -> Array:
+        """The lower triangle of (A - means)ᵀ·diag(weights)·(A - means), for the `chosen` columns.
+
+        Its first `known` rows are left out.
+        """
+        out, bands = np.zeros((len(chosen) - known, len(chosen))), np.arange(known, len(chosen), 4)
+        # Long rows of the triangle alternate with short ones, so that threads get equal shares.
+        bands = np.column_stack([bands, bands[::-1]]).ravel()[: len(bands)].copy()
+        starts, stops, rest = self.starts[chosen], self.stops[chosen], (weights, means, bands, out)
+        if self.sparse:
+            call = Call(gram.sparse_gram, self.data, self.rows, starts, stops, *rest)
+        else:
+            call = Call(gram.dense_gram, self.data, starts, *rest)
+        launch(call, len(bands), threads, self.gram_work(chosen, known), grain=1)
+        return out
+
+    def gram_work(self, chosen: Array, known: int) -> float:
+        """The time of `gram_rows`, in multiply-adds."""
+        length = float((self.stops[chosen] - self.starts[chosen]).sum()) / len(chosen)
+        pairs = (len(chosen) ** 2 - known**2) / 2
+        return pairs * (2 * ENTRY_WORK * (length + 10) if self.sparse else 1.5 * (length + 100))
 
     def reordered(self, order: Array) -> "Matrix":
         other = copy(self)
-        other.starts, other.stops = self.starts[order], self.stops[order]
+        for name in ("starts", "stops", "squares", "means", "spreads"):
+            setattr(other, name, getattr(self, name)[order])
         return other
 
     def argument(self) -> Any:
-        if self.data.size > self.rows.size:  # A dense matrix lists no rows.
+        if not self.sparse:
             return self.data.reshape(self.shape, order="F")
         return scipy.sparse.csc_array((self.data, self.rows, np.append(0, self.stops)), self.shape)
 

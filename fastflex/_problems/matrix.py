@@ -33,6 +33,7 @@ class MatrixWorkspace(LinearWorkspace):
         )
         logistic = isinstance(self.loss, Logistic)
         self.labels = self.loss._targets if logistic else np.empty(0)
+        self.means = self.linear.means if self.loss._centred else np.empty(0)
 
     def sweep(self, sets: Sets) -> bool:
         if not (self.sweeps and sets.single):
@@ -43,7 +44,7 @@ class MatrixWorkspace(LinearWorkspace):
         piece = max(1, int(1000 * PIECE_WORK / self.block_work))
         for start in range(0, len(order), piece):
             columns.sweep(
-                *self.linear.arrays, self.labels, self.margin, self.point,
+                *self.linear.arrays, self.labels, self.means, self.margin, self.point,
                 self.gradient, self.delta, table.segments, table.params, self.taus, self.values,
                 order[start : start + piece],
             )  # fmt: skip
@@ -76,8 +77,11 @@ class _SetScales(Backtracking):
         return [int(self.working[blocks[0]])]
 
 
-class WorkingSetWorkspace(MatrixWorkspace):
-    """For the automatic schedule: the blocks that moved at their last step, and those that rest.
+class MovingSetWorkspace(MatrixWorkspace):
+    """Steps all the blocks that moved at their last step at once, or all those that rest.
+
+    It is the automatic schedule where a `QuadraticModel` cannot serve: for a user's own penalty,
+    and for the paper's plain steps.
 
     A set's constant changes with its members, so each block's own step is scaled by backtracking.
     """

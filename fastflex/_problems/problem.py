@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from fastflex._problems.composite import Composite
 from fastflex._problems.constants import LinearConstants
 from fastflex._problems.general import FunctionWorkspace, GeneralWorkspace, LinearWorkspace
 from fastflex._problems.linear import Linear, Matrix
-from fastflex._problems.matrix import MatrixWorkspace, WorkingSetWorkspace
+from fastflex._problems.matrix import MatrixWorkspace, MovingSetWorkspace
+from fastflex._problems.palm import BlockWorkspace, PalmStepper
 from fastflex._problems.smooth import Loss, Smooth
+from fastflex._problems.working import WorkingSetStepper
 from fastflex._solver.constants import Constants, StatedConstant
-from fastflex._solver.interface import Options
+from fastflex._solver.interface import Options, Stepper
 from fastflex._solver.sets import checked_sets
 from fastflex._solver.table import PenaltyTable, check_penalty
 from fastflex._support.checks import Array, integer
@@ -122,8 +125,8 @@ class Problem(Composite):
         self._set(_groups=groups, _shared=not isinstance(penalty, Sequence))
         if isinstance(smooth, Loss):
             linear = smooth._linear if order is None else smooth._linear.reordered(order)
-            self._set(_linear=linear, _constants=LinearConstants(linear, smooth._bend, edges))
-        elif smooth._lipschitz is not None:
+            self._set(_linear=linear, _constants=LinearConstants(linear, smooth, edges))
+        elif isinstance(smooth._lipschitz, float):
             self._set(_constants=StatedConstant(count, smooth._lipschitz))
         self._lay_out(edges, self._linear.dtype if isinstance(smooth, Loss) else np.float64)
 
@@ -153,6 +156,8 @@ class Problem(Composite):
         return np.zeros(self._table.edges[-1], self._dtype)
 
     def _margin(self, loss: Loss, x: Array) -> Array:
+        if isinstance(loss._linear, Matrix):
+            loss._linear.require_unchanged()
         return loss._margin(loss._linear.forward(x, np.arange(len(x)), allowed_threads()))
 
     def _value(self, x: Array) -> float:
@@ -164,14 +169,31 @@ class Problem(Composite):
         if isinstance(smooth, Smooth):
             return smooth._value(x), smooth._gradient(x)
         margin = self._margin(smooth, x)
-        derivative = smooth._derivative(margin)
+        derivative = smooth._slopes(margin)
         smooth._linear.adjoint(derivative, np.arange(len(x)), gradient, allowed_threads())
         return smooth._value(margin), gradient
 
+    def _stepper(self, options: Options) -> Stepper:
+        smooth = self._smooth
+        if isinstance(smooth, Loss) and isinstance(matrix := self._linear, Matrix):
+            matrix.require_unchanged()
+            free_hand = options.automatic and options.step is None and options.accelerate
+            if free_hand and not self._table.foreign:
+                require_memory(90 * matrix.shape[1], "this solve", "use fewer unknowns")
+                start = self._first_iterate(options)
+                return WorkingSetStepper(
+                    smooth, matrix, self._table, start, self._order, options.threads
+                )
+        if isinstance(smooth, Smooth) and smooth._blockwise:
+            space = self._workspace(replace(options, accelerate=False))
+            assert isinstance(space, BlockWorkspace)
+            return PalmStepper(space, self._default_gradient(options), options.accelerate)
+        return super()._stepper(options)
+
     def _workspace(self, options: Options) -> GeneralWorkspace:
         smooth, table, constants = self._smooth, self._table, self._constants
-        given = np.dtype(getattr(options.x0, "dtype", np.float64))
-        if isinstance(smooth, Smooth) and given.str[1:] == "f4" and self._dtype != np.float32:
+        start = np.dtype(getattr(options.x0, "dtype", np.float64))
+        if isinstance(smooth, Smooth) and start.str[1:] == "f4" and self._dtype != np.float32:
             single = copy(self)  # The user's functions have no precision but that of the start.
             single._lay_out(table.edges, np.float32)
             return single._workspace(options)
@@ -182,12 +204,16 @@ class Problem(Composite):
         x = self._first_iterate(options)
         workspace: GeneralWorkspace
         if isinstance(smooth, Smooth):
-            workspace = FunctionWorkspace(smooth, table, x, self._order, constants, options)
+            given = (smooth, table, x, self._order, constants, options)
+            blockwise = smooth._blockwise
+            workspace = (
+                BlockWorkspace(self._blocks, *given) if blockwise else FunctionWorkspace(*given)
+            )
         else:
             kind = MatrixWorkspace if is_matrix else LinearWorkspace
             if by_working_set:
-                kind, table = WorkingSetWorkspace, table.refined()
-                constants = LinearConstants(self._linear, smooth._bend, table.edges)
+                kind, table = MovingSetWorkspace, table.refined()
+                constants = LinearConstants(self._linear, smooth, table.edges)
             workspace = kind(smooth, self._linear, table, x, self._order, constants, options)
         return workspace
 
@@ -197,5 +223,7 @@ class Problem(Composite):
         yield from self._table.identity()
         if isinstance(smooth, Loss):
             yield from (smooth._targets, *smooth._linear.identity())
+            yield from ["intercept"] * smooth._centred
         else:
-            yield smooth._lipschitz
+            yield "local" if callable(smooth._lipschitz) else smooth._lipschitz
+            yield from ["partial"] * (smooth._partials is not None)

@@ -1,40 +1,81 @@
 """The smooth terms."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from fastflex._kernels import columns
 from fastflex._problems.composite import Immutable
 from fastflex._problems.linear import Linear, Matrix, Operator
 from fastflex._support.checks import Array, integer, number, real_array, vector, working_dtype
+from fastflex._support.limits import allowed_threads
 from fastflex._support.norms import dot
+
+BlockFunction = Callable[[Array, Any], Any]
 
 
 class Loss(Immutable, ABC):
-    """A convex function of the margin, A·x plus an offset, that is a sum over rows."""
+    """A convex function of the margin, A·x plus an offset, that is a sum over rows.
+
+    With an intercept, the margin includes the best one. The gradient then has its usual formula,
+    and the Lipschitz constants are those of A with its columns centred.
+    """
 
     _linear: Linear
     _targets: Array
+    _centred: bool  # Whether there is an intercept.
     #: The largest second derivative in one row.
     _bend: float
 
-    def _bind(self, operator: Any, name: str, targets: Any, dtype: Any) -> None:
+    def _bind(self, operator: Any, name: str, targets: Any, dtype: Any, centred: Any) -> None:
+        if not isinstance(centred, bool | np.bool_):
+            raise TypeError(f"fit_intercept must be True or False, not {centred!r}")
         is_operator = hasattr(operator, "matvec") and hasattr(operator, "rmatvec")
         linear = Operator(operator, working_dtype(dtype)) if is_operator else Matrix(operator)
         checked = vector(name, targets, linear.shape[0], np.float64)
-        self._set(_linear=linear, _targets=checked.copy())
+        self._set(_linear=linear, _targets=checked.copy(), _centred=bool(centred))
 
-    @abstractmethod
+    def intercept(self, x: Any) -> float:
+        """The intercept that goes with the coefficients `x`. It is 0 without `fit_intercept`."""
+        linear = self._linear
+        checked = vector("x", x, linear.shape[1], linear.dtype).copy()
+        if not self._centred:
+            return 0.0
+        product = linear.forward(checked, np.arange(len(checked)), allowed_threads())
+        return self._shift(self._bare_margin(product))
+
     def _margin(self, product: Array) -> Array:
         """The margin for A·x = `product`."""
+        margin = self._bare_margin(product)
+        if self._centred:
+            margin = margin + self._shift(margin)
+        return margin
+
+    @abstractmethod
+    def _bare_margin(self, product: Array) -> Array:
+        """The margin with no intercept."""
+
+    @abstractmethod
+    def _shift(self, margin: Array) -> float:
+        """The number that, added to every row's margin, makes the loss least."""
 
     @abstractmethod
     def _value(self, margin: Array) -> float: ...
 
     @abstractmethod
     def _derivative(self, margin: Array) -> Array: ...
+
+    def _slopes(self, margin: Array) -> Array:
+        """`_derivative`, for a product with Aᵀ.
+
+        At the best intercept it sums to zero. Columns far from zero would magnify what rounding
+        leaves of that sum, so it is taken out.
+        """
+        derivative = self._derivative(margin)
+        return derivative - derivative.mean() if self._centred else derivative
 
     @abstractmethod
     def _curvature(self, margin: Array, change: Array) -> float:
@@ -44,21 +85,42 @@ class Loss(Immutable, ABC):
 class LeastSquares(Loss):
     """½‖operator·x - data‖².
 
-    `operator` is an array, a sparse matrix, or a SciPy or PyLops operator. A matrix is copied, and
-    sets the precision; for an operator, `data` does.
+    Parameters
+    ----------
+    operator
+        An array, a sparse matrix, or a SciPy or PyLops operator. A matrix sets the precision; for
+        an operator, `data` does. A large matrix of floats that is stored by columns, in Fortran
+        order or as CSC, is used in place and must not be changed afterwards. Any other is copied.
+    data
+        One number for each row.
+    fit_intercept
+        Add to operator·x the constant that fits best. It is not penalised and is no part of x;
+        `intercept(x)` gives it.
+
+    Examples
+    --------
+    >>> import fastflex as ff
+    >>> line = ff.LeastSquares([[0], [1], [2]], [5, 7, 9], fit_intercept=True)
+    >>> x = ff.solve(ff.Problem(line, ff.Zero())).x
+    >>> x.round(6), round(line.intercept(x), 6)
+    (array([2.]), 5.0)
     """
 
     _bend = 1.0
 
-    def __init__(self, operator: Any, data: Any) -> None:
-        self._bind(operator, "data", data, real_array("data", data).dtype)
+    def __init__(self, operator: Any, data: Any, *, fit_intercept: bool = False) -> None:
+        self._bind(operator, "data", data, real_array("data", data).dtype, fit_intercept)
 
     def _arguments(self) -> dict[str, Any]:
         precision = self._linear.dtype if isinstance(self._linear, Operator) else np.float64
-        return {"operator": self._linear.argument(), "data": self._targets.astype(precision)}
+        operator, data = self._linear.argument(), self._targets.astype(precision)
+        return {"operator": operator, "data": data, "fit_intercept": self._centred}
 
-    def _margin(self, product: Array) -> Array:
+    def _bare_margin(self, product: Array) -> Array:
         return product - self._targets
+
+    def _shift(self, margin: Array) -> float:
+        return -float(margin.mean())
 
     def _value(self, margin: Array) -> float:
         return 0.5 * dot(margin, margin)
@@ -73,24 +135,33 @@ class LeastSquares(Loss):
 class Logistic(Loss):
     """Σ log(1 + exp(-labelᵢ·(operator·x)ᵢ)), for labels of ±1.
 
-    `operator` is as in `LeastSquares`.
+    `operator` and `fit_intercept` are as in `LeastSquares`.
     """
 
     _bend = 0.25
 
-    def __init__(self, operator: Any, labels: Any) -> None:
-        self._bind(operator, "labels", labels, getattr(operator, "dtype", None))
+    def __init__(self, operator: Any, labels: Any, *, fit_intercept: bool = False) -> None:
+        self._bind(operator, "labels", labels, getattr(operator, "dtype", None), fit_intercept)
         if (wrong := np.abs(self._targets) != 1).any():
             raise ValueError(
                 f"labels must be -1 or 1, but labels[{np.argmax(wrong)}] is "
                 f"{self._targets[wrong][0]:g}; for labels of 0 and 1, pass 2 * labels - 1"
             )
+        if fit_intercept and np.ptp(self._targets) == 0:
+            raise ValueError(
+                f"every label is {self._targets[0]:g}, so the best intercept is infinite; "
+                "fit_intercept needs labels of both signs"
+            )
 
     def _arguments(self) -> dict[str, Any]:
-        return {"operator": self._linear.argument(), "labels": self._targets}
+        operator = self._linear.argument()
+        return {"operator": operator, "labels": self._targets, "fit_intercept": self._centred}
 
-    def _margin(self, product: Array) -> Array:
+    def _bare_margin(self, product: Array) -> Array:
         return product
+
+    def _shift(self, margin: Array) -> float:
+        return columns.logistic_shift(self._targets, margin)
 
     def _value(self, margin: Array) -> float:
         return float(np.logaddexp(0, -self._targets * margin).sum())
@@ -107,6 +178,17 @@ class Logistic(Loss):
         return 0.5 * dot(wrong * (1 - wrong), change * change)
 
 
+def _require_block_function(name: str, function: Any) -> None:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function (x, block), not {type(function).__name__}")
+    try:
+        inspect.signature(function).bind("x", "block")
+    except TypeError as error:
+        raise TypeError(f"{name} must take the two arguments (x, block): {error}") from None
+    except ValueError:  # A compiled function need not have a signature to inspect.
+        pass
+
+
 class Smooth(Immutable):
     """Your own smooth function, convex or not.
 
@@ -117,26 +199,64 @@ class Smooth(Immutable):
     size
         The length of that array.
     lipschitz
-        A Lipschitz constant of the gradient. With none, steps come from backtracking.
+        A Lipschitz constant of the gradient. Or a function ``(x, block)`` that gives the constant
+        along one block while the others stay as they are in x. With none, steps come from
+        backtracking.
+    partial
+        A function ``(x, block)`` that gives ``gradient(x)[block]`` for less than the whole costs.
+
+    Notes
+    -----
+    `block` is an entry of the problem's `blocks`: a slice or an index array.
     """
 
     _functions: tuple[Callable[[Array], Any], Callable[[Array], Any]]
+    _partials: BlockFunction | None
     _size: int
-    _lipschitz: float | None
+    _lipschitz: float | BlockFunction | None
 
     def __init__(
         self, value: Callable[[Array], Any], gradient: Callable[[Array], Any], size: int,
-        lipschitz: float | None = None,
+        lipschitz: float | BlockFunction | None = None, *, partial: BlockFunction | None = None,
     ) -> None:  # fmt: skip
         for name, function in (("value", value), ("gradient", gradient)):
             if not callable(function):
                 raise TypeError(f"{name} must be a function of x, not {type(function).__name__}")
-        constant = None if lipschitz is None else number("lipschitz", lipschitz, above=0)
-        self._set(_functions=(value, gradient), _size=integer("size", size, 1), _lipschitz=constant)
+        if partial is not None:
+            _require_block_function("partial", partial)
+        if callable(lipschitz):
+            _require_block_function("lipschitz", lipschitz)
+        elif lipschitz is not None:
+            lipschitz = number("lipschitz", lipschitz, above=0)
+        self._set(_functions=(value, gradient), _size=integer("size", size, 1))
+        self._set(_lipschitz=lipschitz, _partials=partial)
 
     def _arguments(self) -> dict[str, Any]:
-        (value, gradient), size = self._functions, self._size
-        return {"value": value, "gradient": gradient, "size": size, "lipschitz": self._lipschitz}
+        functions = dict(zip(("value", "gradient"), self._functions, strict=True))
+        blockwise = {"lipschitz": self._lipschitz, "partial": self._partials}
+        return {**functions, "size": self._size, **blockwise}
+
+    @property
+    def _blockwise(self) -> bool:
+        """Whether it has gradients, or constants, for single blocks."""
+        return self._partials is not None or callable(self._lipschitz)
+
+    def _partial(self, x: Array, block: slice | Array, size: int) -> Array:
+        assert self._partials is not None
+        part = real_array("the result of partial(x, block)", self._partials(x.copy(), block))
+        if part.shape != (size,):
+            raise ValueError(
+                f"partial(x, block) must have the shape of x[block], {(size,)}, not {part.shape}"
+            )
+        return part.astype(x.dtype)
+
+    def _constant(self, x: Array, block: slice | Array) -> float:
+        assert callable(self._lipschitz)
+        name = "the result of lipschitz(x, block)"
+        constant = real_array(name, self._lipschitz(x.copy(), block))
+        if constant.size != 1:
+            raise ValueError(f"{name} must be one number, not an array of shape {constant.shape}")
+        return number(name, float(constant.item()), least=0)
 
     def _value(self, x: Array) -> float:
         value = real_array("the result of value(x)", self._functions[0](x.copy()))

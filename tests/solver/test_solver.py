@@ -152,12 +152,13 @@ def test_tol_is_relative_to_the_default_start_wherever_the_run_begins():
     scale = np.linalg.norm(problem.gradient(np.zeros(40)))
     for start in (None, np.full(40, 100.0)):
         seen = []
-        ff.solve(problem, x0=start, tol=1e-4, callback=lambda r, s=seen: s.append(r.stationarity))
+        options = {"x0": start, "tol": 1e-4, "callback": lambda r, s=seen: s.append(r.stationarity)}
+        ff.solve(problem, schedules.Full(), **options)
         assert seen[-1] <= 1e-4 * scale < min(seen[:-1])
 
 
 def test_progress_goes_to_standard_error(capsys):
-    ff.solve(lasso(), max_iter=8, progress=True)
+    ff.solve(lasso(), max_iter=8, tol=0, progress=True)
     out, err = capsys.readouterr()
     assert (out, "8/8" in err) == ("", True)
 

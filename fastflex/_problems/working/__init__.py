@@ -1,0 +1,5 @@
+"""The default for a loss of a matrix: rounds on a growing working set of its columns."""
+
+from fastflex._problems.working.stepper import WorkingSetStepper
+
+__all__ = ["WorkingSetStepper"]

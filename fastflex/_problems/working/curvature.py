@@ -1,0 +1,60 @@
+"""How much a loss of a matrix curves: its bound along each unit, and its value on a working set."""
+
+import numpy as np
+
+from fastflex._kernels import prox, step, working
+from fastflex._problems.constants import LinearConstants
+from fastflex._problems.linear import Matrix
+from fastflex._problems.smooth import Logistic, Loss
+from fastflex._problems.working.members import Members
+from fastflex._solver.steps import safe_step
+from fastflex._solver.table import PenaltyTable
+from fastflex._support.checks import Array
+
+# No row's second derivative is taken to be less than this share of the bound.
+_FLOOR = 1e-9
+
+
+class Curvature:
+    """`taus` has each unit's plain step, at each of its columns. `flat` lists constant columns."""
+
+    def __init__(self, loss: Loss, matrix: Matrix, table: PenaltyTable, threads: int) -> None:
+        self.loss, self.matrix, self.threads = loss, matrix, threads
+        self.varies, self.convex = isinstance(loss, Logistic), table.convex
+        self.squares = matrix.spreads if loss._centred else matrix.squares
+        self.flat = np.flatnonzero(self.squares == 0)
+        bounds, self.units = loss._bend * self.squares, len(self.squares)
+        if (grouped := table.kinds == prox.GROUP).any():
+            # The trace is a loose bound, but a tight one is computed only for groups that enter.
+            sizes, traces = np.diff(table.edges), np.add.reduceat(bounds, table.edges[:-1])
+            bounds = np.where(grouped.repeat(sizes), traces.repeat(sizes), bounds)
+            self.units -= int((sizes[grouped] - 1).sum())
+        self.taus = safe_step(bounds)
+        self.constants = LinearConstants(matrix, loss, table.edges)
+
+    def of(self, members: Members, margin: Array, damping: float) -> tuple[Array, ...]:
+        """The `weights`, `means`, `taus` and `flat` of a `QuadraticModel`."""
+        loss, matrix, columns = self.loss, self.matrix, members.columns
+        weights = np.full(len(margin), loss._bend)
+        if damping == 1:
+            means = matrix.means[columns] if loss._centred else np.zeros(len(columns))
+            diagonal = loss._bend * self.squares[columns]
+        else:
+            wrong = np.abs(loss._derivative(margin))
+            weights += (1 - max(damping, _FLOOR)) * (wrong * (1 - wrong) - weights)
+            means, diagonal = moments = np.empty((2, len(columns)))
+            arrays = matrix.reordered(columns).arrays
+            working.weighted_moments(*arrays, weights, loss._centred, moments)
+            diagonal[self.squares[columns] == 0] = 0
+            if damping:
+                # A long step makes a non-convex prox jump, to where the model no longer holds.
+                units = members.segments[~self.convex[members.segments[:, step.BLOCK]], step.START]
+                diagonal[units] = loss._bend * self.squares[columns[units]]
+        bends = np.add.reduceat(diagonal, members.segments[:, step.START])
+        for unit in members.groups.tolist():
+            block = members.segments[unit, step.BLOCK : step.BLOCK + 1]
+            bound = self.constants.tight(block, self.threads) * weights.max() / loss._bend
+            bends[unit] = min(bends[unit], bound)
+        # Where the loss is flat, a very long step goes to the penalty's own minimiser.
+        longest = self.taus[members.firsts] / _FLOOR
+        return weights, means, np.divide(1, bends, out=longest, where=bends > 0), diagonal == 0

@@ -1,0 +1,45 @@
+"""A working set: which units are in it, and their penalties."""
+
+import numpy as np
+
+from fastflex._kernels import prox, step
+from fastflex._solver.table import PenaltyTable, index_ranges
+from fastflex._support.checks import Array
+
+# A working set has room for at least this many units that are at rest.
+_NEWCOMERS = 50
+
+
+def choose(urges: Array, cheap: int) -> Array:
+    """The first columns of the next set's units, from the `urges` of `working.survey`.
+
+    The units that are off their kinks come first. Up to as many again follow, the most urgent
+    first. A further `cheap` units cost less than a round does, so that many may join even if they
+    are not yet about to move: the nearest to it are likely to, as the others do.
+    """
+    held, eager = np.flatnonzero(urges == np.inf), int(np.count_nonzero(urges > 0))
+    count = min(len(held) + max(_NEWCOMERS, len(held), cheap), eager + cheap, len(urges))
+    top = np.argpartition(urges, -count)[-count:]
+    top = np.sort(top[np.isfinite(urges[top])])
+    return np.concatenate([held, top[np.argsort(-urges[top], kind="stable")]])
+
+
+class Members:
+    """The units that begin at the columns `firsts`, laid out one after another."""
+
+    def __init__(self, table: PenaltyTable, firsts: Array) -> None:
+        self.firsts, self.params = firsts, table.params
+        starts = table.segments[:, step.START]
+        self.segments = rows = table.segments[starts.searchsorted(firsts, "right") - 1]
+        self.groups = np.flatnonzero(rows[:, step.KIND] == prox.GROUP)
+        sizes = np.ones(len(rows), np.int64)
+        sizes[self.groups] = rows[self.groups, step.STOP] - firsts[self.groups]
+        self.columns = index_ranges(firsts, firsts + sizes) if self.groups.size else firsts
+        for parameter, stride in ((step.A, step.A_STRIDE), (step.B, step.B_STRIDE)):
+            rows[:, parameter] += (firsts - rows[:, step.START]) * rows[:, stride]
+        rows[:, step.STOP] = sizes.cumsum()
+        rows[:, step.START] = rows[:, step.STOP] - sizes
+
+    def span(self, unit: int) -> slice:
+        """Where a unit lies among `columns`."""
+        return slice(*self.segments[unit, step.START : step.STOP + 1].tolist())

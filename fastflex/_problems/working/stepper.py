@@ -1,0 +1,174 @@
+"""One round: the whole gradient, a working set chosen by it, and a proposal on that set."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastflex._kernels import prox, step, working
+from fastflex._problems.linear import Matrix
+from fastflex._problems.smooth import Loss
+from fastflex._problems.working.curvature import Curvature
+from fastflex._problems.working.descent import descend
+from fastflex._problems.working.grams import Grams
+from fastflex._problems.working.members import Members, choose
+from fastflex._problems.working.model import QuadraticModel, column_work
+from fastflex._solver.interface import DivergenceError, State, Stepper
+from fastflex._solver.moves import SUFFICIENT
+from fastflex._solver.plans import Plan, Planner
+from fastflex._solver.rounds import Rounds
+from fastflex._solver.sets import Sets
+from fastflex._solver.table import PenaltyTable
+from fastflex._support.checks import Array
+from fastflex._support.norms import dot
+
+# How far a model's curvature is moved from the loss's own towards its bound, after each failure.
+_DAMPINGS = (0.0, 1 / 256, 1 / 16, 1 / 4, 1.0)
+# The time of the Python around a round, and of ranking one column, in multiply-adds.
+_ROUND_WORK, _RANK_WORK = 1e7, 500
+# About so many products with a member's columns are taken in one round.
+_PRODUCTS = 100
+
+
+class WorkingSetStepper(Stepper, Planner):
+    """Each round gains at least a fixed share of what the best plain step of one unit would.
+
+    The set holds that unit, and descent on the model begins with it. A model that lies above the
+    loss cannot fail to gain that much. One with the loss's own curvature is a proposal.
+    """
+
+    covered, saved = True, ("point", "total", "stepped", "damping", "sweeps")
+
+    def __init__(
+        self, loss: Loss, matrix: Matrix, table: PenaltyTable, x: Array, order: Array | None,
+        threads: int,
+    ) -> None:  # fmt: skip
+        self.loss, self.matrix, self.table = loss, matrix, table
+        self.point, self.order, self.threads = x, order, threads
+        self.convex, self.eps = bool(table.convex.all()), float(np.finfo(x.dtype).eps)
+        self.curvature = Curvature(loss, matrix, table, threads)
+        self.everything, self.grams = np.arange(len(x)), Grams(matrix, threads)
+        self.round_work = matrix.work(len(x)) + _RANK_WORK * len(x) + _ROUND_WORK
+        unit_work = column_work(matrix, matrix.data.size / len(x)) * len(x) / self.curvature.units
+        self.cheap = 1 + int(self.round_work / (_PRODUCTS * unit_work))
+        self.stepped, self.damping, self.sweeps = False, 0, 0
+        self.gradient, self.urges = np.empty((2, len(x)))
+        self.margin, self.surveyed = self._margin(x), False
+        self.total = self._objective(x, self.margin)
+        if not math.isfinite(smooth := loss._value(self.margin)):
+            raise ValueError(f"the smooth term is {smooth} at the start; choose another x0")
+        if not x.any():
+            self._survey()
+            self.reference = math.sqrt(dot(self.gradient, self.gradient))
+
+    @cached_property
+    def reference(self) -> float:
+        """‖∇f‖ at zero."""
+        gradient = np.empty(len(self.point))
+        slopes = self.loss._slopes(self._margin(np.zeros_like(self.point)))
+        self.matrix.adjoint(slopes, self.everything, gradient, self.threads)
+        return math.sqrt(dot(gradient, gradient))
+
+    def _margin(self, x: Array) -> Array:
+        return self.loss._margin(self.matrix.forward(x, self.everything, self.threads))
+
+    def _objective(self, x: Array, margin: Array) -> float:
+        return self.loss._value(margin) + float(self.table.values(x, self.threads).sum())
+
+    def _survey(self) -> None:
+        """Compute the gradient at x, and from it the certificate and the units' urges."""
+        if self.surveyed:
+            return
+        slopes, table = self.loss._slopes(self.margin), self.table
+        self.matrix.adjoint(slopes, self.everything, self.gradient, self.threads)
+        self.gradient[self.curvature.flat] = 0
+        x = self.point.astype(np.float64, copy=False)
+        arguments = (
+            x,
+            self.gradient,
+            self.curvature.taus,
+            table.segments,
+            table.params,
+            self.urges,
+        )
+        found = [working.survey(*arguments)]
+        if (table.segments[:, step.KIND] == prox.GROUP).any():
+            found.append(working.survey_groups(*arguments))
+        self.residual = math.sqrt(sum(squares for squares, *_ in found))
+        self.promise, self.leader = max(best for _, *best in found)
+        self.surveyed = True
+
+    def plan(self, schedule: Any) -> Plan:
+        return Rounds(len(self.table.kinds), period=1)
+
+    def advance(self, sets: Sets, opens_cycle: bool) -> None:
+        self._survey()
+        self.stepped = True
+        firsts = choose(self.urges, self.cheap)
+        if not firsts.size:
+            return
+        members = Members(self.table, firsts)
+        while True:
+            damping = _DAMPINGS[self.damping] if self.curvature.varies else 1.0
+            x = self._propose(members, damping)
+            total = self._objective(x, margin := self._margin(x))
+            rounding = 64 * self.eps * abs(total) if math.isfinite(total) else 0.0
+            if damping == 1 or total - self.total <= rounding - SUFFICIENT * self.promise:
+                break
+            self.damping += 1
+        if not math.isfinite(total):
+            raise DivergenceError("the run diverged: the objective is no longer finite")
+        self.point[:], self.margin, self.surveyed = x, margin, False
+        self.total = min(total, self.total)  # Any rise is rounding.
+        self.damping = max(self.damping - 1, 0)
+
+    def _propose(self, members: Members, damping: float) -> Array:
+        """x, with these members moved towards the minimiser of a model."""
+        columns = members.columns
+        grams = Grams(self.matrix, self.threads) if self.curvature.varies else self.grams
+        model = QuadraticModel(
+            grams, members, self.point[columns].astype(np.float64), self.gradient[columns],
+            *self.curvature.of(members, self.margin, damping),
+        )  # fmt: skip
+        leader = int(np.argmax(members.firsts == self.leader))
+        self.sweeps = descend(model, leader, self.round_work, self.sweeps)
+        x = self.point.copy()
+        x[columns] = model.z
+        return x
+
+    @property
+    def x(self) -> Array:
+        if self.order is None:
+            return self.point
+        outside = np.empty_like(self.point)
+        outside[self.order] = self.point
+        return outside
+
+    @property
+    def objective(self) -> float:
+        return self.total
+
+    def stationarity(self) -> float:
+        if not self.stepped:
+            return math.inf
+        self._survey()
+        return self.residual
+
+    def converged(self, tol: float) -> bool:
+        # x cannot move by less than its last digit, so a residual of ε‖x/τ‖ is as good as none.
+        scaled = self.point / self.curvature.taus
+        rounding = self.eps * (math.sqrt(dot(scaled, scaled)) + 2 * self.reference)
+        return self.stationarity() <= max(tol * self.reference, rounding)
+
+    def state(self) -> State:
+        return super().state() | self.grams.state()
+
+    def restore(self, state: State) -> None:
+        if "gram" not in state:
+            # Formats 1 and 2 hold the inertia of another method. Only the iterate is of use.
+            kept = {name: state[name] for name in ("point", "total")}
+            state = self.state() | kept | {"stepped": state["taus"].all()}
+        super().restore(state)
+        self.grams.restore(state)
+        self.margin, self.surveyed = self._margin(self.point), False
