@@ -103,7 +103,7 @@ def _butterflies(parts):
     return [part * len(parts) ** -0.5 for part in parts]
 
 
-def _analyse(u, levels):
+def haar_analysis(u, levels):
     details = []
     for _ in range(levels):
         corners = itertools.product((0, 1), repeat=u.ndim)
@@ -112,7 +112,7 @@ def _analyse(u, levels):
     return [u, *details]
 
 
-def _synthesise(bands):
+def haar_synthesis(bands):
     u, ndim = bands[0], bands[0].ndim
     for first in range(1, len(bands), 2**ndim - 1):
         parts = _butterflies([u, *bands[first : first + 2**ndim - 1]])
@@ -135,7 +135,7 @@ def _jax_setup(observed, psf, levels):
     padded = jnp.zeros_like(observed).at[tuple(map(slice, psf.shape))].set(psf)
     transfer = jnp.fft.rfftn(jnp.roll(padded, [-(n // 2) for n in psf.shape], range(psf.ndim)))
     back = jnp.fft.irfftn(transfer.conj() * jnp.fft.rfftn(observed))
-    return jnp.abs(transfer) ** 2, _analyse(back, levels), _analyse(observed, levels)
+    return jnp.abs(transfer) ** 2, haar_analysis(back, levels), haar_analysis(observed, levels)
 
 
 @partial(jax.jit, static_argnames=("heavy", "levels"), donate_argnames=("x", "y"))
@@ -144,8 +144,8 @@ def _jax_step(x, y, power, offset, step, thresholds, inertia, heavy, levels):
 
     FISTA's `y` is the extrapolated point, and a heavy ball's is the push.
     """
-    spectrum = (1 - step * power) * jnp.fft.rfftn(_synthesise(x if heavy else y))
-    forward, new = _analyse(jnp.fft.irfftn(spectrum), levels), []
+    spectrum = (1 - step * power) * jnp.fft.rfftn(haar_synthesis(x if heavy else y))
+    forward, new = haar_analysis(jnp.fft.irfftn(spectrum), levels), []
     for k, (v, b, push) in enumerate(zip(forward, offset, y, strict=True)):
         point = v + step * b + push if heavy else v + step * b
         new.append(_prox(point, step * (DETAIL if k else APPROX), thresholds[k > 0]))
@@ -153,7 +153,7 @@ def _jax_step(x, y, power, offset, step, thresholds, inertia, heavy, levels):
     return new, pushes if heavy else [a + push for a, push in zip(new, pushes, strict=True)]
 
 
-_jax_image = jax.jit(_synthesise)
+_jax_image = jax.jit(haar_synthesis)
 
 
 def jax_solve(case, heavy, iterations, callback=None):

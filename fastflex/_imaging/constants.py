@@ -7,8 +7,9 @@ import numpy as np
 import scipy.fft
 
 from fastflex._imaging.bands import Band
-from fastflex._imaging.convolution import Banded, convolution, spectrum
-from fastflex._imaging.gram import BandedGram, CirculantGram, Gram
+from fastflex._imaging.convolution import Banded, convolution
+from fastflex._imaging.gram import BandedGram, Gram
+from fastflex._imaging.grid import power_spectrum
 from fastflex._imaging.separable import Scratch
 from fastflex._solver.constants import Constants
 from fastflex._solver.table import index_ranges
@@ -22,7 +23,7 @@ _SMALL = 4096  # Up to this many pixels, Lanczos on the blur itself takes no tim
 def _band_norm(band: Band) -> float:
     """The norm of a positive semi-definite band."""
     if len(band.taps) == 1:  # It is circulant.
-        return float(np.abs(spectrum(band.taps[0], [0], [band.size])).max())
+        return math.sqrt(power_spectrum(band.taps[0], (band.size,)).max())
     if band.size <= 64:
         dense = np.array([band.apply(unit) for unit in np.eye(band.size)])
         return max(float(np.linalg.eigvalsh(dense)[-1]), 0.0)
@@ -33,7 +34,7 @@ def _peak_power(psf: Array, grid: tuple[int, ...]) -> float:
     """The largest |H|² on a periodic grid."""
     if psf.min() >= 0:
         return float(psf.sum() ** 2)
-    return float(np.abs(spectrum(psf, [0] * psf.ndim, grid)).max() ** 2)
+    return float(power_spectrum(psf, grid).max())
 
 
 def blur_norm(psf: Array, shape: tuple[int, ...], boundary: str, threads: int) -> float:
@@ -76,8 +77,6 @@ class WaveletConstants(Constants):
         if isinstance(blur, Banded) and len(blur.terms) == 1:
             axes = zip(blur.terms[0], blur.shape, strict=True)
             return gain * math.prod(blur_norm(taps, (n,), blur.boundary, 1) for taps, n in axes)
-        if isinstance(self.gram, CirculantGram):
-            return gain * float(self.gram.gains[-1].max())
         return gain * blur_norm(blur.psf, blur.shape, blur.boundary, 1)
 
     def _is_separable(self) -> bool:

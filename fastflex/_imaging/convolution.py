@@ -11,9 +11,10 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-import scipy.fft
 
-from fastflex._imaging.bands import Band, Bands, each, source_of
+from fastflex._imaging.bands import Band, Bands, each
+from fastflex._imaging.grid import ROUNDING, Grid, Transfer, split_first
+from fastflex._imaging.margins import Margins, beyond, fourier_grid
 from fastflex._imaging.separable import OVERHEAD, Scratch, Task, chain, separable
 from fastflex._support.checks import Array, choice, frozen_copy, real_array
 
@@ -40,13 +41,11 @@ def rank_one_terms(psf: Array, tolerance: float) -> list[list[Array]]:
     """Outer products, as lists of one vector per axis, that add up to `psf` within `tolerance`."""
     if psf.ndim == 1:
         return [[psf]]
-    rest = psf.reshape(len(psf), -1)
     # Most PSFs that have few terms have one, which its peak's row and column give with no SVD.
-    i, j = np.unravel_index(np.argmax(np.abs(rest)), rest.shape)
-    root = math.sqrt(abs(rest[i, j]))  # Shared evenly, a symmetric PSF's factors come out equal.
-    columns, rows = [rest[:, j] / math.copysign(root, rest[i, j])], [rest[i] / root]
-    if np.abs(rest - np.outer(columns[0], rows[0])).max() > tolerance * abs(rest[i, j]):
-        left, values, right = np.linalg.svd(rest, full_matrices=False)
+    if factors := split_first(psf, tolerance):
+        columns, rows = [factors[0]], [factors[1]]
+    else:
+        left, values, right = np.linalg.svd(psf.reshape(len(psf), -1), full_matrices=False)
         rank = int((values > tolerance * values[0]).sum())
         columns, rows = list((left * values).T[:rank]), list(right[:rank])
     return [
@@ -70,7 +69,6 @@ class Convolution(ABC):
         self, psf: Array, boundary: str, shape: tuple[int, ...], extended: tuple[int, ...]
     ) -> None:
         self.psf, self.boundary, self.shape, self.extended = psf, boundary, shape, extended
-        self.crop = tuple(slice(n) for n in shape)
         self.circulant = boundary == "periodic" and shape == extended
 
     @abstractmethod
@@ -110,89 +108,51 @@ class Banded(Convolution):
         ])  # fmt: skip
 
 
-def spectrum(kernel: Array, centre: Sequence[int], shape: Sequence[int]) -> Array:
-    """The real FFT of `kernel`, wrapped round a grid of `shape` with its `centre` at the origin."""
-    # Axis by axis, last first, so that the early transforms skip the rows of zeros.
-    for axis in reversed(range(kernel.ndim)):
-        moved = np.moveaxis(kernel, axis, 0)
-        wrapped = np.zeros(
-            (*kernel.shape[:axis], shape[axis], *kernel.shape[axis + 1 :]), kernel.dtype
-        )
-        for index, layer in enumerate(moved):
-            np.moveaxis(wrapped, axis, 0)[(index - centre[axis]) % shape[axis]] += layer
-        transform = scipy.fft.rfft if axis == kernel.ndim - 1 else scipy.fft.fft
-        kernel = transform(wrapped, axis=axis, overwrite_x=True)
-    return kernel
-
-
-def filtered(image: Array, gain: Array, grid: tuple[int, ...], threads: int) -> Array:
-    """`image`, padded with zeros to `grid` and multiplied by `gain` in Fourier space."""
-    transform = scipy.fft.rfftn(image, grid, workers=threads)
-    transform *= gain
-    # irfftn would copy its input; these passes work in place.
-    if image.ndim > 1:
-        leading = range(image.ndim - 1)
-        transform = scipy.fft.ifftn(transform, axes=leading, overwrite_x=True, workers=threads)
-    return scipy.fft.irfft(transform, grid[-1], overwrite_x=True, workers=threads)
-
-
 class Fourier(Convolution):
     """A product in Fourier space, on a grid with room for the boundary unless that is periodic."""
 
     def __init__(self, *geometry: Any) -> None:
         super().__init__(*geometry)
-        self.grid = fourier_grid(self.psf.shape, self.shape, self.boundary)
-        self._gains: dict[tuple[Any, bool], Array] = {}
-        # For a reflection: the grid's margin along each axis, and the pixels that fill it.
-        self.margins = []
-        for axis, (length, taps) in enumerate(zip(self.shape, self.psf.shape, strict=True)):
-            outside = np.r_[taps // 2 + 1 - taps : 0, length : length + taps // 2]
-            if self.boundary == "reflect":
-                self.margins.append((axis, outside, source_of(outside, length, "reflect")))
+        self._transfers: dict[np.dtype, Transfer] = {}
 
-    def gain(self, dtype: np.dtype, adjoint: bool) -> Array:
-        if (dtype, adjoint) not in self._gains:
-            centre = [n // 2 for n in self.psf.shape]
-            self._gains[dtype, adjoint] = (
-                self.gain(dtype, False).conj()
-                if adjoint
-                else spectrum(self.psf.astype(dtype), centre, self.grid)
-            )
-        return self._gains[dtype, adjoint]
+    def grid(self, dtype: np.dtype, scratch: Scratch) -> Grid:
+        shape = fourier_grid(self.psf.shape, self.shape, self.boundary)
+        return scratch.grid(shape, dtype, self.extended)
 
-    def plan(self, source: Array, target: Array, scratch: Scratch, adjoint: bool = False) -> Task:
-        gain = self.gain(source.dtype, adjoint)
+    def in_place(self, grid: Grid, adjoint: bool) -> Task:
+        """Plan the product on the image in the grid's corner. It gives the input's squared norm."""
+        if grid.dtype not in self._transfers:
+            self._transfers[grid.dtype] = grid.transfer(self.psf, 1)
+        job = grid.columns("adjoint" if adjoint else "multiply", self._transfers[grid.dtype])
+        margins = Margins(grid.image, self.shape, self.psf.shape, self.boundary)
+        padding = beyond(grid.view(self.extended), self.shape)
 
         def task(threads: int) -> float:
-            image = source[self.crop]
-            if self.margins and not adjoint:
-                image = np.pad(
-                    image, [(0, g - n) for g, n in zip(self.grid, self.shape, strict=True)]
-                )
-                for axis, outside, inside in self.margins:
-                    np.moveaxis(image, axis, 0)[outside] = np.moveaxis(image, axis, 0)[inside]
-            image = filtered(image, gain, self.grid, threads)
-            for axis, outside, inside in self.margins if adjoint else ():
-                layers = np.moveaxis(image, axis, 0)
-                for there, here in zip(outside, inside, strict=True):
-                    layers[here] += layers[there]
-            if self.shape != self.extended:
-                target.fill(0)
-            target[self.crop] = image[self.crop]
+            (margins.clear if adjoint else margins.extend)()
+            squares = grid.filter(job, threads)[1]
+            if adjoint:
+                margins.fold()
+            for part in padding:
+                part.fill(0)
+            return squares
+
+        return task
+
+    def plan(self, source: Array, target: Array, scratch: Scratch, adjoint: bool = False) -> Task:
+        grid = self.grid(source.dtype, scratch)
+        product, image = self.in_place(grid, adjoint), grid.view(self.extended)
+
+        def task(threads: int) -> float:
+            image[...] = source
+            product(threads)
+            target[...] = image
             return 0.0
 
         return task
 
 
-def fourier_grid(taps: Sequence[int], shape: tuple[int, ...], boundary: str) -> tuple[int, ...]:
-    if boundary == "periodic":
-        return shape
-    lengths = (n + k - 1 for n, k in zip(shape, taps, strict=True))
-    return tuple(scipy.fft.next_fast_len(n, real=True) for n in lengths)
-
-
 def fourier_work(grid: Sequence[int]) -> float:
-    """The time of `filtered`, in multiply-adds."""
+    """The time of a filter on a grid of this shape, in multiply-adds."""
     size = math.prod(grid)
     return FFT_WORK * size * max(math.log2(size), 1.0)
 
@@ -208,7 +168,7 @@ def convolution(
     extended = extended or shape
     geometry = (psf, boundary, shape, extended)
     single = real_array("psf", given).dtype.itemsize == 4 and np.asarray(given).dtype.kind == "f"
-    terms = rank_one_terms(psf, 3e-7 if single else 4e-15)
+    terms = rank_one_terms(psf, 3e-7 if single else ROUNDING)
     by_fft = fourier_work(fourier_grid(psf.shape, shape, boundary))
     if levels:
         widths = [

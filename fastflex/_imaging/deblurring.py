@@ -4,21 +4,25 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from operator import methodcaller
 from typing import Any
 
 import numpy as np
 
 from fastflex._imaging.constants import WaveletConstants
-from fastflex._imaging.convolution import Banded, checked_psf, convolution
+from fastflex._imaging.convolution import Banded, Convolution, checked_psf, convolution
 from fastflex._imaging.gram import Gram, gram_for
 from fastflex._imaging.operators import lasting_wavelet
 from fastflex._imaging.pyramid import Pyramid, checked_shape
+from fastflex._imaging.rounds import WaveletRounds
 from fastflex._imaging.separable import Scratch
 from fastflex._imaging.workspace import WaveletWorkspace
 from fastflex._kernels.vectors import combine
 from fastflex._problems.composite import Composite
-from fastflex._solver.interface import Options, Sample
+from fastflex._solver.interface import Options, Sample, Stepper
+from fastflex._solver.spells import Spells
+from fastflex._solver.stepper import ProximalStepper
 from fastflex._solver.table import PenaltyTable, check_penalty
 from fastflex._support.checks import Array, frozen_copy, integer, real_array, working_dtype
 from fastflex._support.limits import allowed_threads, require_memory
@@ -28,18 +32,22 @@ from fastflex._support.norms import dot
 class ScaleProblem(Composite):
     """A quadratic with Hessian G, plus penalties, over the coefficients of one scale."""
 
-    _gram: Gram
+    _pyramid: Pyramid
     _scale: int
-    _constants: WaveletConstants
 
-    def _assemble(self, gram: Gram, scale: int, table: PenaltyTable, dtype: np.dtype) -> None:
-        constants = WaveletConstants(gram, len(table.kinds))
-        self._set(_gram=gram, _scale=scale, _table=table, _dtype=dtype, _constants=constants)
+    @property
+    @abstractmethod
+    def _gram(self) -> Gram:
+        """Only plain steps need it, so it is not built before."""
+
+    @cached_property
+    def _constants(self) -> WaveletConstants:
+        return WaveletConstants(self._gram, len(self._table.kinds))
 
     @property
     def hierarchy(self) -> list[list[int]]:
         """The approximation, and then each level's details, coarse first."""
-        return [list(level) for level in self._gram.pyramid.hierarchy[: self._scale + 1]]
+        return [list(level) for level in self._pyramid.hierarchy[: self._scale + 1]]
 
     @abstractmethod
     def _evaluate(
@@ -51,13 +59,14 @@ class ScaleProblem(Composite):
         gradient, spare = np.empty_like(x), np.empty_like(x)
         return self._evaluate(x, gradient, spare, Scratch(), allowed_threads()), gradient
 
-    def _workspace(self, options: Options) -> WaveletWorkspace:
-        pyramid = self._gram.pyramid
-        images = 4.5 + (pyramid.levels > 1) + (len(pyramid.shape) == 3)
-        images += 0 if isinstance(self._gram.blur, Banded) else 8
-        needed = images * pyramid.sizes[self._scale] * self._dtype.itemsize
+    def _require_memory(self, images: float) -> None:
+        needed = images * self._pyramid.sizes[self._scale] * self._dtype.itemsize
         require_memory(needed, "this solve", "use float32, or a smaller image")
-        x, shape = self._first_iterate(options), (self._scale, self._evaluate)
+
+    def _workspace(self, options: Options, x: Array | None = None) -> WaveletWorkspace:
+        images = 4.5 + (self._pyramid.levels > 1) + (len(self._pyramid.shape) == 3)
+        self._require_memory(images + (0 if isinstance(self._gram.blur, Banded) else 4))
+        x, shape = self._first_iterate(options) if x is None else x, (self._scale, self._evaluate)
         return WaveletWorkspace(self._table, x, self._constants, options, *shape)
 
     def coarse_model(self, x: Any, levels: int = 1) -> "CoarseModel":
@@ -84,9 +93,9 @@ class CoarseModel(ScaleProblem):
     _stored: tuple[Array, float, dict[str, Array]] | None = None
 
     def __init__(self, fine: ScaleProblem, x: Array, scale: int) -> None:
-        pyramid = fine._gram.pyramid
+        pyramid = fine._pyramid
         size, table = pyramid.sizes[scale], fine._table.head(pyramid.hierarchy[scale][-1] + 1)
-        self._assemble(fine._gram, scale, table, fine._dtype)
+        self._set(_pyramid=pyramid, _scale=scale, _table=table, _dtype=fine._dtype)
         value, gradient = fine._value_and_gradient(x)
         held = float(fine._table.values(x, allowed_threads())[len(table.segments) :].sum())
         if not math.isfinite(held):
@@ -95,6 +104,10 @@ class CoarseModel(ScaleProblem):
             )
         self._set(_centre=x[:size], _slope=gradient[:size].copy(), _offset=value + held)
         self._set(_origin=(fine, x))
+
+    @property
+    def _gram(self) -> Gram:
+        return self._origin[0]._gram
 
     def __reduce__(self) -> tuple[Any, ...]:
         fine, x = self._origin
@@ -160,7 +173,8 @@ class WaveletDeblurring(ScaleProblem):
     """
 
     _observed: Array
-    _psf_type: np.dtype
+    _psf: Array
+    _boundary: str
     _settings: dict[str, Any]
 
     def __init__(
@@ -188,27 +202,52 @@ class WaveletDeblurring(ScaleProblem):
         require_memory(given.size * dtype.itemsize, "this problem", "use a smaller image")
         self._build(frozen_copy("observed", given), psf, boundary, pyramid, table)
         settings = {"approx": approx, "detail": detail, "wavelet": lasting_wavelet(wavelet)}
-        self._set(_settings=settings, _psf_type=np.asarray(psf).dtype)
+        self._set(_settings=settings)
 
     def _arguments(self) -> dict[str, Any]:
-        blur = self._gram.blur
-        given = {"observed": self._observed, "psf": blur.psf.astype(self._psf_type)}
-        return {**given, **self._settings, "levels": self._scale, "boundary": blur.boundary}
+        given = {"observed": self._observed, "psf": self._psf, **self._settings}
+        return {**given, "levels": self._scale, "boundary": self._boundary}
 
     def _build(
         self, observed: Array, psf: Any, boundary: str, pyramid: Pyramid, table: PenaltyTable
     ) -> None:
-        self._set(_observed=observed)
-        taps = np.array(psf, np.float64)
-        blur = convolution(
-            taps, boundary, observed.shape, given=psf, extended=pyramid.extended,
-            levels=pyramid.levels, filter_length=pyramid.filters.shape[1],
+        self._set(_observed=observed, _psf=np.array(psf), _boundary=boundary, _pyramid=pyramid)
+        self._set(_scale=pyramid.levels, _table=table, _dtype=observed.dtype)
+
+    @cached_property
+    def _blur(self) -> Convolution:
+        pyramid = self._pyramid
+        return convolution(
+            self._psf.astype(np.float64), self._boundary, pyramid.shape, given=self._psf,
+            extended=pyramid.extended, levels=pyramid.levels,
+            filter_length=pyramid.filters.shape[1],
         )  # fmt: skip
-        self._assemble(gram_for(blur, pyramid), pyramid.levels, table, observed.dtype)
+
+    @cached_property
+    def _gram(self) -> Gram:
+        return gram_for(self._blur, self._pyramid)
+
+    def _stepper(self, options: Options) -> Stepper:
+        if not (options.automatic and options.accelerate and options.step is None):
+            return super()._stepper(options)
+        self._require_memory(6.5 if self._boundary == "periodic" else 11)
+
+        def start_gradient() -> Array:
+            return self._value_and_gradient(self._start(options.threads))[1]
+
+        def plain(x: Array) -> ProximalStepper:
+            return ProximalStepper(self._workspace(options, x), start_gradient)
+
+        rounds = partial(
+            WaveletRounds, self._observed, self._psf.astype(np.float64), self._boundary,
+            self._pyramid, self._table, options.threads, lambda x: self._value_and_gradient(x)[1],
+        )  # fmt: skip
+        x, fresh = self._first_iterate(options), options.x0 is None
+        return Spells(self, rounds, plain, x, fresh, start_gradient)
 
     def image(self, x: Any) -> Array:
         """The image that the coefficients `x` describe, in the shape of `observed`."""
-        return self._gram.pyramid.image(self._checked(x), allowed_threads())
+        return self._pyramid.image(self._checked(x), allowed_threads())
 
     def coefficients(self, image: Any) -> Array:
         """The coefficients of `image`, which is extended by repeating its edge where need be."""
@@ -217,15 +256,15 @@ class WaveletDeblurring(ScaleProblem):
             raise ValueError(
                 f"image has shape {checked.shape}, but observed {self._observed.shape}"
             )
-        return self._gram.pyramid.coefficients(checked, "edge", allowed_threads())
+        return self._pyramid.coefficients(checked, "edge", allowed_threads())
 
     def _start(self, threads: int) -> Array:
-        return self._gram.pyramid.coefficients(self._observed, "edge", threads)
+        return self._pyramid.coefficients(self._observed, "edge", threads)
 
     def _evaluate(
         self, x: Array, out: Array, spare: Array, scratch: Scratch, threads: int
     ) -> float:
-        pyramid, blur = self._gram.pyramid, self._gram.blur
+        pyramid, blur = self._pyramid, self._blur
         image, residual = spare.reshape(pyramid.extended), out.reshape(pyramid.extended)
         pyramid.synthesis(pyramid.levels, x, image, scratch)(threads)
         blur.plan(image, residual, scratch)(threads)

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.fft
 
 from fastflex._kernels import fft
-from fastflex._kernels.jobs import Job
 from fastflex._kernels.runtime import launch
+from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
-# The time of one pass, in multiply-adds for each byte of the image.
-_WORK = 3
+#: The time of one pass, in multiply-adds for each byte of the image.
+PASS_WORK = 3
 
 
 def fast_size(least: int) -> int:
@@ -58,17 +58,12 @@ def line(size: int, dtype: np.dtype, vector_bytes: int = fft.WIDEST) -> fft.Line
     return fft.Line(dtype, stages, steps, chirp.astype(kind), spectrum, vector_bytes)
 
 
-def run(job: Job, nbytes: int, threads: int) -> None:
-    """Do a pass over an image of this many bytes."""
-    launch(job, job.items, threads, _WORK * nbytes)
-
-
 def forward(array: Array, threads: int) -> Array:
     """The half spectrum of a float32 or float64 array, as from `rfftn`."""
     if _too_thin(array.shape):
         return scipy.fft.rfftn(array, workers=threads)
     kind = np.result_type(array.dtype, np.complex64)
-    spectrum = np.empty((*array.shape[:-1], array.shape[-1] // 2 + 1), kind)
+    spectrum = aligned((*array.shape[:-1], array.shape[-1] // 2 + 1), kind)
     _last_axis(np.ascontiguousarray(array), spectrum, False, threads)
     _other_axes(spectrum, "forward", threads)
     return spectrum
@@ -78,7 +73,7 @@ def backward(spectrum: Array, shape: tuple[int, ...], threads: int) -> Array:
     """The array of this shape that has this half spectrum, which may be overwritten."""
     if _too_thin(shape):
         return scipy.fft.irfftn(spectrum, shape, workers=threads, overwrite_x=True)
-    array, spectrum = np.empty(shape, spectrum.real.dtype), np.ascontiguousarray(spectrum)
+    array, spectrum = aligned(shape, spectrum.real.dtype), np.ascontiguousarray(spectrum)
     _other_axes(spectrum, "backward", threads)
     _last_axis(array, spectrum, True, threads)
     return array
@@ -94,11 +89,12 @@ def _last_axis(array: Array, spectrum: Array, inverse: bool, threads: int) -> No
     halves = spectrum.view(array.dtype).reshape(len(rows), -1)
     scale = 1 / array.size if inverse else 1.0
     job = fft.Rows(line(rows.shape[1], array.dtype), rows, halves, inverse, scale)
-    run(job, array.nbytes, threads)
+    launch(job, job.items, threads, PASS_WORK * array.nbytes)
 
 
 def _other_axes(spectrum: Array, operation: str, threads: int) -> None:
     pairs = spectrum.view(spectrum.real.dtype)
     for axis, size in enumerate(pairs.shape[:-1]):
         sheets = pairs.reshape(math.prod(pairs.shape[:axis]), size, -1)
-        run(fft.Columns(line(size, pairs.dtype), sheets, operation), pairs.nbytes, threads)
+        job = fft.Columns(line(size, pairs.dtype), sheets, operation)
+        launch(job, job.items, threads, PASS_WORK * pairs.nbytes)

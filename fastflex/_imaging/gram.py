@@ -6,22 +6,16 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
+import scipy.ndimage
 
 from fastflex._imaging.bands import Band, Bands, each
-from fastflex._imaging.convolution import (
-    Banded,
-    Convolution,
-    banded_work,
-    filtered,
-    fourier_grid,
-    fourier_work,
-    spectrum,
-)
+from fastflex._imaging.convolution import Banded, Convolution, Fourier, banded_work, fourier_work
+from fastflex._imaging.fourier import backward
+from fastflex._imaging.grid import Transfer, power_spectrum
+from fastflex._imaging.margins import fourier_grid
 from fastflex._imaging.pyramid import Pyramid, clearing
 from fastflex._imaging.separable import Parts, Scratch, Task, chain, separable
 from fastflex._support.checks import Array
-from fastflex._support.norms import dot
 
 
 class Gram(ABC):
@@ -100,78 +94,79 @@ class BandedGram(Gram):
         return self.pyramid.sizes[scale] * sum(map(banded_work, widths))
 
 
-class _ImageGram(Gram):
-    """G as synthesis, a product on the scale's image, and analysis."""
+class _GridGram(Gram):
+    """G as synthesis, a product in place on the scale's image, and analysis."""
 
     @abstractmethod
-    def on_image(self, scale: int, source: Array, target: Array, scratch: Scratch) -> Task:
-        """Plan target = G·source, for images at one scale."""
+    def on_image(self, scale: int, dtype: np.dtype, scratch: Scratch) -> tuple[Array, Task]:
+        """Room for an image u at one scale, and the task u ← Gu, which gives ⟨u, Gu⟩."""
 
     def between(self, scale: int, sources: Parts, targets: Parts, scratch: Scratch) -> Task:
-        pyramid, dtype = self.pyramid, next(iter(sources.values())).dtype
-        model = np.broadcast_to(dtype.type(0), pyramid.shapes[scale])
-        image = scratch.like("image", model) if scale else sources[pyramid.low]
-        product = scratch.like("product", model)
-
-        def finish(threads: int) -> float:
-            if not scale:
-                np.add(targets[pyramid.low], product, out=targets[pyramid.low])
-            return dot(image.ravel(), product.ravel())
-
-        tasks = [self.on_image(scale, image, product, scratch), finish]
+        pyramid = self.pyramid
+        image, product = self.on_image(scale, next(iter(sources.values())).dtype, scratch)
         if scale:
-            tasks.insert(0, pyramid.merge(sources, image, scratch))
-            tasks.append(pyramid.split(product, targets, scratch, add=True))
-        return chain(tasks)
-
-
-class CirculantGram(_ImageGram):
-    """At every scale G is a periodic convolution, with the kernel above filtered and decimated."""
-
-    @cached_property
-    def gains(self) -> list[Array]:
-        """The Fourier multiplier of each scale."""
-        pyramid, psf = self.pyramid, self.blur.psf
-        grid = [2 * n - 1 for n in psf.shape]
-        power = np.abs(scipy.fft.rfftn(psf, grid)) ** 2
-        kernel, gains = scipy.fft.fftshift(scipy.fft.irfftn(power, grid)), []
-        echo = np.correlate(pyramid.filters[0], pyramid.filters[0], "full")
-        for shape in reversed(pyramid.shapes):
-            gains.append(spectrum(kernel, [n // 2 for n in kernel.shape], shape).real.copy())
-            for axis in range(kernel.ndim):
-                kernel = np.apply_along_axis(np.convolve, axis, kernel, echo)
-                length = kernel.shape[axis]
-                kernel = kernel.take(range(length // 2 % 2, length, 2), axis)
-        return gains[::-1]
-
-    def on_image(self, scale: int, source: Array, target: Array, scratch: Scratch) -> Task:
-        gain = self.gains[scale].astype(source.dtype, copy=False)
+            merge = pyramid.merge(sources, image, scratch)
+            return chain([merge, product, pyramid.split(image, targets, scratch, add=True)])
 
         def task(threads: int) -> float:
-            target[...] = filtered(source, gain, source.shape, threads)
-            return 0.0
+            image[...] = sources[pyramid.low]
+            curvature = product(threads)
+            np.add(targets[pyramid.low], image, out=targets[pyramid.low])
+            return curvature
 
         return task
+
+
+class CirculantGram(_GridGram):
+    """At every scale G is a periodic convolution, with the kernel above filtered and decimated."""
+
+    def __init__(self, blur: Convolution, pyramid: Pyramid) -> None:
+        super().__init__(blur, pyramid)
+        self._gains: dict[tuple[int, np.dtype], Transfer] = {}
+
+    @cached_property
+    def kernels(self) -> list[Array]:
+        """The kernel of each scale, centred."""
+        psf, lowpass = self.blur.psf, self.pyramid.filters[0]
+        shape = tuple(2 * n - 1 for n in psf.shape)
+        kernels = [np.fft.fftshift(backward(power_spectrum(psf, shape) + 0j, shape, 1))]
+        echo = np.correlate(lowpass, lowpass, "full")
+        for _ in range(self.pyramid.levels):
+            kernel = np.pad(kernels[0], len(echo) // 2)
+            for axis, length in enumerate(kernel.shape):
+                kernel = scipy.ndimage.convolve1d(kernel, echo, axis, mode="constant")
+                kernel = kernel.take(range(length // 2 % 2, length, 2), axis)
+            kernels.insert(0, kernel)
+        return kernels
+
+    def on_image(self, scale: int, dtype: np.dtype, scratch: Scratch) -> tuple[Array, Task]:
+        grid = scratch.grid(self.pyramid.shapes[scale], dtype, self.pyramid.shapes[scale])
+        if (scale, dtype) not in self._gains:
+            self._gains[scale, dtype] = grid.transfer(self.kernels[scale], 1)
+        job = grid.columns("multiply", self._gains[scale, dtype])
+        return grid.image, lambda threads: grid.filter(job, threads)[0]
 
     def work(self, scale: int) -> float:
         return fourier_work(self.pyramid.shapes[scale])
 
 
-class FullSizeGram(_ImageGram):
+class FullSizeGram(_GridGram):
     """With any other boundary, a PSF of high rank can only be applied at full size."""
 
-    def on_image(self, scale: int, source: Array, target: Array, scratch: Scratch) -> Task:
+    blur: Fourier
+
+    def on_image(self, scale: int, dtype: np.dtype, scratch: Scratch) -> tuple[Array, Task]:
         pyramid = self.pyramid
         if scale == pyramid.levels:
-            blurred = scratch.like("blurred", source)
-            forward = self.blur.plan(source, blurred, scratch)
-            return chain([forward, self.blur.plan(blurred, target, scratch, adjoint=True)])
-        model = np.broadcast_to(source.dtype.type(0), pyramid.shapes[scale + 1])
-        image, product = scratch.like("image", model), scratch.like("product", model)
-        return chain([
-            pyramid.merge({pyramid.low: source}, image, scratch),
-            self.on_image(scale + 1, image, product, scratch),
-            pyramid.split(product, {pyramid.low: target}, scratch, add=False),
+            grid = self.blur.grid(dtype, scratch)
+            there, back = (self.blur.in_place(grid, adjoint) for adjoint in (False, True))
+            return grid.view(pyramid.extended), lambda threads: (there(threads), back(threads))[1]
+        finer, product = self.on_image(scale + 1, dtype, scratch)
+        image = scratch.like("image", np.broadcast_to(dtype.type(0), pyramid.shapes[scale]))
+        return image, chain([
+            pyramid.merge({pyramid.low: image}, finer, scratch),
+            product,
+            pyramid.split(finer, {pyramid.low: image}, scratch, add=False),
         ])  # fmt: skip
 
     def work(self, scale: int) -> float:

@@ -51,10 +51,22 @@ def _filters(wavelet: Any) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _gain(lowpass: bytes) -> float:
-    """The most by which one pass along one axis multiplies a squared norm."""
+def _gains(lowpass: bytes) -> tuple[float, float]:
+    """The least and the most by which one pass along one axis multiplies a squared norm."""
     power = np.abs(np.fft.fft(np.frombuffer(lowpass), 4096)) ** 2
-    return float((power[:2048] + power[2048:]).max() / 2)
+    gains = (power[:2048] + power[2048:]) / 2
+    return float(gains.min()), float(gains.max())
+
+
+@lru_cache(maxsize=32)
+def _taps(filters: bytes, inverse: bool, both_axes: bool, dtype: np.dtype) -> Array:
+    """The taps of a `Pass`."""
+    pair = np.frombuffer(filters).reshape(2, -1)
+    pair = pair.reshape(2, -1, 2).T.reshape(2, -1) if inverse else pair
+    if both_axes and np.allclose(np.abs(pair), 0.5**0.5, rtol=1e-15, atol=0):
+        # Haar's factors make a half, so flat parts of an image get details of exactly zero.
+        return np.vstack([np.sign(pair), np.sign(pair) / 2]).astype(dtype, order="C")
+    return np.vstack([pair, pair]).astype(dtype, order="C")
 
 
 class Pyramid:
@@ -97,8 +109,13 @@ class Pyramid:
     @cached_property
     def gain(self) -> float:
         """A bound on ‖W‖². It is 1, but for filters such as dmey that are not quite orthogonal."""
-        gain = _gain(self.filters[0].tobytes())
+        gain = _gains(self.filters[0].tobytes())[1]
         return gain ** (self.levels * len(self.shape)) if gain > 1 + 1e-9 else 1.0
+
+    @property
+    def orthogonal(self) -> bool:
+        """Whether WᵀW is the identity to rounding. Some filters are stored with fewer digits."""
+        return all(abs(gain - 1) < 1e-14 for gain in _gains(self.filters[0].tobytes()))
 
     def details(self, x: Array, level: int) -> dict[tuple[int, ...], Array]:
         """Views of one level's detail bands in `x`."""
@@ -112,8 +129,9 @@ class Pyramid:
 
     def _pass(self, image: Array, bands: Parts, inverse: bool, add: bool = False) -> Task:
         """Plan a level on the last two axes, or on those of them where the bands are shorter."""
-        taps = self.filters.reshape(2, -1, 2).T.reshape(2, -1) if inverse else self.filters
-        job = Pass(image, bands, np.ascontiguousarray(taps, image.dtype), inverse, add)
+        both = image.size == 4 * next(iter(bands.values())).size
+        taps = _taps(self.filters.tobytes(), inverse, both, image.dtype)
+        job = Pass(image, bands, taps, inverse, add)
         work = (6 + taps.shape[1]) * image.nbytes / 4
 
         def task(threads: int) -> float:
@@ -134,7 +152,9 @@ class Pyramid:
         middle = {key[1:]: scratch.like(key[1:], model) for key in bands}
         tasks = [self._pass(image, middle, inverse)]
         for plane, stack in middle.items():
-            halves = {(k[0], 0): band.swapaxes(0, 1) for k, band in bands.items() if k[1:] == plane}
+            halves: Parts = {
+                (k[0], 0): band.swapaxes(0, 1) for k, band in bands.items() if k[1:] == plane
+            }
             tasks.append(self._pass(stack.swapaxes(0, 1), halves, inverse, add))
         return chain(tasks[::-1] if inverse else tasks)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from fastflex._imaging.bands import Bands
+from fastflex._imaging.grid import Grid
 from fastflex._kernels.kronecker import Product
 from fastflex._kernels.runtime import launch
 from fastflex._support.buffers import aligned
@@ -47,6 +48,12 @@ class Scratch:
 
     def __init__(self) -> None:
         self.buffers: dict[object, Array] = {}
+        self.grids: dict[object, Grid] = {}
+
+    def grid(self, shape: tuple[int, ...], dtype: np.dtype, room: tuple[int, ...]) -> Grid:
+        if (key := (shape, room)) not in self.grids:
+            self.grids[key] = Grid(shape, dtype, room)
+        return self.grids[key]
 
     def like(self, name: object, model: Array) -> Array:
         key = (name, model.shape)

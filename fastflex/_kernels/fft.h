@@ -4,7 +4,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-enum { MOST_RADIX = 61, CACHED_BYTES = 24000 };
+enum { MOST_RADIX = 61, CACHED_BYTES = 24000, ROWS_AHEAD = 12 };
 
 /* One pass over a line, in blocks of radix * span. `table` holds complex numbers: the radix's roots
  * of unity, and then the radix - 1 twiddle factors of each place in the span. */
@@ -42,11 +42,12 @@ typedef struct {
 /* Only `rows` rows are read, with row `centre` as the origin, and the rest count as zero. With no
  * rows at all, the spectrum is read from `kept`. Otherwise it is written there: that of the input,
  * or for DIVIDE that of the output. Stored spectra lie strip by strip, as in the scratch.
+ * With a `factor`, which is one row of a spectrum, H is that times the column `transfer`.
  * A row of the image has `last` pixels, and its half spectrum is padded to `half` frequencies. */
 typedef struct {
     const Plan *plan;
     void *data, *kept, *transfer, *other, *state;
-    const void *down, *across;
+    const void *factor, *down, *across;
     ptrdiff_t sheet, pitch, width, rows, centre, batch, last, half;
     int operation;
     Weights weights;

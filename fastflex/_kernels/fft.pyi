@@ -42,6 +42,7 @@ class Columns(Job):
         transfer: Array | None = None,
         other: Array | None = None,
         state: Array | None = None,
+        factor: Array | None = None,
         down: Array | None = None,
         across: Array | None = None,
     ) -> None: ...

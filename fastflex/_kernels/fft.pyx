@@ -41,6 +41,7 @@ cdef extern from "fft.h":
         void *transfer
         void *other
         void *state
+        const void *factor
         const void *down
         const void *across
         ptrdiff_t sheet, pitch, width, rows, centre, batch, last, half
@@ -122,7 +123,7 @@ cdef class Columns(Job):
     def __init__(
         self, Line line, data, str operation, ptrdiff_t last=0, ptrdiff_t half=1, *,
         ptrdiff_t centre=0, bint recall=False, kept=None, transfer=None, other=None, state=None,
-        down=None, across=None,
+        factor=None, down=None, across=None,
     ):
         check(line, data, 3)
         cdef ColumnJob *job = &self.job
@@ -134,7 +135,8 @@ cdef class Columns(Job):
             raise ValueError("the columns do not have the line's length")
         cdef ptrdiff_t stored = self.strips * size * 2 * line.lanes
         for array, needed, length in (
-            (kept, recall or kind == KEEP, stored), (transfer, kind > BACKWARD, stored),
+            (kept, recall or kind == KEEP, stored), (factor, False, stored // size),
+            (transfer, kind > BACKWARD, stored if factor is None else 2 * size),
             (other, kind > ADJOINT, stored), (state, ADJOINT < kind < DIVIDE, stored),
             (down, kind == DIVIDE, size), (across, kind == DIVIDE, self.strips * line.lanes),
         ):
@@ -148,6 +150,7 @@ cdef class Columns(Job):
         job.kept, job.transfer = self.hold(kept, True), self.hold(transfer, False)
         job.other, job.state = self.hold(other, False), self.hold(state, True)
         job.down, job.across = self.hold(down, False), self.hold(across, False)
+        job.factor = self.hold(factor, False)
         job.sheet, job.pitch = data.strides[0] // itemsize, data.strides[1] // itemsize
         job.centre, job.last, job.half = centre, last, half
         if recall:

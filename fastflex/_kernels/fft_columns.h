@@ -3,8 +3,9 @@
 
 /* Copy `count` numbers of a row to entry `slot` of as many strips as they fill, or back. */
 INLINE void NAMED(move_strips)(Pair *slot, ptrdiff_t room, REAL *row, ptrdiff_t count,
-                               const int inwards) {
+                               ptrdiff_t pitch, const int inwards) {
     for (; count >= 2 * LANES; count -= 2 * LANES, row += 2 * LANES, slot += room) {
+        __builtin_prefetch(row + ROWS_AHEAD * pitch); /* The CPU does not foresee such strides. */
         if (inwards) *slot = unzip(row);
         else zip(row, *slot);
     }
@@ -18,10 +19,11 @@ LOOP int NAMED(run_columns)(void *given, ptrdiff_t start, ptrdiff_t stop) {
     const ColumnJob *job = given;
     const Plan *plan = job->plan;
     const int operation = job->operation;
-    const ptrdiff_t size = plan->size, width = job->width, run = job->batch * 2 * LANES;
+    const ptrdiff_t size = plan->size, width = job->width, pitch = job->pitch;
+    const ptrdiff_t run = job->batch * 2 * LANES;
     const ptrdiff_t across = (width + run - 1) / run, bytes = size * sizeof(Pair);
     const ptrdiff_t room = plan->room + 1; /* Or the strips would share sets of the cache. */
-    Pair *lines = scratch(job->batch * room * sizeof(Pair));
+    Pair *lines = scratch((job->batch + 1) * room * sizeof(Pair));
     if (!lines) return 1;
     for (ptrdiff_t item = start; item < stop; item++) {
         const ptrdiff_t column = item % across * run, count = least(run, width - column);
@@ -29,7 +31,7 @@ LOOP int NAMED(run_columns)(void *given, ptrdiff_t start, ptrdiff_t stop) {
         if (job->rows < size) memset(lines, 0, job->batch * room * sizeof(Pair));
         for (ptrdiff_t i = 0; i < job->rows; i++) {
             const ptrdiff_t j = operation == BACKWARD ? plan->place[i] : i - job->centre;
-            NAMED(move_strips)(lines + (j < 0 ? j + size : j), room, corner + i * job->pitch, count, 1);
+            NAMED(move_strips)(lines + (j < 0 ? j + size : j), room, corner + i * pitch, count, pitch, 1);
         }
         for (ptrdiff_t k = 0; k * 2 * LANES < count; k++) {
             const ptrdiff_t strip = column / (2 * LANES) + k;
@@ -37,13 +39,13 @@ LOOP int NAMED(run_columns)(void *given, ptrdiff_t start, ptrdiff_t stop) {
             if (!job->rows) memcpy(z, kept, bytes);
             else if (operation != BACKWARD) NAMED(transform)(z, plan, 0);
             if (job->rows && job->kept && operation != DIVIDE) memcpy(kept, z, bytes);
-            if (operation > BACKWARD) NAMED(filter)(z, job, strip);
+            if (operation > BACKWARD) NAMED(filter)(z, lines + job->batch * room, job, strip);
             if (job->kept && operation == DIVIDE) memcpy(kept, z, bytes);
             if (operation >= BACKWARD) NAMED(transform)(z, plan, 1);
         }
         for (ptrdiff_t i = 0; i < size && operation != KEEP; i++) {
             const ptrdiff_t j = operation == FORWARD ? plan->place[i] : i;
-            NAMED(move_strips)(lines + j, room, corner + i * job->pitch, count, 0);
+            NAMED(move_strips)(lines + j, room, corner + i * pitch, count, pitch, 0);
         }
     }
     free(lines);

@@ -56,9 +56,15 @@ INLINE Pair NAMED(divide)(Pair *restrict z, ptrdiff_t size, const Pair *restrict
     return sums;
 }
 
-LOOP void NAMED(filter)(Pair *z, const ColumnJob *job, ptrdiff_t strip) {
+/* `spare` has room for a strip. */
+LOOP void NAMED(filter)(Pair *z, Pair *spare, const ColumnJob *job, ptrdiff_t strip) {
     const ptrdiff_t size = job->plan->size, at = strip * size;
-    const Pair *h = (Pair *)job->transfer + at;
+    const Pair *h = job->factor ? spare : (Pair *)job->transfer + at;
+    if (job->factor) {
+        const Pair row = unzip((const REAL *)job->factor + 2 * strip * LANES);
+        const REAL *column = job->transfer;
+        for (ptrdiff_t j = 0; j < size; j++) spare[j] = times(row, column[2 * j], column[2 * j + 1]);
+    }
     Pair *other = (Pair *)job->other + at, *state = (Pair *)job->state + at, sums;
     switch (job->operation) {
     case MULTIPLY: sums = NAMED(multiply)(z, size, h, 1); break;

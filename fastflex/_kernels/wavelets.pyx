@@ -26,7 +26,8 @@ cdef class Pass(Job):
 
     `bands` maps pairs of 0 or 1 to arrays of one shape, with up to three axes. One that is left out
     is not computed, or counts as zero. Each of the last two axes is transformed if the image is
-    twice as long there. `taps` has two rows, in the order that the direction's loop reads them.
+    twice as long there. `taps` has two rows for going down and two for going across, in the order
+    that the direction's loop reads them.
     """
 
     cdef Level job
@@ -40,7 +41,7 @@ cdef class Pass(Job):
         job.down, job.across = height > job.rows, width > job.columns
         if not (
             (depth, height, width) == (sheets, job.rows << job.down, job.columns << job.across)
-            and (job.down or job.across) and taps.dtype.char in "fd" and len(taps) == 2
+            and (job.down or job.across) and taps.dtype.char in "fd" and len(taps) == 4
             and taps.flags.c_contiguous
         ):
             raise ValueError("the image, its bands and the taps do not suit each other")

@@ -45,13 +45,13 @@ INLINE void NAMED(wrap_ends)(REAL *row, ptrdiff_t count, ptrdiff_t margin) {
 /* Coefficient i is the sum over t of taps[t] * pixel[2i + 1 - length/2 + t]. */
 INLINE void NAMED(analyse)(const Level *job, ptrdiff_t sheet, ptrdiff_t i, REAL *const *work) {
     const ptrdiff_t length = job->length, count = job->columns, lead = 1 - length / 2;
-    const REAL *in[length];
+    const REAL *in[length], *down = job->taps, *across = down + 2 * length;
     REAL *halves[2] = {work[0], work[2]}; /* Each spans two rows of the scratch. */
     if (job->down) {
         for (ptrdiff_t t = 0; t < length; t++)
             in[t] = ROW(job->image, sheet, wrap(2 * i + lead + t, 2 * job->rows));
-        if (job->across) NAMED(mix)(halves[0], halves[1], in, job->taps, length, 2 * count, 0);
-        else NAMED(mix)(ROW(job->bands[0][0], sheet, i), ROW(job->bands[1][0], sheet, i), in, job->taps, length, count, job->add);
+        if (job->across) NAMED(mix)(halves[0], halves[1], in, down, length, 2 * count, 0);
+        else NAMED(mix)(ROW(job->bands[0][0], sheet, i), ROW(job->bands[1][0], sheet, i), in, down, length, count, job->add);
     } else {
         halves[0] = ROW(job->image, sheet, i);
     }
@@ -64,7 +64,7 @@ INLINE void NAMED(analyse)(const Level *job, ptrdiff_t sheet, ptrdiff_t i, REAL 
         for (; j < count; j++) work[4][j] = halves[p][2 * j], work[5][j] = halves[p][2 * j + 1];
         NAMED(wrap_ends)(work[4], count, length / 4), NAMED(wrap_ends)(work[5], count, length / 4);
         for (ptrdiff_t t = 0; t < length; t++) in[t] = work[4 + ((lead + t) & 1)] + ((lead + t) >> 1);
-        NAMED(mix)(ROW(job->bands[p][0], sheet, i), ROW(job->bands[p][1], sheet, i), in, job->taps, length, count, job->add);
+        NAMED(mix)(ROW(job->bands[p][0], sheet, i), ROW(job->bands[p][1], sheet, i), in, across, length, count, job->add);
     }
 }
 
@@ -72,7 +72,7 @@ INLINE void NAMED(analyse)(const Level *job, ptrdiff_t sheet, ptrdiff_t i, REAL 
  * `taps` is arranged for that: by pixel, then m, then band. work[6] is a row of zeros. */
 INLINE void NAMED(synthesise)(const Level *job, ptrdiff_t sheet, ptrdiff_t i, REAL *const *work) {
     const ptrdiff_t length = job->length, count = job->columns, lead = 1 - length / 2;
-    const REAL *in[length];
+    const REAL *in[length], *down = job->taps, *across = down + 2 * length;
     REAL *out[2];
     for (int r = 0; r < 2; r++)
         out[r] = ROW(job->image, sheet, job->down ? wrap(2 * i + lead + r, 2 * job->rows) : i);
@@ -82,15 +82,15 @@ INLINE void NAMED(synthesise)(const Level *job, ptrdiff_t sheet, ptrdiff_t i, RE
             in[t] = in[t] ? in[t] : work[6];
         }
         if (!job->down) memcpy(work[q], in[0], count * sizeof(REAL));
-        else if (job->across) NAMED(mix)(work[q], work[2 + q], in, job->taps, length, count, 0);
-        else NAMED(mix)(out[0], out[1], in, job->taps, length, count, 0);
+        else if (job->across) NAMED(mix)(work[q], work[2 + q], in, down, length, count, 0);
+        else NAMED(mix)(out[0], out[1], in, down, length, count, 0);
     }
     /* Entry j of work[4] and work[5] will be pixels 2j + odd and the next. */
     const ptrdiff_t odd = lead & 1, shift = (odd - lead) / 2;
     for (int r = 0; r <= job->down && job->across; r++) {
         for (int q = 0; q < 2; q++) NAMED(wrap_ends)(work[2 * r + q], count, length / 4);
         for (ptrdiff_t t = 0; t < length; t++) in[t] = work[2 * r + (t & 1)] + shift - t / 2;
-        NAMED(mix)(work[4], work[5], in, job->taps, length, count, 0);
+        NAMED(mix)(work[4], work[5], in, across, length, count, 0);
         work[5][-1] = work[5][count - 1];
         const REAL *evens = odd ? work[5] - 1 : work[4], *odds = odd ? work[4] : work[5];
         ptrdiff_t j = 0;

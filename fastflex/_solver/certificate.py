@@ -13,6 +13,16 @@ from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 
 
+def start_slope(start_gradient: Callable[[], Array]) -> float:
+    """The norm of the gradient at a problem's default start, or 0 if f is not defined there."""
+    try:
+        with np.errstate(all="ignore"):
+            gradient = start_gradient()
+    except Exception:  # The user's function, at a point that the user did not choose.
+        return 0.0
+    return math.sqrt(squares) if math.isfinite(squares := dot(gradient, gradient)) else 0.0
+
+
 class Certificate(Saved):
     """`start_gradient` gives ∇f at the problem's default start. It is None if x is there."""
 
@@ -31,14 +41,9 @@ class Certificate(Saved):
 
     @cached_property
     def reference(self) -> float:
-        """‖∇f‖ at the problem's default start, or 0 if f is not defined there."""
+        """‖∇f‖ at the problem's default start."""
         assert self.start_gradient is not None
-        try:
-            with np.errstate(all="ignore"):
-                gradient = self.start_gradient()
-        except Exception:  # The user's function, at a point that the user did not choose.
-            return 0.0
-        return math.sqrt(squares) if math.isfinite(squares := dot(gradient, gradient)) else 0.0
+        return start_slope(self.start_gradient)
 
     def norm(self, enough: float = math.inf) -> float:
         """The norm of a subgradient or, once that is seen to exceed `enough`, of a part of it."""

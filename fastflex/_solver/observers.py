@@ -54,8 +54,8 @@ class Run:
         self.iterations = int(state["run"]["iterations"])
         self.origin -= float(state["run"]["elapsed"])
         self.recorder = Recorder(**state["history"])
-        self.plan.restore(state["plan"])
         self.stepper.restore(state["workspace"])
+        self.plan.restore(state["plan"])
 
 
 class Observer:

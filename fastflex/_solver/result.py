@@ -81,7 +81,9 @@ class Recorder:
 
     def add(self, iteration: int, time: float, objective: float) -> None:
         if self.length == len(self.columns[0]):
-            self.columns = [np.resize(column, 2 * self.length) for column in self.columns]
+            self.columns = [
+                np.concatenate([c, np.empty(len(c) + 64, c.dtype)]) for c in self.columns
+            ]
         for column, entry in zip(self.columns, (iteration, time, objective), strict=True):
             column[self.length] = entry
         self.length += 1

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from fastflex._support.buffers import aligned
 from fastflex._support.limits import allowed_threads
 
 Array = NDArray[Any]
@@ -47,8 +48,9 @@ def require_finite(name: str, array: Array) -> None:
 def frozen_copy(name: str, value: Any, dtype: DTypeLike | None = None) -> Array:
     """A finite, read-only, C-ordered copy in `dtype`, by default the working dtype of `value`."""
     array = real_array(name, value)
+    copy = aligned(array.shape, working_dtype(array.dtype) if dtype is None else dtype)
     with np.errstate(over="ignore"):
-        copy = np.array(array, working_dtype(array.dtype) if dtype is None else dtype, order="C")
+        copy[...] = array
     require_finite(name, copy)
     copy.flags.writeable = False
     return copy

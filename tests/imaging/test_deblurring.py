@@ -73,12 +73,14 @@ def test_the_default_keeps_up_with_a_v_cycle_on_a_mild_blur():
     assert ff.solve(problem, target=cycled.objective).iterations <= 33
 
 
-def test_the_default_opens_on_the_approximation_unless_the_details_are_zero():
+def test_plain_steps_open_on_the_approximation_unless_the_details_are_zero():
     problem = photograph(64)
     details = slice(problem.blocks[1].start, None)
     start = ff.solve(problem, max_iter=0).x
-    np.testing.assert_array_equal(ff.solve(problem, max_iter=1).x[details], start[details])
-    assert ff.solve(problem, x0=0 * start, max_iter=1).x[details].any()
+    np.testing.assert_array_equal(
+        ff.solve(problem, step=0.99, max_iter=1).x[details], start[details]
+    )
+    assert ff.solve(problem, x0=0 * start, step=0.99, max_iter=1).x[details].any()
 
 
 OPEN_LOOP = [schedule for schedule in SCHEDULES if hasattr(schedule, "cycles")]

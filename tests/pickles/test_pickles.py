@@ -50,7 +50,8 @@ def test_a_problem_solves_as_before_and_matches_its_checkpoint(name, tmp_path):
         result = run(problem)
         assert result.x.dtype == expected.x.dtype
         assert_allclose(result.x, expected.x, rounding, rounding)
-        assert_allclose(result.history.objective, released, rounding)
+        # The objective is kept by increments, so it carries the rounding of its start.
+        assert_allclose(result.history.objective, released, rounding, rounding / 100 * released[0])
         path.write_bytes(stored(f"{name}.npz"))
         assert_array_equal(run(problem, checkpoint=path).history.objective, released)
 

@@ -123,7 +123,7 @@ def test_damage_is_refused_and_kept(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"header/version": 3}, "later fastflex"),
+        ({"header/version": checkpoint_file.VERSION + 1}, "later fastflex"),
         ({"header/format": "other"}, "not a fastflex checkpoint"),
         ({"workspace/point": np.array([{}])}, "damaged"),
         ({"workspace/point": np.zeros(1)}, "damaged"),

@@ -63,6 +63,9 @@ def launch(
     A task with `addresses()`, such as a `Call`, runs without Python. Far shorter work is then worth
     sharing, and a thread's share is cut into `grain` pieces, so that a slow core can be helped out.
     """
+    if work * _NATIVE_GAIN < 2 * PIECE_WORK:
+        task(0, count)
+        return
     native = getattr(task, "addresses", None)
     threads = min(threads, count, int(work * _NATIVE_GAIN // PIECE_WORK), MOST_THREADS)
     addresses = native() if native and threads > 1 else None

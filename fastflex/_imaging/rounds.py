@@ -1,0 +1,144 @@
+"""Douglas-Rachford rounds for wavelet deblurring: a damped Newton step, and then a prox."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fastflex._imaging.balance import Balance
+from fastflex._imaging.margins import beyond
+from fastflex._imaging.misfit import EmbeddedMisfit, Misfit, PeriodicMisfit, Turn
+from fastflex._imaging.pyramid import Pyramid
+from fastflex._imaging.separable import Scratch
+from fastflex._kernels import rounds, step
+from fastflex._kernels.runtime import Call, launch
+from fastflex._solver.interface import State
+from fastflex._solver.moves import Active, Move
+from fastflex._solver.spells import Rounds
+from fastflex._solver.table import COORDINATE_WORK, PenaltyTable, foreign_prox, foreign_value
+from fastflex._support.buffers import aligned
+from fastflex._support.checks import Array
+from fastflex._support.norms import dot
+
+# One round in this many is the paper's plain step, on which the guarantee rests.
+_PLAIN_EVERY = 64
+
+
+class WaveletRounds(Rounds):
+    """A round takes the prox of the state as the new x, and then moves the state.
+
+    The state lives in the `misfit`, but for the pixels that pad an awkward shape. No data bear on
+    those, so their state is simply an `extra` array. `fresh` says that x is the default start.
+    """
+
+    saved = ("x", "objective", "residual", "rho", "pending", "count", "extra")
+
+    def __init__(
+        self, observed: Array, psf: Array, boundary: str, pyramid: Pyramid, table: PenaltyTable,
+        threads: int, gradient: Callable[[Array], Array], x: Array, fresh: bool,
+    ) -> None:  # fmt: skip
+        self.x, self.table, self.threads, self.gradient = x, table, threads, gradient
+        self.misfit: Misfit = (
+            PeriodicMisfit(observed, psf, pyramid.extended, threads)
+            if boundary == "periodic"
+            else EmbeddedMisfit(observed, psf, boundary, pyramid.extended, threads)
+        )
+        self.certifies = self.misfit.certifies and pyramid.orthogonal
+        self.balance = Balance(self.misfit.transfer, psf)
+        image, scratch = self.misfit.grid.view(pyramid.extended), Scratch()
+        self.trial, self.padding = aligned(x.size, x.dtype), beyond(image, observed.shape)
+        self.extra = np.zeros(x.size - observed.size, x.dtype)
+        self.analysis = pyramid.analysis(pyramid.levels, image, self.trial, scratch)
+        self.synthesis = pyramid.synthesis(pyramid.levels, x, image, scratch)
+        self.everything, self.tau = Active(np.arange(len(table.kinds)), table), np.empty(1)
+        buffers = (x, self.trial, table.segments, table.params, self.tau)
+        self.shrink = Call(rounds.shrink, *buffers, self.everything.compiled, self.everything.sums)
+
+        # `rho` suits the problem, and the state is ready for a prox with the step 1/`pending`.
+        self.rho, self.pending, self.count = self.balance.first, 0.0, 0
+        turn = Turn(self.rho) if fresh else self._plain
+        shortcut = fresh and self.certifies and not self.padding
+        if isinstance(self.misfit, PeriodicMisfit):
+            smooth, squares = self.misfit.load(turn if shortcut else None)
+        if not shortcut:
+            smooth, squares = self._turn(turn)
+        self.pending, self.residual = turn.rho, math.inf
+        self.objective = smooth + float(table.values(x, threads).sum())
+        self.start_slope = math.sqrt(squares) if fresh and self.certifies else None
+        limits = np.finfo(x.dtype)
+        self.usable = float(limits.tiny / limits.eps) < min(smooth, squares) and math.isfinite(
+            smooth + squares
+        )
+
+    @property
+    def _plain(self) -> Turn:
+        return Turn(self.balance.peak / 0.99, curved=False)
+
+    def _turn(self, turn: Turn) -> tuple[float, float]:
+        """Move the state on from x. Return f(x), and the squared residual."""
+        self.synthesis(self.threads)
+        padded = 0.0
+        if self.padding:
+            pixels = np.concatenate([part.ravel() for part in self.padding])
+            gap = self.extra - pixels
+            self.extra[:] = pixels + turn.carry * (1 - turn.alpha) * gap
+            padded = turn.former**2 * dot(gap, gap)
+        smooth, squares = self.misfit.turn(turn)
+        self.pending = turn.rho
+        return smooth, squares + padded
+
+    def make(self, active: Active) -> Move:
+        self.count += 1
+        if self.count % _PLAIN_EVERY == 0:
+            self._turn(self._plain)
+        self.misfit.emit()
+        at = 0
+        for part in self.padding:
+            part[...], at = self.extra[at : at + part.size].reshape(part.shape), at + part.size
+        self.analysis(self.threads)
+        former = self.pending
+        value, freedom, move = self._shrink(active, 1 / former)
+        if former == self.rho:
+            self.rho = self.balance.better(former, freedom / self.x.size)
+        smooth, squares = self._turn(Turn(self.rho, former, self.misfit.alpha))
+        self._made = smooth + value, math.sqrt(squares)
+        return Move(smooth, smooth + value - self.objective, former * move)
+
+    def _shrink(self, active: Active, tau: float) -> list[float]:
+        """x ← the prox of `trial`, which gets the old x. Return the totals of `rounds.shrink`."""
+        self.tau[0], count = tau, len(active.compiled)
+        launch(self.shrink, count, self.threads, active.size * COORDINATE_WORK)
+        for row, block in enumerate(active.foreign.tolist(), count):
+            here, penalty = self.table.block(block), self.table.foreign[block]
+            v, old = self.trial[here], self.x[here].copy()
+            new = foreign_prox(penalty, v, tau)
+            # The slopes of such a prox can only be probed for.
+            nudge = 1e-3 * np.abs(v).mean() * np.random.default_rng(0).choice([-1, 1], v.size)
+            answer = dot(foreign_prox(penalty, v + nudge, tau) - new, nudge)
+            freedom = v.size * answer / (dot(nudge, nudge) or 1.0)
+            self.x[here], self.trial[here] = new, old
+            value = foreign_value(penalty, self.x[here], projected=True)
+            active.sums[row, :3] = value, freedom, dot(new - old, new - old)
+        return active.sums[:, :3].sum(axis=0).tolist()
+
+    def keep(self, active: Active, move: Move) -> None:
+        self.objective, self.residual = self._made
+
+    def drop(self, active: Active) -> None:
+        self.x[:] = self.trial
+
+    def stationarity(self) -> float:
+        table = self.table
+        if self.certifies or math.isinf(self.residual):
+            return self.residual
+        taus = np.full(len(table.kinds), 1 / self._plain.rho)
+        arguments = (self.x, self.gradient(self.x), table.segments, table.params, taus)
+        squares = table.run(step.certify, arguments, self.everything.compiled, self.threads)
+        return math.sqrt(squares.sum())
+
+    def state(self) -> State:
+        return super().state() | self.misfit.state()
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.misfit.restore(state)

@@ -1,0 +1,97 @@
+"""The parts of a splitting round that act on coefficients and on pixels."""
+
+import numpy as np
+
+from fastflex._kernels import prox, step
+from fastflex._kernels.runtime import helper, kernel, stack, wide_vectors
+from fastflex._kernels.step import CHUNK, KIND, START, STOP
+from fastflex._support.checks import Array
+
+# The columns of `sums`: the new penalty, the sum of the prox's slopes, and ‖Δ‖².
+VALUE, FREEDOM, MOVE = range(3)
+
+
+@helper
+def _swap_chunk(x: Array, trial: Array, old: Array, delta: Array) -> tuple[int, float]:
+    wide_vectors()
+    free, move = 0, 0.0
+    for i in range(x.size):
+        free += x[i] != 0
+        move += np.float64(delta[i]) * delta[i]
+        trial[i] = old[i]
+    return free, move
+
+
+@helper
+def _vector_shrink(
+    x: Array, trial: Array, kind: int, tau: float, a: float, b: float, threshold: float
+) -> tuple[float, float, float]:
+    old, delta = stack(x, CHUNK), stack(x, CHUNK)
+    value, free, move, limit = 0.0, 0, 0.0, x.dtype.type(threshold)
+    for lo in range(0, x.size, CHUNK):
+        here, inputs = x[lo : lo + CHUNK], trial[lo : lo + CHUNK]
+        for i in range(here.size):
+            old[i] = here[i]
+        if kind == prox.LOGSUM:
+            step._chunk_logsum(here, delta, inputs, limit, tau * a, b)
+        else:
+            step._chunk_l1(here, delta, inputs, limit)
+        count, squares = _swap_chunk(here, inputs, old, delta)
+        free, move = free + count, move + squares
+        value += step._chunk_value(here, kind, a, b) if count else 0.0
+    return value, float(free), move
+
+
+@kernel
+def shrink(
+    x: Array, trial: Array, segments: Array, params: Array, taus: Array, chosen: Array, sums: Array,
+    first: int, last: int,
+) -> None:  # fmt: skip
+    """x ← the prox of `trial` with the step `taus[0]`, and trial ← the old x."""
+    tau = taus[0]
+    for row in range(first, last):
+        s = chosen[row]
+        start, stop, kind = segments[s, START], segments[s, STOP], segments[s, KIND]
+        threshold = step._vector_threshold(segments, s, params, tau)
+        if threshold >= 0:
+            a, b = step._parameters(segments, s, params, 0)
+            value, free, move = _vector_shrink(
+                x[start:stop], trial[start:stop], kind, tau, a, b, threshold
+            )
+        else:
+            free = move = 0.0
+            norm = step._group_norm(trial, segments, s, params, tau) if kind == prox.GROUP else 0.0
+            for i in range(start, stop):
+                a, b = step._parameters(segments, s, params, i - start)
+                v = np.float64(trial[i])
+                if kind == prox.GROUP:
+                    slope = norm / (norm + tau * a * a) if a > 0 else 1.0
+                    new = v * slope
+                else:
+                    new = prox.prox(kind, v, tau, a, b)
+                    held = new != v if kind == prox.BOX else new == 0
+                    slope = 0.0 if held else 1 / (1 + tau * b) if kind == prox.ELASTIC else 1.0
+                free, move = free + slope, move + (new - x[i]) ** 2
+                trial[i], x[i] = x[i], new
+            value = step._plain_value(x, segments, s, params)
+        sums[row, VALUE], sums[row, FREEDOM], sums[row, MOVE] = value, free, move
+
+
+@kernel
+def lagged_residual(
+    blurred: Array, observed: Array, mean: Array, shares: Array, squares: Array, first: int,
+    last: int,
+) -> None:  # fmt: skip
+    """With r = blurred - observed: blurred ← mean + shares[0]·(r - mean), and `mean` moves by
+    shares[1] of the same gap. The arrays have three axes, and squares[row] ← ‖r‖²."""
+    wide_vectors()
+    now, later = shares[0], shares[1]
+    for row in range(first, last):
+        plane, i = divmod(row, observed.shape[1])
+        out, data, past, total = blurred[plane, i], observed[plane, i], mean[plane, i], 0.0
+        for j in range(data.size):
+            r = out[j] - data[j]
+            gap = r - past[j]
+            out[j], past[j] = past[j] + now * gap, past[j] + later * gap
+            total += np.float64(r) * r
+        squares[row] = total

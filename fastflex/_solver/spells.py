@@ -1,0 +1,191 @@
+"""The default for a problem that knows its curvature: spells of rounds, and of plain steps.
+
+Rounds go on while they gain. Then the plain schedule takes over, for longer each time. Only one of
+the two holds its buffers at a time.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastflex._solver.certificate import start_slope
+from fastflex._solver.interface import BlockProblem, State, Stepper
+from fastflex._solver.moves import Active, Proposal
+from fastflex._solver.plans import Adaptive, Plan, Planner, plan_for
+from fastflex._solver.sets import Sets
+from fastflex._solver.stepper import ProximalStepper
+from fastflex._support.checks import Array
+
+# A spell of rounds ends after this many in a row have gained nothing. The first pause has this many
+# plain steps, and each later one so many times more.
+_PATIENCE, _PAUSE, _GROWTH = 8, 32, 3
+
+
+class Rounds(Proposal):
+    """A splitting method whose every round proposes a new `x`. Its own state never goes back."""
+
+    x: Array
+    objective: float
+    everything: Active
+    #: Whether the problem's numbers are within the range that its arithmetic can square.
+    usable: bool
+    #: It tends to zero with `stationarity`, and costs nothing.
+    residual: float
+    #: ‖∇f‖ at the problem's default start, if that came for free.
+    start_slope: float | None
+
+    @abstractmethod
+    def stationarity(self) -> float:
+        """The norm of a subgradient at `x`, or infinity."""
+
+
+class Spells(Stepper, Planner):
+    """`rounds(x, fresh)` and `plain(x)` begin a spell from x, and may keep that array.
+
+    x is `fresh` if it is the problem's default start, at which `start_gradient` computes ∇f.
+    """
+
+    saved = ("pause", "left", "ceiling")
+
+    def __init__(
+        self, problem: BlockProblem, rounds: Callable[[Array, bool], Rounds],
+        plain: Callable[[Array], ProximalStepper], x: Array, fresh: bool,
+        start_gradient: Callable[[], Array],
+    ) -> None:  # fmt: skip
+        self.problem, self.new_rounds, self.new_plain = problem, rounds, plain
+        # The length of the next pause, what is left of this one, and the objective at its start.
+        self.pause, self.left, self.ceiling = _PAUSE, 0, math.inf
+        self.start_gradient = start_gradient
+        # If it must be computed, that is best done before the rounds take their memory.
+        self.known = None if fresh else start_slope(start_gradient)
+        self.spell: Rounds | ProximalStepper = rounds(x, fresh)
+        self.inner: Plan = _Whole(self.spell.everything.blocks)
+        table = self.spell.everything.table
+        self.covered, self.convex = not table.foreign, bool(table.convex.all())
+        if not self.spell.usable:
+            self._rest()
+        elif fresh:
+            self.known = self.spell.start_slope
+
+    @property
+    def reference(self) -> float:
+        if self.known is None:
+            self.known = start_slope(self.start_gradient)
+        return self.known
+
+    def _leave(self) -> Array:
+        """End the spell, and let go of its buffers."""
+        x = self.spell.x
+        del self.spell, self.inner
+        return x
+
+    def _rest(self) -> None:
+        x, reference = self._leave(), self.reference
+        self.spell = self.new_plain(x)
+        self.spell.certificate.reference = reference
+        self.inner = plan_for(None, self.problem, self.spell)
+        self.left, self.pause = self.pause, _GROWTH * self.pause
+
+    def _resume(self) -> None:
+        self.spell = self.new_rounds(self._leave(), False)
+        self.inner = _Whole(self.spell.everything.blocks)
+
+    def plan(self, schedule: Any) -> Plan:
+        return _Current(self)
+
+    def take(self, most: int) -> Sets:
+        if self.left <= 0 and self.inner.position == 0 and not isinstance(self.spell, Rounds):
+            self.ceiling = self.objective
+            self._resume()
+        return self.inner.take(most)
+
+    def advance(self, sets: Sets, opens_cycle: bool) -> None:
+        if isinstance(self.spell, Rounds):
+            if self._gains(self.spell):
+                return
+            self.ceiling = self.objective
+            self._rest()
+        assert isinstance(self.spell, ProximalStepper)
+        self.spell.advance(sets, opens_cycle)
+        self.left -= len(sets)
+
+    def _gains(self, rounds: Rounds) -> bool:
+        before = rounds.objective
+        rounding = 8 * float(np.finfo(rounds.x.dtype).eps)
+        for _ in range(_PATIENCE if rounds.usable else 0):
+            rounds.attempt(rounds.everything)
+            if before - rounds.objective > rounding * abs(rounds.objective):
+                return True
+        return False
+
+    @property
+    def x(self) -> Array:
+        return self.spell.x
+
+    @property
+    def objective(self) -> float:
+        # A new spell computes the same objective in its own way, which may round upwards.
+        return min(self.spell.objective, self.ceiling)
+
+    def finish(self) -> None:
+        if not isinstance(self.spell, Rounds):
+            self.spell.finish()
+
+    def stationarity(self) -> float:
+        return self.spell.stationarity()
+
+    def converged(self, tol: float) -> bool:
+        if not isinstance(self.spell, Rounds):
+            return self.spell.converged(tol)
+        enough = tol * self.reference
+        return self.spell.residual <= enough and self.spell.stationarity() <= enough
+
+    def state(self) -> State:
+        return {**self.spell.state(), **super().state(), "rounds": isinstance(self.spell, Rounds)}
+
+    def restore(self, state: State) -> None:
+        if bool(state.get("rounds")) != isinstance(self.spell, Rounds):
+            (self._resume if state.get("rounds") else self._rest)()
+        self.spell.restore(state)
+        if "rounds" in state:  # Formats 1 and 2 had only plain steps, and go on with a pause.
+            super().restore(state)
+
+
+class _Whole(Plan):
+    """All blocks at once, in cycles as long as those of the plain steps."""
+
+    def __init__(self, blocks: Array) -> None:
+        self.sets, self.period = Sets.one(blocks), min(len(blocks), Adaptive.MAX_PERIOD)
+
+    def take(self, most: int) -> Sets:
+        self.position = (self.position + 1) % self.period
+        return self.sets
+
+    def cut_short(self) -> None:
+        self.position = 0
+
+
+class _Current(Plan):
+    """The plan of whichever spell is under way."""
+
+    def __init__(self, spells: Spells) -> None:
+        self.spells = spells
+
+    @property
+    def position(self) -> int:  # type: ignore[override]
+        return self.spells.inner.position
+
+    def take(self, most: int) -> Sets:
+        return self.spells.take(most)
+
+    def cut_short(self) -> None:
+        self.spells.inner.cut_short()
+
+    def state(self) -> State:
+        return self.spells.inner.state()
+
+    def restore(self, state: State) -> None:
+        self.spells.inner.restore(state)
