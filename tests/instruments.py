@@ -1,8 +1,10 @@
 """Small files in the makers' formats, which their libraries read but do not write."""
 
 import itertools
+import json
 import struct
 import zlib
+from pathlib import Path
 from xml.etree import ElementTree
 
 import h5py
@@ -215,3 +217,38 @@ def write_imaris(path, data):
         ends = {f"ExtMax{n}": 1 + data.shape[-1 - n] * size for n, size in enumerate([0.5, 0.5, 2])}
         ends |= {f"ExtMin{n}": 1 for n in range(3)}
         describe(file.create_group("DataSetInfo/Image"), Unit="um", NumericalAperture=0.8, **ends)
+
+
+def write_micromanager(data):
+    """`data` is uint16 with axes position, Z, Y, X. Each position gets a file a_MMStack_Pos…"""
+    count, depth, height, width = data.shape
+    summary = {"MicroManagerVersion": "2", "Prefix": "a", "Frames": 1, "Positions": count}
+    summary = json.dumps(summary | {"Slices": depth}).encode().ljust(128)
+    names = [f"a_MMStack_Pos{n}.ome.tif" for n in range(count)]
+    xml = '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">'
+    for n, name in enumerate(names):
+        xml += f"""<Image ID="Image:{n}" Name="Pos{n}"><Pixels ID="Pixels:{n}" Type="uint16"
+            DimensionOrder="XYZCT" SizeX="{width}" SizeY="{height}" SizeZ="{depth}" SizeC="1"
+            SizeT="1" PhysicalSizeZ="0.5"><Channel ID="Channel:{n}" Name="GFP"/><TiffData>
+            <UUID FileName="{name}">urn:uuid:{n}</UUID></TiffData></Pixels></Image>"""
+    texts = (xml + "</OME>\0").encode().ljust(4096, b"\0") + b'{"a": 1}'
+    for position, name in enumerate(names):
+        index, size = 40 + len(summary) + len(texts), 2 * height * width
+        starts = [index + 8 + 20 * depth + z * (162 + size) for z in range(depth)]
+        content = b"II*\0" + struct.pack(
+            "<9I", starts[0], 54773648, index, 0, 0, 0, 0, 2355492, 128
+        )
+        content += summary + texts + struct.pack("<II", 3453623, depth)
+        content += b"".join(
+            struct.pack("<5I", 0, z, 0, position, at) for z, at in enumerate(starts)
+        )
+        for plane, at, following in zip(data[position], starts, [*starts[1:], 0], strict=True):
+            tags = {256: width, 257: height, 258: 16, 259: 1, 262: 1, 273: at + 162, 277: 1}
+            tags |= {278: height, 279: size, 284: 1, 296: 1}
+            entries = [(code, 4, 1, value) for code, value in tags.items()]
+            entries += [(270, 2, len(xml) + 7, 168), (51123, 2, 8, 168 + 4096)]
+            content += struct.pack("<H", 13) + b"".join(
+                struct.pack("<HHII", *e) for e in sorted(entries)
+            )
+            content += struct.pack("<I", following) + plane.tobytes()
+        Path(name).write_bytes(content)

@@ -17,6 +17,7 @@ from fastflex.io._depth import convert, picture_depth, saturation_note
 from fastflex.io._image import Image, axes_order, guess_axes, samples_last
 from fastflex.io._lazy import release
 from fastflex.io._losses import losses
+from fastflex.io._optics import well_formed
 from fastflex.io._source import (
     MAX_FILE_SAMPLES,
     MAX_STORE_SAMPLES,
@@ -55,7 +56,11 @@ def _open(source: Source) -> Dataset:
                 # A microscope's own software saves nothing but images, whatever users call them.
                 if kind not in (_formats.ND2, _formats.CZI, _formats.LIF):
                     assign_roles(parts)
-                for part, name in zip(parts, distinct([p.name for p in parts]), strict=True):
+                for part, name in zip(
+                    parts,
+                    distinct([p.name or f"{p.role}_{n}" for n, p in enumerate(parts)]),
+                    strict=True,
+                ):
                     part.name = name
             dataset.others += [part.name for part in parts if part.role == TABLE]
             limit = MAX_STORE_SAMPLES if kind is _formats.ZARR else MAX_FILE_SAMPLES
@@ -85,7 +90,8 @@ def load(source: Source, *, lazy: bool = False) -> Image:
 def read_record(path: Path) -> dict[str, Any] | None:
     """The record in an output of the command, if there is one."""
     with open_dataset(Source(path)) as dataset:
-        return dataset.images[0].image.metadata.get("fastflex")
+        # An image that was copied may have none.
+        return next(filter(None, (p.image.metadata.get("fastflex") for p in dataset.images)), None)
 
 
 def files_of(path: Path) -> list[Path]:
@@ -188,6 +194,6 @@ def write(path: str | os.PathLike[str], image: Image) -> None:
         depth, gain = picture_depth(data, origin, kind.depths, notes)
         data, saturated = convert(data, depth, gain)
         notes += [saturation_note(saturated, data.size, depth)] if saturated else []
-    notes += save(target, Image(data, image.axes.upper(), image.metadata), kind)
+    notes += save(target, Image(data, image.axes.upper(), well_formed(image.metadata)), kind)
     for note in notes:
         warnings.warn(f"{target}: {note}", stacklevel=2)

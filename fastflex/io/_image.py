@@ -3,7 +3,7 @@
 import io
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -122,7 +122,7 @@ def is_srgb(profile: bytes | None) -> bool:
     return "srgb" in name and not re.search(r"linear|g10|gamma 1\.0", name)
 
 
-def voxel_size(sizes: dict[str, tuple[Any, str | None]]) -> dict[str, Any]:
+def voxel_size(sizes: Mapping[str, tuple[Any, str | None]]) -> dict[str, Any]:
     """The metadata for a spacing and a unit on each axis, either of which may be None."""
     known = {axis: pair for axis, pair in sizes.items() if pair[0] is not None}
     spacing = {axis: float(size) for axis, (size, _) in known.items()}

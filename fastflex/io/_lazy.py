@@ -1,5 +1,6 @@
 """Arrays that stay on disk until a region of them is asked for."""
 
+import atexit
 import itertools
 import math
 import operator
@@ -190,12 +191,15 @@ class RawArray(Lazy):
 # Opening can cost as much as the file has planes, so a process keeps its latest files open.
 _handles: dict[tuple[Any, ...], Any] = {}
 _lock = threading.RLock()
+# What a forked process has of its parent's. Some libraries warn if a file is dropped while open.
+_inherited: list[Any] = []
 
 
 def _forget_handles() -> None:
     """A forked process would share each file's position with its parent."""
     global _lock
     _lock = threading.RLock()
+    _inherited.extend(_handles.values())
     _handles.clear()
 
 
@@ -206,6 +210,12 @@ if hasattr(os, "register_at_fork"):
 def _close(key: tuple[Any, ...]) -> None:
     with suppress(Exception):
         _handles.pop(key).close()
+
+
+@atexit.register
+def _close_all() -> None:
+    for key in list(_handles):
+        _close(key)
 
 
 @contextmanager

@@ -137,9 +137,11 @@ def _new_multiscale(part: Part, fold: Folding) -> dict[str, Any]:
     return {"axes": axes, "datasets": datasets} | ({"name": part.name} if part.name else {})
 
 
-def image_attributes(part: Part, fold: Folding, version: int) -> dict[str, Any]:
+def image_attributes(
+    part: Part, origin: dict[str, Any], fold: Folding, version: int
+) -> dict[str, Any]:
     """The attributes of an image's group, whose levels are called 0, 1 and so on."""
-    image, origin = part.image, part.image.metadata.get("zarr", {})
+    image = part.image
     attributes = copy.deepcopy(origin.get("attributes", {}))
     multiscale = copy.deepcopy(origin.get("multiscale"))
     if (

@@ -60,3 +60,13 @@ def microscope(
     }
     known, *listed = ({k: v for k, v in facts.items() if v} for facts in (optics, *channels))
     return ({"optics": known} if known else {}) | ({"channels": listed} if any(listed) else {})
+
+
+def well_formed(metadata: dict[str, Any]) -> dict[str, Any]:
+    """The metadata without anything else that a program keeps under the keys of this module."""
+    channels = metadata.get("channels", [])
+    proper = {
+        "optics": isinstance(metadata.get("optics"), dict),
+        "channels": isinstance(channels, list) and all(isinstance(c, dict) for c in channels),
+    }
+    return {key: value for key, value in metadata.items() if proper.get(key, True)}

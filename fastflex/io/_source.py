@@ -99,7 +99,7 @@ class Source:
         if self.index is not None:
             # FITS extensions of one name are told apart by a version after a comma.
             for spellings in (list(names), [name.rpartition(",")[0] or None for name in names]):
-                if self.index in spellings:
+                if isinstance(self.index, str) and self.index in spellings:
                     return spellings.index(self.index)
             if isinstance(self.index, int) and -len(names) <= self.index < len(names):
                 return self.index % len(names)

@@ -15,10 +15,13 @@ from fastflex.io._formats import ZARR, is_store
 from fastflex.io._image import Image, axes_from_names, voxel_size
 from fastflex.io._lazy import Lazy, Region
 from fastflex.io._source import Source, blaming
+from fastflex.io._tiff import ome
 
 zarr = optional("zarr", "Zarr")
 if not hasattr(zarr, "create_array"):
     raise ImportError(f"Zarr needs version 3 of the package zarr; {how_to_install('zarr')}")
+
+DESCRIPTION = Path("OME", "METADATA.ome.xml")
 
 
 class StoreArray(Lazy):
@@ -141,12 +144,26 @@ def _companions(root: Path, group: Any) -> Iterator[Any]:
             yield from _leaves(root, member)
 
 
+def _add_optics(root: Path, parts: list[Part]) -> None:
+    """Take the optics from the OME-XML that bioformats2raw keeps beside its images."""
+    if not (root / DESCRIPTION).is_file():
+        return
+    document = ome.parse((root / DESCRIPTION).read_text("utf-8", "replace"))
+    images, folder = document.findall("{*}Image"), root / DESCRIPTION.parent
+    listed = _ngff.ome_part(_open_node(folder).attrs) if is_store(folder) else {}
+    paths = listed.get("series") or map(str, range(len(images)))
+    described = dict(zip(paths, images, strict=False))
+    for part in (part for part in parts if part.place in described):
+        part.image.metadata |= ome.optics_of(document, described[part.place], part.image)
+
+
 def read_zarr(source: Source) -> Dataset:
     root = source.path
     leaves = list(_leaves(root, _open_node(root)))
     nodes = list(filter(_is_image, leaves))
     nodes = [nodes[i] for i in source.wanted([node.path for node in nodes])]
     parts = [part for node in nodes for part in _parts(root, node)]
+    _add_optics(root, parts)
     if not source.whole:
         return Dataset(root, ZARR, parts[:1])
     for group in (node for node in nodes if not isinstance(node, zarr.Array)):

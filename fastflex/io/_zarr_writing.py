@@ -14,15 +14,19 @@ from fastflex.io._dataset import IMAGE, LABELS, Dataset, Part, distinct
 from fastflex.io._formats import ZARR
 from fastflex.io._image import axes_order
 from fastflex.io._ngff import Folding
+from fastflex.io._tiff.ome_writing import retyped
 from fastflex.io._views import Reduced
-from fastflex.io._zarr import zarr
+from fastflex.io._zarr import DESCRIPTION, zarr
 from fastflex.io._zarr_arrays import Plan
 
 _SUMMARY = ".zmetadata"
 
 
 def _origin(part: Part) -> dict[str, Any]:
-    return dict(part.image.metadata.get("zarr", {}))
+    """What the reader noted of the input. The first release noted less, and pickles keep that."""
+    noted = part.image.metadata.get("zarr", {})
+    described = _ngff.multiscales(noted.get("attributes", {}))
+    return {"arrays": [], "multiscale": next(iter(described), None)} | dict(noted)
 
 
 def _ome_as_it_was(part: Part) -> bool:
@@ -106,7 +110,7 @@ class Store:
         ]
         # In a group, the names tie an array to its coordinates.
         if origin.get("axes") == fold.axes or (self.copies and path):
-            names = origin["arrays"][0]["names"] or names
+            names = (origin["arrays"] or [origin])[0].get("names") or names
         else:
             attributes = {
                 k: v for k, v in attributes.items() if k not in ("axes", "_ARRAY_DIMENSIONS")
@@ -124,7 +128,7 @@ class Store:
             attributes, multiscale = {}, _origin(part)["multiscale"]
             levels = [(array["path"], array["attributes"]) for array in _origin(part)["arrays"]]
         else:
-            attributes = _ngff.image_attributes(part, fold, self.version)
+            attributes = _ngff.image_attributes(part, _origin(part), fold, self.version)
             multiscale = _ngff.multiscales(attributes)[0]
             levels = [(f"{path}/{n}".lstrip("/"), {}) for n in range(len(part.levels) + 1)]
         self.groups[path] = self.groups.get(path, {}) | attributes | _own_attributes(part)
@@ -162,10 +166,8 @@ class Store:
             target.mkdir(exist_ok=True)
             for name in names:
                 shutil.copyfile(Path(folder, name), target / name)
-        description = root / "OME" / "METADATA.ome.xml"
+        description = root / DESCRIPTION
         if description.is_file():
-            from fastflex.io._tiff.ome_writing import retyped
-
             dtype = self.images[0].image.data.dtype
             description.write_bytes(retyped(description.read_bytes(), dtype))
 

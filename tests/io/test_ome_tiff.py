@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from instruments import write_imaris, write_nd2
+from instruments import write_imaris, write_micromanager, write_nd2
 from numpy.testing import assert_array_equal
 
 from fastflex import io
@@ -183,7 +183,7 @@ def test_a_makers_file_becomes_ome_with_its_optics(noise, halve, valid):
     image = ome.images[1]
     assert (image.name, image.pixels.physical_size_z) == ("ROI 1", 0.5)
     assert [channel.name for channel in image.pixels.channels] == ["dye 0", "dye 1"]
-    assert image.objective_settings.refractive_index == 1.515
+    assert (len(ome.instruments), image.objective_settings.refractive_index) == (1, 1.515)
     assert image.instrument_ref.ref.objectives[0].lens_na == 1.4
     assert_array_equal(tifffile.imread("b.ome.tif", series=1), data[1] / 2)
     write_imaris("a.ims", noise(2, 2, 3, 10, 8))
@@ -212,3 +212,26 @@ def test_hdf5_labels_are_copied_in_a_type_that_ome_has(noise, halve, valid):
     assert "what is no image (times)" in notes
     assert [image.name for image in valid("b.ome.tif").images] == ["labels", "raw"]
     assert_array_equal(io.read("b.ome.tif", "labels").data, labels)
+
+
+def test_micro_managers_positions_stay_apart(noise, halve, valid):
+    write_micromanager(data := noise(2, 3, 6, 8))
+    assert len(files_of(Path("a_MMStack_Pos1.ome.tif"))) == 2
+    assert io.read("a_MMStack_Pos1.ome.tif").axes == "RZYX"
+    halve("a_MMStack_Pos1.ome.tif", "b.ome.tif")
+    for n, image in enumerate(valid("b.ome.tif").images):
+        assert (image.name, image.pixels.physical_size_z) == (f"Pos{n}", 0.5)
+    assert_array_equal(tifffile.imread("b.ome.tif", series=1), data[1] / 2)
+
+
+def test_metadata_that_programs_kept_from_the_first_release(noise, valid):
+    planes = [{"TheZ": "0", "TheC": str(c), "TheT": "0", "ExposureTime": "0.5"} for c in range(2)]
+    ome = {"Description": "ours", "Channel": [{"Name": "a"}, {"Name": "b"}], "Plane": planes}
+    store = {"format": 2, "ome": False, "axes": "CYX", "names": None, "attributes": {"by": "us"}}
+    image = io.Image(noise(2, 8, 8), "CYX", {"ome": ome, "zarr": store, "channels": 2})
+    io.write("a.tif", image)
+    (written,) = valid("a.tif").images
+    assert (written.description, written.pixels.channels[1].name) == ("ours", "b")
+    assert written.pixels.planes[1].exposure_time == 0.5
+    io.write("a.zarr", image)
+    assert '"by": "us"' in Path("a.zarr/.zattrs").read_text()

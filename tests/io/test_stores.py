@@ -154,3 +154,16 @@ def test_a_group_keeps_its_other_arrays_and_a_true_summary(noise, halve, version
     assert dict(result.attrs) == {"by": "us", "fastflex": {"format": 1}}
     for name, data in (arrays | {"raw": arrays["raw"].astype("f4") / 2}).items():
         assert_array_equal(result[name][...], data, strict=True)
+
+
+def test_the_xml_of_bioformats2raw_gives_the_optics_and_stays_true(noise, halve, valid):
+    root, data = zarr.create_group("a.zarr", zarr_format=2), noise(2, 2, 8, 12)
+    describe(root, **{"bioformats2raw.layout": 3})
+    pyramid(root.create_group("0"), data)
+    describe(root.create_group("OME"), series=["0"])
+    io.write("a.ome.tif", io.Image(data, "CZYX", {"optics": {"na": 0.8}}))
+    Path("a.zarr/OME/METADATA.ome.xml").write_text(tifffile.tiffcomment("a.ome.tif"))
+    assert io.read("a.zarr").metadata["optics"] == {"na": 0.8}
+    halve("a.zarr", "b.zarr")
+    assert list(valid("b.zarr").images) == ["0"]
+    assert 'Type="float"' in Path("b.zarr/OME/METADATA.ome.xml").read_text()

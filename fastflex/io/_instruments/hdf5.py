@@ -90,7 +90,7 @@ def _plain_image(source: Source, file: Any, name: str) -> Image:
 
 def _datasets(group: Any, seen: set[Any], prefix: str = "") -> dict[str, Any]:
     """Every dataset under a group, once, also where a link leads to another file."""
-    found = {}
+    found: dict[str, Any] = {}
     for name in sorted(group, key=natural):
         if (member := group.get(name)) is None:
             # A link to a file that is not there.

@@ -106,7 +106,8 @@ def _optics(image: Any) -> dict[str, Any]:
 
 
 def _image(path: Path, number: int, image: Any) -> Image:
-    steps = {axis: abs(at[1] - at[0]) for axis, at in image.coords.items() if len(at) > 1}
+    places = {axis: image.coords.get(axis, ()) for axis in "TZYX"}
+    steps = {axis: abs(at[1] - at[0]) for axis, at in places.items() if len(at) > 1}
     sizes = {axis: (positive(steps.get(axis), 1e6), "µm") for axis in "ZYX"}
     sizes["T"] = positive(steps.get("T")), "s"
     axes = "".join(_LETTERS.get(name, "Q") for name in image.sizes)

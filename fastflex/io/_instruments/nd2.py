@@ -112,7 +112,7 @@ def _metadata(file: Any, axes: str) -> dict[str, Any]:
 
 def _position_names(file: Any, count: int) -> list[str]:
     loops = (loop for loop in file.experiment if loop.type == "XYPosLoop")
-    points = next((loop.parameters.points for loop in loops), [])
+    points: list[Any] = next((loop.parameters.points for loop in loops), [])
     return [point.name or "" for point in points[:count]] + [""] * (count - len(points))
 
 

@@ -84,7 +84,9 @@ def _levels(series: Any, image: Image) -> list[tuple[int, ...]]:
     shapes = []
     for page in (level.keyframe for level in series.levels[1:]):
         sides = dict(zip("XY" if turned else "YX", page.shaped[2:4], strict=True))
-        shapes.append(tuple(map(sides.get, image.axes, image.data.shape)))
+        shapes.append(
+            tuple(sides.get(a, n) for a, n in zip(image.axes, image.data.shape, strict=True))
+        )
     return shapes
 
 
@@ -124,6 +126,27 @@ def _descriptions(tiff: Any, root: Element, path: Path) -> dict[int, tuple[int, 
     return found
 
 
+def _describe(
+    image: Image, xml: str, root: Element, position: int, element: Element, *, exact: bool
+) -> None:
+    """Add what the XML says. If `exact`, its list of planes holds while the layout is the same."""
+    image.metadata |= ome.optics_of(root, element, image) | {"ome": ome.summary(element)}
+    layout = ome.layout_of(image) if exact else None
+    image.metadata |= {"ome_xml": xml, "ome_image": (position, layout)}
+
+
+def _positions(image: Image, xml: str, root: Element) -> list[Part]:
+    """The images of Micro-Manager's positions, which tifffile stacks along one axis."""
+    axis, elements, parts = image.axes.index("R"), root.findall("{*}Image"), []
+    for number in range(count := image.data.shape[axis]):
+        data = Picked(image.data, axis, number)
+        own = Image(data, image.axes.replace("R", ""), dict(image.metadata))
+        if len(elements) == count:
+            _describe(own, xml, root, number, elements[number], exact=False)
+        parts.append(Part(own.metadata.get("ome", {}).get("Name", ""), own))
+    return parts
+
+
 def _read(source: Source, tiff: Any, how: tuple[Any, ...]) -> Dataset:
     root, every = ome.parse(xml := tiff.ome_metadata), tiff.series
     files, described = _named_files(tiff, root, source.path), _descriptions(tiff, root, source.path)
@@ -143,11 +166,11 @@ def _read(source: Source, tiff: Any, how: tuple[Any, ...]) -> Dataset:
         position, element = described.get(number, (0, None))
         metadata = gather(tiff, number, None if element is None else ome.sizes_of(element))
         image = _image(tiff, series, series_array(tiff, number, how), source, metadata)
+        if source.whole and series.kind == "mmstack" and "R" in image.axes:
+            parts += _positions(image, xml, root)
+            continue
         if element is not None:
-            # The XML holds for as long as the planes stay as they are.
-            planes = ome.layout_of(image) if series.kind == "ome" else None
-            image.metadata |= ome.optics_of(root, element, image) | {"ome": ome.summary(element)}
-            image.metadata |= {"ome_xml": xml, "ome_image": (position, planes)}
+            _describe(image, xml, root, position, element, exact=series.kind == "ome")
         role = "mask" if series.keyframe.is_mask else "thumbnail" if number in thumbnails else IMAGE
         parts.append(Part(series.name, image, role, levels=_levels(series, image)))
     if missing and source.whole:

@@ -39,12 +39,21 @@ def _check_ome(dataset: Dataset) -> None:
             raise Refused(f"OME-TIFF cannot hold {part.image.data.dtype}; use a plain .tif")
 
 
+def _is_stack(part: Part) -> bool:
+    """Whether it has axes that a microscopist's viewer should know of."""
+    metadata, named = part.image.metadata, set(part.image.axes) & set("TZC")
+    return "imagej" in metadata or ("tiff_json" not in metadata and bool(named))
+
+
+def _is_beyond_imagej(dataset: Dataset) -> bool:
+    """Whether it has stacks, and more images or levels than ImageJ's one."""
+    return bool(dataset.parts[1:] or dataset.parts[0].levels) and any(map(_is_stack, dataset.parts))
+
+
 def _suits_imagej(dataset: Dataset) -> bool:
     part = dataset.parts[0]
-    metadata, axes, data = part.image.metadata, part.image.axes, part.image.data
-    if dataset.parts[1:] or part.levels or not re.fullmatch("T?Z?C?YXS?", axes):
-        return False
-    if "imagej" not in metadata and ("tiff_json" in metadata or not set(axes) & set("TZC")):
+    axes, data = part.image.axes, part.image.data
+    if not _is_stack(part) or _is_beyond_imagej(dataset) or not re.fullmatch("T?Z?C?YXS?", axes):
         return False
     if axes.endswith("S"):
         return bool(data.dtype == np.uint8 and data.shape[-1] == 3)
@@ -57,7 +66,7 @@ def dialect(dataset: Dataset, name: str) -> str:
     asked, microscope = ".ome." in name, keys & {"ome", "optics", "channels"}
     if not (asked or microscope) and _suits_imagej(dataset):
         return "imagej"
-    if asked or microscope or "imagej" in keys:
+    if asked or microscope or "imagej" in keys or _is_beyond_imagej(dataset):
         try:
             _check_ome(dataset)
         except Refused:
