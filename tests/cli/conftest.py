@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import tifffile
+import zarr
+from astropy.io import fits
 
 from fastflex._cli import main
 
@@ -94,6 +96,30 @@ def batch(scene):
             tifffile.imwrite(f"in/{n:02}.tif", scene(side, side, seed=n))
 
     return make
+
+
+@pytest.fixture
+def datasets(scene):
+    """Fill the folder "sets" with inputs that hold several images each."""
+    Path("sets").mkdir()
+    with tifffile.TiffWriter("sets/positions.ome.tif") as tiff:
+        for n in range(2):
+            tiff.write(scene(2, 16, 16, seed=n), metadata={"axes": "TYX"})
+    layers = {"SCI": scene(16, 16), "ERR": np.full((16, 16), 2.0), "DQ": np.eye(16, dtype="i2")}
+    hdus = [fits.ImageHDU(data, name=name, ver=n) for n in (1, 2) for name, data in layers.items()]
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto("sets/exposure.fits")
+    # Two images with pyramids, in Zarr's shards, which span several pieces.
+    store = zarr.create_group("sets/fields.ome.zarr")
+    axes = [{"name": "t", "type": "time"}, *({"name": name, "type": "space"} for name in "yx")]
+    for n in range(2):
+        group, levels = store.create_group(str(n)), []
+        for step in (1, 2):
+            data = scene(2, 16, 16, seed=n)[:, ::step, ::step]
+            layout = {"chunks": (1, 8, 8), "shards": (2, 8, 8), "dimension_names": [*"tyx"]}
+            group.create_array(str(step), data=data, **layout)
+            scale = {"type": "scale", "scale": [1, step, step]}
+            levels.append({"path": str(step), "coordinateTransformations": [scale]})
+        group.attrs["ome"] = {"version": "0.5", "multiscales": [{"axes": axes, "datasets": levels}]}
 
 
 @pytest.fixture

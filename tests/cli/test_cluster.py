@@ -40,13 +40,14 @@ def workers(start, until, tmp_path, monkeypatch):
     return address, scheduler, processes
 
 
+@pytest.mark.usefixtures("datasets")
 def test_a_cluster_gives_the_same_bytes_and_survives_a_lost_worker(
     deblur, batch, scene, contents, start, until, workers
 ):
     address, _, processes = workers
     zarr.create_array("big.zarr", data=scene(150, 160), chunks=(50, 50))
-    deblur("big.zarr -o plain/big.zarr --chunk 64")
-    deblur(f"big.zarr -o chunks/big.zarr --chunk 64 --scheduler {address}")
+    deblur("big.zarr sets -o plain --chunk 64")
+    deblur(f"big.zarr sets -o chunks --chunk 64 --scheduler {address}")
     assert contents("chunks") == contents("plain")
 
     lazy, psf = da.from_array(scene(150, 160), 80) + 1, np.ones((3, 3))

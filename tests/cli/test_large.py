@@ -75,6 +75,19 @@ def test_a_store_among_files_is_split_and_they_are_not(deblur, batch, contents):
     assert contents("out") == contents("plain")
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("datasets")
+def test_files_of_several_images_give_the_same_bytes_however_they_are_run(
+    deblur, contents, monkeypatch
+):
+    deblur("sets -o plain --threads 1")
+    deblur("sets -o pooled --threads 2")
+    monkeypatch.setattr(task, "_SMALL_SAMPLES", 100)
+    for shard in (3, 1, 0, 2):
+        assert deblur(f"sets -o shards --threads 1 --shard {shard}/4").out.count("\n") == 3
+    assert contents("plain") == contents("pooled") == contents("shards")
+
+
 def test_a_long_file_of_several_images_is_split_and_resumed(
     deblur, scene, contents, work, monkeypatch
 ):
