@@ -19,22 +19,22 @@ def _share(down: float, across: float, squared_threshold: float, softness: float
 
 
 @kernel
-def keep_edges(scene: Array, threshold: float, shrink: bool, steps: Array) -> None:
-    """The scene's steps, without those shorter than `threshold`.
+def keep_edges(scene: Array, variance: Array, threshold: float, shrink: bool, steps: Array) -> None:
+    """The scene's steps, without those shorter than t = `threshold`·√`variance`.
 
-    With `shrink`, a step of length s also loses threshold²/s, so that the rule has no jump.
+    With `shrink`, a step of length s also loses t²/s, so that the rule has no jump.
     """
     rows, last = scene.shape[0], scene.shape[1] - 1
     squared, softness = np.float32(threshold * threshold), np.float32(shrink)
     for i in range(rows):
         row, below, downs, acrosses = scene[i], scene[(i + 1) % rows], steps[0, i], steps[1, i]
-        right = row[1:]
+        right, local = row[1:], variance[i]
         for j in range(last):
             down, across = below[j] - row[j], right[j] - row[j]
-            share = _share(down, across, squared, softness)
+            share = _share(down, across, squared * local[j], softness)
             downs[j], acrosses[j] = share * down, share * across
         down, across = below[last] - row[last], row[0] - row[last]
-        share = _share(down, across, squared, softness)
+        share = _share(down, across, squared * local[last], softness)
         downs[last], acrosses[last] = share * down, share * across
 
 
@@ -69,25 +69,25 @@ def fit_scene(pull: Array, data: Array, transfer: Array, stiffness: Array, tie: 
 
 @kernel
 def weigh_misses(
-    steps: Array, known: Array, down: Array, across: Array, scratch: Array
+    steps: Array, trust: Array, count: float, down: Array, across: Array, scratch: Array
 ) -> tuple[float, float, float]:
     """Turn the model's steps `down` and `across` into their weighted misses from `steps`.
 
-    A pixel's weight is known/(1 + v/v̄), where v is the mean squared miss of the 5×5 pixels about
-    it, and v̄ that of all that are known. Returns the weighted sums of 1, steps² and miss².
+    A pixel's weight is trust/(1 + v/v̄), where v is the mean of trust·miss² over the 5×5 pixels
+    about it, and v̄ that over the `count` that have any trust. Returns the weighted sums of 1,
+    steps² and miss².
     """
-    rows, columns = known.shape
+    rows, columns = trust.shape
     squares, sums = scratch[0], scratch[1]
-    total = count = 0.0
+    total = 0.0
     for i in range(rows):
-        row_total = row_count = _ZERO
+        row_total = _ZERO
         for j in range(columns):
-            a = known[i, j] * (steps[0, i, j] - down[i, j])
-            b = known[i, j] * (steps[1, i, j] - across[i, j])
-            down[i, j], across[i, j], squares[i, j] = a, b, a * a + b * b
-            row_total += a * a + b * b
-            row_count += known[i, j]
-        total, count = total + row_total, count + row_count
+            a, b = steps[0, i, j] - down[i, j], steps[1, i, j] - across[i, j]
+            square = trust[i, j] * (a * a + b * b)
+            down[i, j], across[i, j], squares[i, j] = a, b, square
+            row_total += square
+        total += row_total
     scale = np.float32(count / (25 * total + 1e-20))
     column, local = sums[0], sums[1]
     weights = energy = misfit = 0.0
@@ -103,12 +103,13 @@ def weigh_misses(
                 target[j] += source[j]
         row_weights = row_energy = row_misfit = _ZERO
         for j in range(columns):
-            weight = known[i, j] / (_ONE + scale * local[j])
+            share = _ONE / (_ONE + scale * local[j])
+            weight = trust[i, j] * share
             down[i, j] *= weight
             across[i, j] *= weight
             row_weights += weight
             row_energy += weight * (steps[0, i, j] ** 2 + steps[1, i, j] ** 2)
-            row_misfit += weight * squares[i, j]
+            row_misfit += share * squares[i, j]
         weights, energy, misfit = weights + row_weights, energy + row_energy, misfit + row_misfit
     return weights, energy, misfit
 

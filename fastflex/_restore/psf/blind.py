@@ -16,11 +16,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from fastflex._imaging.fourier import backward, fast_size, forward
 from fastflex._kernels import edges
 from fastflex._kernels.runtime import launch
 from fastflex._restore.psf.grids import about_origin, at_origin, difference_gains
-from fastflex._restore.psf.patches import Patch
-from fastflex._imaging.fourier import backward, fast_size, forward
+from fastflex._restore.psf.patches import Noise, Patch
+from fastflex._restore.psf.tile import Tile
 from fastflex._solver.interface import BlockProblem, Options, Stepper
 from fastflex._solver.loop import solve
 from fastflex._solver.schedules import Pattern
@@ -32,97 +33,44 @@ _T = TypeVar("_T")
 EDGES, PSF = 0, 1
 _ROUND = [[EDGES]] * 3 + [[PSF]]
 _SWEEPS = 12
-# The shares of their last moves by which the edges and the PSF are carried on.
-_EDGE_INERTIA, _PSF_INERTIA = 0.7, 0.6
+# The share of its last move by which the PSF is carried on.
+_INERTIA = 0.6
 # The tie without noise. It stands for the error of the PSF, which is not yet known.
 _LEAST_TIE = 0.1
 # The variance, in pixels², by which even a sharp picture's edges are spread.
 _SOFTNESS = 0.25
+# A step is measured against the contrast about it by this share, and otherwise against the usual.
+_LOCAL = 1 / 3
 # Edges that were picked from a noisy picture share its noise. Their variance is taken to be this
 # many times that of a linear estimate.
 _DOUBT = 3.0
-# The PSF's log penalty turns from steep to flat at this share of its peak.
-_FAINT = 0.02
-# The weight of a move in the PSF's sum, against that of a move in one pixel.
-_SUM = 0.02
-_GROW = 1.2
+# The PSF's log penalty turns from steep to flat at this share of its usual value.
+_FAINT = 0.05
+# The weight of a move in the PSF's sum, against that of a move in one pixel. It holds back haze.
+_SUM = 0.05
 
 
 @dataclass(frozen=True)
 class Stage:
     """What is done at one scale. Weights are shares of the curvature in one pixel of the PSF."""
 
-    #: One for each round, in units of the root mean square step of the scene.
+    #: One for each round, in units of the root mean square step about each pixel.
     thresholds: tuple[float, ...]
     ridge: float
     sparsity: float
 
 
-class _Tile:
-    """A patch, on a periodic domain whose margin is unknown, with its scene."""
-
-    def __init__(self, patch: Patch, shape: tuple[int, ...], threads: int) -> None:
-        self.shape, self.threads = shape, threads
-        self.picture = _bridged(patch.light, shape)
-        self.seen = np.zeros(shape, bool)
-        self.seen[: patch.light.shape[0], : patch.light.shape[1]] = ~patch.ignored
-        self.steps = np.array([np.roll(self.picture, -1, axis) - self.picture for axis in (0, 1)])
-        whole = self.seen & np.roll(self.seen, -1, 0) & np.roll(self.seen, -1, 1)
-        self.known = whole.astype(np.float32)
-        self.energy = float(np.sum(self.known * self.steps**2))
-        self.data = forward(self.picture, threads)
-        self.scene, self.kept = self.picture, np.empty_like(self.steps)
-        self.gathered, self.pull = np.zeros((2, *shape), np.float32)
-        self.fits = 0
-
-    def fit(self, transfer: Array, stiffness: Array, tie: float, refill: bool) -> None:
-        """Fit the scene to the picture and to the edges. `refill` predicts the unseen pixels."""
-        spectrum = forward(self.pull, self.threads)
-        edges.fit_scene(*(a.ravel() for a in (spectrum, self.data, transfer, stiffness)), tie)
-        if refill:
-            blurred = backward(spectrum * transfer, self.shape, self.threads)
-            np.copyto(blurred, self.picture, where=self.seen)
-            self.data = forward(blurred, self.threads)
-        self.scene = backward(spectrum, self.shape, self.threads)
-
-    def step_edges(self, threshold: float) -> None:
-        edges.keep_edges(self.scene, threshold, True, self.kept)
-        edges.gather_steps(self.kept, _EDGE_INERTIA * (self.fits > 0), self.gathered, self.pull)
-        self.fits += 1
-
-    def squared_steps(self) -> float:
-        edges.keep_edges(self.scene, 0.0, False, self.kept)
-        return float(np.sum(self.known * self.kept**2))
-
-    def quadratic(self, transfer: Array, threshold: float) -> tuple[Array, Array, float, float]:
-        """The spectra of the misfit's descent and curvature; the weights' sum; and the misfit."""
-        edges.keep_edges(self.scene, threshold, False, self.kept)
-        spectra = [forward(each, self.threads) for each in self.kept]
-        misses = [backward(each * transfer, self.shape, self.threads) for each in spectra]
-        weights, energy, misfit = edges.weigh_misses(self.steps, self.known, *misses, self.kept)
-        down, across = (forward(each, self.threads) for each in misses)
-        descent = down * spectra[0].conj() + across * spectra[1].conj()
-        # The curvature takes one weight for all pixels: the mean where the picture has its steps.
-        power = np.abs(spectra[0]) ** 2 + np.abs(spectra[1]) ** 2
-        return descent, power * (_GROW * energy / (self.energy or 1)), weights, misfit
-
-
-def _bridged(light: Array, shape: tuple[int, ...]) -> Array:
-    """`light`, extended to `shape` by straight ramps from each far edge round to the near one."""
-    for axis, side in enumerate(shape):
-        first, last = light.take([0], axis), light.take([-1], axis)
-        shares = np.linspace(0, 1, side - light.shape[axis] + 2, dtype=np.float32)[1:-1]
-        ramps = last + (first - last) * np.expand_dims(shares, 1 - axis)
-        light = np.concatenate([light, ramps], axis)
-    return np.ascontiguousarray(light)
+def usual_value(psf: Array, smooth: Array) -> float:
+    """The mean of `smooth` where the PSF's light is. A bright spot moves it less than the peak."""
+    return float(np.sum(psf * smooth) / psf.sum())
 
 
 @dataclass(frozen=True, eq=False)
 class BlindDeblurring(BlockProblem):
-    """Patches of one shape, their noise's deviation, and a first PSF. `x` is the flat PSF."""
+    """Patches of one shape, their noise, and a first PSF. `x` is the flat PSF."""
 
     patches: Sequence[Patch]
-    noise: float
+    noise: Noise
     start: Array
     stage: Stage
 
@@ -146,16 +94,33 @@ class _Rounds(Stepper):
         sides = zip(problem.patches[0].light.shape, problem.start.shape, strict=True)
         self.shape = tuple(fast_size(max(side + margin, 2 * margin)) for side, margin in sides)
         within = threads if len(problem.patches) == 1 else 1
-        self.tiles = [_Tile(patch, self.shape, within) for patch in problem.patches]
+        self.tiles = [Tile(patch, self.shape, within) for patch in problem.patches]
         down, across = difference_gains(self.shape)
         self.stiffness = down + across
         self.softening = (1 - _SOFTNESS / 2 * down) * (1 - _SOFTNESS / 2 * across)
         self.previous = problem.start.astype(np.float32)
         self._adopt(self.previous)
-        count = sum(float(tile.known.sum()) for tile in self.tiles) or 1
-        self.unit = math.sqrt(sum(tile.energy for tile in self.tiles) / count) or 1
-        self._each(lambda tile: tile.fit(self.transfer, self.stiffness, self._tie(self.unit), True))
-        self.unit = math.sqrt(sum(self._each(_Tile.squared_steps)) / count) or 1
+        self._weigh_pixels()
+
+    def _weigh_pixels(self) -> None:
+        """Fit a first scene, and from it find the variance that each pixel's step is held against."""
+        tiles, count = self.tiles, sum(tile.count for tile in self.tiles) or 1
+        noises = [self.problem.noise.variance(tile.picture) for tile in tiles]
+        pairs = list(zip(tiles, noises, strict=True))
+        energy = sum(float(np.sum(tile.known * tile.steps**2)) for tile in tiles) or 1
+        #: The noise's variance, as a share of the steps'.
+        self.noise_share = sum(float(np.sum(tile.known * noise)) for tile, noise in pairs) / energy
+        self._each(lambda tile: tile.fit(self.transfer, self.stiffness, self._tie(1), True))
+        contrasts = self._each(lambda tile: tile.contrast(max(*self.psf.shape, 5)))
+        seen = [each[tile.seen][::7] for each, tile in zip(contrasts, tiles, strict=True)]
+        every = np.concatenate(seen)
+        usual = max(float(np.median(every)) if every.size else 0, 1e-3 * energy / count)
+        for (tile, noise), contrast in zip(pairs, contrasts, strict=True):
+            # The noise adds twice its variance to the step along each axis.
+            tile.set_variance(_LOCAL * contrast + (1 - _LOCAL) * usual + 4 * noise)
+        weighted = sum(float(np.sum(tile.trust * noise)) for tile, noise in pairs)
+        self.noise_share = weighted / count
+        self.noise_variance = weighted / (sum(float(tile.trust.sum()) for tile in tiles) or 1)
 
     @property
     def x(self) -> Array:
@@ -167,14 +132,14 @@ class _Rounds(Stepper):
         return self.misfit
 
     def advance(self, sets: Sets, opens_cycle: bool) -> None:
-        threshold = self.unit * self.problem.stage.thresholds[self.round]
+        threshold = self.problem.stage.thresholds[self.round]
         for (block,) in sets:
             if block == EDGES:
                 self._step_edges(threshold)
             else:
                 self._step_psf(threshold)
 
-    def _each(self, work: Callable[[_Tile], _T]) -> list[_T]:
+    def _each(self, work: Callable[[Tile], _T]) -> list[_T]:
         """The results of `work` on all tiles, which threads share."""
         results: dict[int, _T] = {}
 
@@ -186,14 +151,14 @@ class _Rounds(Stepper):
 
     def _tie(self, threshold: float) -> float:
         """The noise's variance over that of the steps which are dropped."""
-        return _LEAST_TIE + (self.problem.noise / threshold) ** 2
+        return _LEAST_TIE + self.noise_share / threshold**2
 
     def _adopt(self, psf: Array) -> None:
         self.psf, self.stale = psf, True
         self.transfer = forward(at_origin(psf, self.shape), self.threads) * self.softening
 
     def _step_edges(self, threshold: float) -> None:
-        def step(tile: _Tile) -> None:
+        def step(tile: Tile) -> None:
             tile.step_edges(threshold)
             tile.fit(self.transfer, self.stiffness, self._tie(threshold), self.stale)
 
@@ -210,14 +175,15 @@ class _Rounds(Stepper):
         doubt = self.stiffness / (
             np.abs(self.transfer) ** 2 + self._tie(threshold) * self.stiffness
         )
-        doubt *= _DOUBT * self.problem.noise**2 * weights
+        doubt *= _DOUBT * self.noise_variance * weights
         slope = self._lags((doubt * self.transfer - descent) * self.softening, psf.shape)
         gram = self._lags((power + doubt) * self.softening**2, tuple(2 * n - 1 for n in psf.shape))
         centre = tuple(n - 1 for n in psf.shape)
         if (curvature := float(gram[centre])) > 0:
             # The penalty is a log of the smoothed PSF, so a pixel beside bright ones is cheap.
             smooth = gaussian_filter(psf, 0.7)
-            cost = stage.sparsity * np.linalg.norm(psf) * _FAINT / (smooth / smooth.max() + _FAINT)
+            usual = usual_value(psf, smooth)
+            cost = stage.sparsity * math.sqrt(usual) * _FAINT / (smooth / usual + _FAINT)
             slope += curvature * (stage.ridge * psf + cost)
             gram[centre] += curvature * stage.ridge
             gram += curvature * _SUM
@@ -226,7 +192,7 @@ class _Rounds(Stepper):
         self.round += 1
         ahead = psf
         if 1 < self.round < len(stage.thresholds):
-            ahead = np.maximum(psf + _PSF_INERTIA * (psf - self.previous), 0)
+            ahead = np.maximum(psf + _INERTIA * (psf - self.previous), 0)
         self.previous = psf
         self._adopt(ahead / ahead.sum())
 

@@ -8,11 +8,20 @@ from typing import Any
 import numpy as np
 
 from fastflex._restore.encoding import Encoding
-from fastflex._restore.psf.evidence import Evidence
+from fastflex._restore.psf.evidence import Evidence, scattering
 from fastflex._restore.psf.families import Candidate, formulas, restretched
-from fastflex._restore.psf.grids import centroid, checked_psf, fitted, placed, sides, trimmed
-from fastflex._restore.psf.patches import Patch, read_patches, telling
+from fastflex._restore.psf.grids import (
+    centroid,
+    checked_psf,
+    fitted,
+    placed,
+    recentred,
+    sides,
+    trimmed,
+)
+from fastflex._restore.psf.patches import Patch, cut, telling
 from fastflex._restore.psf.regions import checked_picture
+from fastflex._restore.psf.sampling import Sample, read_sample
 from fastflex._restore.psf.scales import free_psf
 from fastflex._support.checks import Array, thread_count
 
@@ -26,9 +35,15 @@ _FITS = 5
 _SHORTEST = 16
 # The least side of the spectrum's segments, and their side in extents of the PSF.
 _SEGMENT, _EXTENTS = {1: 64, 2: 64, 3: 32}, 2.5
-# A PSF that has more freedom is chosen only if it lowers the cost by this much, for each frequency
-# at which the scene shows.
-_FORMULA_MARGIN, _FREE_MARGIN = 0.01, 0.015
+# Costs are of `Evidence`. A formula must beat no blur by this much, and a stretch the given PSF.
+_FORMULA_MARGIN, _STRETCH_MARGIN = 0.02, 0.001
+# A PSF of free pixels must beat a formula, or a given PSF, by this much.
+_FREE_MARGIN = 0.01
+# A dwelling point with a faint trail leaves no dips in the spectrum. So against no blur, what the
+# edges show is believed unless it costs this much more, or unless it scatters them by this much.
+_DOUBT_MARGIN, _SCATTERING = 0.006, 0.25
+# A PSF with this share of its light in 3×3 pixels is no more than a sharp picture's softness.
+_POINT_LIKE = 0.7
 
 
 def _extents(psf: Array) -> tuple[int, ...]:
@@ -36,41 +51,58 @@ def _extents(psf: Array) -> tuple[int, ...]:
     return tuple(int(np.ptp(each)) + 1 for each in np.nonzero(psf > 0.02 * psf.max()))
 
 
-def _evidence(regions: list[Patch], psf: Array) -> Evidence:
-    """The spectrum, finely enough to show the dips of a PSF as large as this one."""
+def _evidence(regions: list[Patch], psf: Array) -> tuple[Evidence, list[Patch]]:
+    """The spectrum, finely enough to show the dips of a PSF as large as this; and its patches."""
     extents = _extents(psf) if psf.ndim == 3 else (max(_extents(psf)),) * psf.ndim
     segment = tuple(max(_SEGMENT[psf.ndim], math.ceil(_EXTENTS * each)) for each in extents)
-    return Evidence(telling(regions, 4 * segment[0]) if psf.ndim == 2 else regions, segment)
+    patches = cut(regions, telling(regions, 4 * segment[0])) if psf.ndim == 2 else regions
+    return Evidence(patches, segment), patches
 
 
-def _simplest(evidence: Evidence, ladder: list[tuple[Candidate, float]]) -> Candidate:
-    """The candidate of least cost, once each is charged its margin."""
-    evidence.cost(min(ladder, key=lambda pair: pair[0].cost)[0].psf)
-    costs = {each.kind: (each.cost - ladder[0][0].cost) / evidence.signal for each, _ in ladder}
-    _log.debug("estimate: costs %s", {kind: round(cost, 3) for kind, cost in costs.items()})
-    return min(ladder, key=lambda pair: pair[0].cost + pair[1] * evidence.signal)[0]
+def _is_point_like(psf: Array) -> bool:
+    from scipy.ndimage import uniform_filter
+
+    return bool(9 * uniform_filter(psf, 3, mode="constant").max() > _POINT_LIKE)
 
 
-def _found(regions: list[Patch], limits: tuple[int, ...], threads: int) -> Candidate:
-    free = placed(free_psf(regions, limits, None, threads), np.zeros(2), limits)
-    evidence, point = _evidence(regions, free), np.ones((1, 1))
-    reach = min(min(limits), max(_extents(free)) * 1.3 + 6, min(evidence.shape)) / 2
-    ladder = [(Candidate(point, evidence.cost(point), "no blur"), 0.0)]
-    ladder += [(each, _FORMULA_MARGIN) for each in formulas(evidence, reach)]
-    ladder.append((Candidate(free, evidence.cost(free), "shake"), _FORMULA_MARGIN + _FREE_MARGIN))
-    return _simplest(evidence, ladder)
+def _cost(candidate: Candidate) -> float:
+    return candidate.cost
 
 
-def _mended(regions: list[Patch], start: Array, limits: tuple[int, ...], threads: int) -> Candidate:
-    evidence = _evidence(regions, start)
+def _log_costs(first: Candidate, *others: Candidate) -> None:
+    costs = ", ".join(f"{each.kind} {each.cost - first.cost:.3f}" for each in others)
+    _log.debug("estimate: costs against %s: %s", first.kind, costs)
+
+
+def _found(sample: Sample, limits: tuple[int, ...], threads: int) -> Candidate:
+    """The simplest PSF that explains the picture."""
+    psf = placed(free_psf(sample, limits, None, threads), np.zeros(2), limits)
+    evidence, patches = _evidence(sample.toned, psf)
+    point = Candidate(np.ones((1, 1)), evidence.cost(np.ones((1, 1))), "no blur")
+    free = Candidate(psf, evidence.cost(psf), "shake")
+    reach = min(*limits, *evidence.shape, 1.3 * max(_extents(psf)) + 6) / 2
+    formula = min(formulas(evidence, reach), key=_cost)
+    _log_costs(point, formula, free)
+    if formula.cost < point.cost - _FORMULA_MARGIN:
+        return free if free.cost < formula.cost - _FREE_MARGIN else formula
+    margin = _FORMULA_MARGIN if _is_point_like(psf) else -_DOUBT_MARGIN
+    believed = free.cost < point.cost - margin and scattering(patches, psf) < _SCATTERING
+    return free if believed else point
+
+
+def _mended(sample: Sample, start: Array, limits: tuple[int, ...], threads: int) -> Candidate:
+    """`start`, changed no more than the picture asks."""
+    evidence, _ = _evidence(sample.linear or sample.toned, start)
+    given = Candidate(start, evidence.cost(start), "kept as it was")
     stretched = restretched(evidence, start)
-    ladder = [(Candidate(start, evidence.cost(start), "kept as it was"), 0.0)]
-    ladder.append((stretched, _FORMULA_MARGIN / 5))
-    if start.ndim == 2:
-        first = min(ladder, key=lambda pair: pair[0].cost + pair[1])[0].psf
-        free = placed(free_psf(regions, limits, first, threads), centroid(start), limits)
-        ladder.append((Candidate(free, evidence.cost(free), "reshaped"), _FREE_MARGIN))
-    return _simplest(evidence, ladder)
+    best = stretched if stretched.cost < given.cost - _STRETCH_MARGIN else given
+    if start.ndim != 2:
+        return best
+    psf = placed(free_psf(sample, limits, best.psf, threads), centroid(start), limits)
+    psf = recentred(psf, centroid(start))
+    free = Candidate(psf, evidence.cost(psf), "reshaped")
+    _log_costs(given, stretched, free)
+    return free if free.cost < best.cost - _FREE_MARGIN else best
 
 
 def _check_axes(shape: tuple[int, ...], rgb: bool, start: Array | None) -> None:
@@ -108,19 +140,19 @@ def estimated(
     bounds = None if size is None else tuple((n - 1) | 1 for n in sides("size", size, ndim))
     largest = bounds or (start.shape if start is not None else (1,))
     region = _REGION[ndim] if ndim != 2 else (max(_REGION[2][0], _FITS * max(largest)),) * 2
-    regions = read_patches(image, mask, rgb, encoding, region)
-    shape, found = regions[0].light.shape, None
+    sample = read_sample(image, mask, rgb, encoding, region)
+    shape, found = sample.toned[0].light.shape, None
     if min(shape[-2:]) < _SHORTEST or shape[0] < _SHORTEST // 4:
         reason = f"a picture of shape {shape} is too small to tell its blur"
-    elif not _evidence(regions, np.ones((1,) * ndim)).has_edges():
+    elif not _evidence(sample.toned, np.ones((1,) * ndim))[0].has_edges():
         reason = "the picture has no edges that tell its blur"
     else:
         wanted = bounds or (max(min(shape) // _FITS, *largest),) * ndim
         limits = tuple((min(side, n // 2) - 1) | 1 for side, n in zip(wanted, shape, strict=True))
         if start is None:
-            found = _found(regions, limits, thread_count(threads))
+            found = _found(sample, limits, thread_count(threads))
         else:
-            found = _mended(regions, start, limits, thread_count(threads))
+            found = _mended(sample, start, limits, thread_count(threads))
     if found is None:
         outcome = "the PSF is a point" if start is None else "the PSF is kept as it was"
         warnings.warn(f"{reason}, so {outcome}", stacklevel=4)

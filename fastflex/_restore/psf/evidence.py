@@ -1,4 +1,4 @@
-"""How well a PSF explains a picture's power spectrum, by Whittle's likelihood.
+"""How well a PSF explains a picture's power spectrum, and its phase.
 
 The spectrum of the picture's steps is modelled as |H|²·scene + noise. The scene's is a power of the
 frequency, times any smooth function of the direction, and may be a little soft. These few numbers
@@ -12,138 +12,180 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fastflex._imaging.fourier import backward, fast_size, forward
-from fastflex._restore.psf.grids import about_origin, difference_gains, fitted, frequencies
-from fastflex._restore.psf.patches import Patch
+from fastflex._restore.psf.grids import (
+    about_origin,
+    at_origin,
+    difference_gains,
+    fitted,
+    frequencies,
+)
+from fastflex._restore.psf.patches import Patch, bridged
 from fastflex._support.checks import Array
 
-# The count of frequencies that are used, for one to three axes, and of segments along an axis.
-_FREQUENCIES, _SEGMENTS = {1: 2000, 2: 2000, 3: 6000}, 12
+# The most frequencies that are used, for one to three axes, and the most segments along an axis.
+_FREQUENCIES, _SEGMENTS = {1: 1500, 2: 1500, 3: 4000}, 8
+# The highest frequency, in radians per pixel. Beyond it, JPEG and demosaicing shape the spectrum.
+_HIGHEST = 0.6 * np.pi
 # The degree of the polynomial in the direction.
 _DEGREE = {1: 0, 2: 8, 3: 4}
 # The most variance, in pixels², by which the edges of a sharp picture are spread.
 _SOFTEST = 0.4
 # Power below this share of the greatest is rounding error.
 _FLOOR = 1e-7
-_MOST_STEPS, _SETTLED = 25, 1e-5
+# The log of a miss counts by its square up to about this size, and by its size beyond it.
+_STRAY = 0.7
+_MOST_STEPS, _SETTLED = 25, 2e-5
 
 
-def _segments(patch: Patch, shape: tuple[int, ...]) -> Iterator[tuple[Array, Array]]:
-    """The steps along each axis in windows that overlap by half, and how much each step counts."""
-    from scipy.ndimage import gaussian_filter, minimum_filter
-
-    shares = np.ones(patch.light.shape, np.float32)
-    if patch.ignored.any():
-        # A sudden end of the steps would have power at all frequencies.
-        shares = gaussian_filter(minimum_filter(shares * ~patch.ignored, 7), 1.5, truncate=1.5)
+def _segments(patch: Patch, window: Array) -> Iterator[tuple[Array, float]]:
+    """The steps' power spectrum in windows that overlap, and the share of each that is seen."""
     starts = [
         np.linspace(0, n - 1 - side, min(2 * n // side - 1, _SEGMENTS)).astype(int)
-        for n, side in zip(shares.shape, shape, strict=True)
+        for n, side in zip(patch.light.shape, window.shape, strict=True)
     ]
+    mean = window / window.sum()
     for corner in itertools.product(*starts):
-        place = [slice(at, at + side) for at, side in zip(corner, shape, strict=True)]
+        place = [slice(at, at + side) for at, side in zip(corner, window.shape, strict=True)]
+        power = np.zeros((), np.float32)
         for axis, part in enumerate(place):
             ahead = [*place[:axis], slice(part.start + 1, part.stop + 1), *place[axis + 1 :]]
-            yield patch.light[*ahead] - patch.light[*place], shares[*place]
+            steps = patch.light[*ahead] - patch.light[*place]
+            # An even slope is no edge.
+            power = power + np.abs(forward((steps - np.sum(steps * mean)) * window, 1)) ** 2
+        yield power, 1 - float(np.sum(mean, where=patch.ignored[*place]))
+
+
+def _power(patches: Sequence[Patch], window: Array) -> Array:
+    """The mean spectrum. Strong segments count alike, so that no one object shapes it."""
+    powers, seen = zip(*(each for p in patches for each in _segments(p, window)), strict=True)
+    totals = np.array([power.sum() for power in powers], float)
+    weights = np.array(seen) ** 8 / (totals + totals.mean() + 1e-30)
+    return np.sum([weight * power for weight, power in zip(weights, powers, strict=True)], axis=0)
+
+
+def _outer(lines: list[Array]) -> Array:
+    return np.asarray(math.prod(np.ix_(*lines)), np.float32)
 
 
 class Evidence:
-    """The spectrum of patches, in segments whose sides are at most `sides`."""
+    """The spectrum of patches, in segments whose sides are about `sides`."""
 
     def __init__(self, patches: Sequence[Patch], sides: tuple[int, ...]) -> None:
         pairs = zip(sides, patches[0].light.shape, strict=True)
         self.shape = tuple(min(fast_size(side), n - 1) for side, n in pairs)
         tapers = [np.hanning(side + 2)[1:-1] for side in self.shape]
-        window = math.prod(np.ix_(*tapers), start=np.ones(())).astype(np.float32)
-        power = np.zeros(())
-        for patch in patches:
-            for steps, shares in _segments(patch, self.shape):
-                weights = window * shares
-                # An even slope is no edge.
-                slope = np.sum(steps * weights) / (weights.sum() or 1)
-                power = power + np.abs(forward((steps - slope) * weights, 1)) ** 2
+        power = _power(patches, _outer(tapers))
         # The window smooths the spectrum, as if it weighted each lag of the autocorrelation.
-        lags = [np.correlate(taper, taper, "full") / (taper @ taper) for taper in tapers]
-        self._lag_weights = math.prod(np.ix_(*lags), start=np.ones(())).astype(np.float32)
-        self.kept = self._frequencies()
-        angles = np.array([np.broadcast_to(f, power.shape) for f in frequencies(self.shape)])
-        angles = angles.reshape(len(angles), -1)[:, self.kept]
-        self.radii = np.linalg.norm(angles, axis=0)
+        self._lag_weights = _outer([np.correlate(t, t, "full") / (t @ t) for t in tapers])
+        angles = np.array(
+            [np.broadcast_to(f, power.shape).ravel() for f in frequencies(self.shape)]
+        )
+        self._kept = self._chosen(angles)
+        angles = angles[:, self._kept]
+        self._radii = radii = np.linalg.norm(angles, axis=0)
+        self._weights = 1 / radii / np.sum(1 / radii)
         self._white = np.sum(4 * np.sin(angles / 2) ** 2, axis=0)
-        self.scale = float(power.max())
-        self.power = power.ravel()[self.kept] / (self.scale or 1) + _FLOOR * self._white
-        factors = itertools.combinations_with_replacement(angles / self.radii, _DEGREE[len(angles)])
-        directions = [math.prod(each, start=np.ones_like(self.radii)) for each in factors]
-        basis = np.linalg.qr(np.transpose(directions))[0].T * math.sqrt(len(self.kept))
-        # The rows whose sum is the log of the scene's spectrum. The last is its softness.
-        self._rows = np.array([*basis, np.log(self.radii), -(self.radii**2)])
-        #: After a call of `cost`: the model's spectrum, and the scene's mean share of it.
-        self.model, self.signal = self.power, 0.0
+        self._power = power.ravel()[self._kept] / (power.max() or 1) + _FLOOR * self._white
+        factors = itertools.combinations_with_replacement(angles / radii, _DEGREE[len(angles)])
+        directions = [math.prod(each, start=np.ones_like(radii)) for each in factors]
+        basis = np.linalg.qr(np.transpose(directions))[0].T * math.sqrt(len(radii))
+        # The logs of the two spectra are sums of these rows. The scene's last is its softness.
+        self._scene = np.array([*basis, np.log(radii), -(radii**2)])
+        self._noise = np.array([np.ones_like(radii), self._white / 4])
+        high = radii >= np.median(radii)
+        levels = np.log(0.8 * self._power / self._white)
+        self._first_noise = np.linalg.lstsq(self._noise.T[high], levels[high])[0]
+        self._misses = np.zeros_like(radii)
+        #: After a call of `cost`, the scene's mean share of the model.
+        self.signal = 0.0
 
-    def _frequencies(self) -> Array:
-        """The flat indices of those that are used: not the lowest, which the window confuses."""
-        grids = frequencies(self.shape)
-        cycles = sum((f * n / (2 * np.pi)) ** 2 for f, n in zip(grids, self.shape, strict=True))
-        radii = np.sqrt(sum(f**2 for f in grids))
-        usable = np.flatnonzero((cycles > 4.5) & (radii <= np.pi))
-        # Fewer of the high ones are taken, evenly at random, since a blur leaves little there.
-        draws = np.random.default_rng(0).random(len(usable)) * radii.ravel()[usable] ** 2
-        return np.sort(usable[np.argsort(draws)[: _FREQUENCIES[len(grids)]]])
+    def _chosen(self, angles: Array) -> Array:
+        """The indices of the frequencies that are used. The window confuses the lowest."""
+        cycles = np.linalg.norm(angles.T * self.shape / (2 * np.pi), axis=1)
+        radii = np.linalg.norm(angles, axis=0)
+        usable = np.flatnonzero((cycles > 2.1) & (radii <= _HIGHEST))
+        # If there are too many, most of the high ones go, since a blur leaves little there.
+        draws = np.random.default_rng(0).random(len(usable)) * radii[usable] ** 2
+        return np.sort(usable[np.argsort(draws)[: _FREQUENCIES[len(angles)]]])
 
     def has_edges(self) -> bool:
         """Whether the picture is more than white noise on an even slope."""
-        order = np.argsort(self.radii)
-        levels = (self.power / self._white)[order]
-        low, high = levels[: max(len(order) // 40, 8)], levels[len(order) // 2 :]
-        # The mean of n powers of noise is uncertain by about 2/√n, as neighbours are alike.
+        levels = (self._power / self._white)[np.argsort(self._radii)]
+        low, high = levels[: max(len(levels) // 20, 8)], levels[len(levels) // 2 :]
+        # The mean of n powers of noise is uncertain by at most 2/√n, as neighbours are alike.
         return bool(abs(math.log(low.mean() / high.mean())) > 4 / math.sqrt(len(low)))
 
-    def gains(self, psf: Array) -> Array:
+    def _gains(self, psf: Array) -> Array:
         """|H|² at the frequencies, as the window smooths it."""
         psf = fitted(psf.astype(np.float32), tuple(map(min, psf.shape, self._lag_weights.shape)))
-        spans = tuple(min(2 * n - 1, 2 * m - 1) for n, m in zip(psf.shape, self.shape, strict=True))
+        spans = tuple(2 * min(n, m) - 1 for n, m in zip(psf.shape, self.shape, strict=True))
         room = tuple(fast_size(n + span // 2) for n, span in zip(psf.shape, spans, strict=True))
         squared = np.abs(forward(fitted(psf, room), 1)) ** 2
         lags = about_origin(backward(squared.astype(np.complex64), room, 1), spans)
         lags *= fitted(self._lag_weights, spans)
-        # A lag and its opposite add the same to the real part, so those below 0 may wrap round.
         for axis, side in enumerate(self.shape):
             lags, half = np.moveaxis(lags, axis, 0), spans[axis] // 2
-            folded = np.zeros((side, *lags.shape[1:]), np.float32)
-            folded[: half + 1] = lags[half:]
-            folded[side - half :] += lags[:half]
-            lags = np.moveaxis(folded, 0, axis)
-        gains = forward(np.ascontiguousarray(lags), 1).real.ravel()[self.kept]
-        return np.maximum(gains, 0).astype(np.float64) + _FLOOR**2
+            wrapped = np.zeros((side, *lags.shape[1:]), np.float32)
+            wrapped[: half + 1] = lags[half:]
+            wrapped[side - half :] += lags[:half]
+            lags = np.moveaxis(wrapped, 0, axis)
+        gains = forward(np.ascontiguousarray(lags), 1).real.ravel()[self._kept]
+        return np.maximum(gains, _FLOOR**2).astype(np.float64)
 
     def cost(self, psf: Array) -> float:
-        """The negative log-likelihood for each frequency, at the best scene and noise."""
-        gains, rows, count = self.gains(psf), self._rows, len(self.power)
-        level = math.log(np.sum(self.power * gains) / np.sum(gains**2))
-        floor = math.log(np.quantile(self.power / self._white, 0.2))
-        values = np.array([*(level * rows[:-2].mean(axis=1)), 0, 0, floor])
-        slopes = np.empty((len(values), count))
-        for _ in range(_MOST_STEPS):  # Fisher's scoring
-            scene, noise = gains * np.exp(values[:-1] @ rows), self._white * math.exp(values[-1])
-            self.model = scene + noise
-            np.multiply(rows, scene / self.model, out=slopes[:-1])
-            slopes[-1] = noise / self.model
-            descent = slopes @ (self.power / self.model - 1) / count
-            curvature = slopes @ slopes.T / count + 1e-5 * np.eye(len(values))
-            move = np.linalg.solve(curvature, descent)
-            if beyond := np.clip(values[-2] + move[-2], 0, _SOFTEST) - (values[-2] + move[-2]):
-                response = np.linalg.solve(curvature, np.eye(len(values))[-2])
-                move += response * beyond / response[-2]
+        """Half the mean squared log of the model's misses, at the best scene and noise."""
+        gains, split = self._gains(psf), len(self._scene)
+        level = math.log(np.sum(self._power * gains) / np.sum(gains**2))
+        values = np.array([*(level * self._scene[:-2].mean(axis=1)), 0, 0, *self._first_noise])
+        damping, soft, best = 1e-5 * np.eye(len(values)), split - 1, math.inf
+        for _ in range(_MOST_STEPS):  # Gauss and Newton's method, reweighted
+            scene = gains * np.exp(values[:split] @ self._scene)
+            model = scene + self._white * np.exp(values[split:] @ self._noise)
+            shares, misses = scene / model, np.log(self._power / model)
+            sizes = np.sqrt(1 + (misses / _STRAY) ** 2)
+            if (cost := _STRAY**2 * (self._weights @ sizes - 1)) < best:
+                best, self._misses, self.signal = cost, misses, float(self._weights @ shares)
+            slopes = np.concatenate([self._scene * shares, self._noise * (1 - shares)])
+            weighted = slopes * (self._weights / sizes)
+            descent, inverse = weighted @ misses, np.linalg.inv(weighted @ slopes.T + damping)
+            move = inverse @ descent
+            wanted = values[soft] + move[soft]
+            move += inverse[soft] * (min(max(wanted, 0), _SOFTEST) - wanted) / inverse[soft, soft]
             if move @ descent < _SETTLED:
                 break
             values += move / max(1, np.abs(move).max())
-        self.signal = float(np.mean(scene / self.model))
-        return float(np.mean(np.log(self.model) + self.power / self.model))
+        return float(best)
 
     def cepstrum(self) -> Array:
-        """The transform of the log of what the last model missed, with lag 0 at index 0.
+        """The transform of the last model's misses, with lag 0 at index 0.
 
         A straight smear leaves a trough at the lag between its ends.
         """
-        misses = np.zeros(sum(difference_gains(self.shape)).shape, np.complex64)
-        misses.ravel()[self.kept] = np.log(self.power / self.model)
+        misses = np.zeros((*self.shape[:-1], self.shape[-1] // 2 + 1), np.complex64)
+        misses.ravel()[self._kept] = self._misses
         return backward(misses, self.shape, 1)
+
+
+def scattering(patches: Sequence[Patch], psf: Array) -> float:
+    """How far undoing the PSF's phase raises the mean log of the steps' local power.
+
+    The right phase gathers each edge, and leaves the rest of the picture calm. That of a PSF which
+    is only a pattern in the scene scatters the edges over it.
+    """
+    from scipy.ndimage import uniform_filter
+
+    rows, columns = patches[0].light.shape
+    shape = fast_size(rows + psf.shape[0]), fast_size(columns + psf.shape[1])
+    squared = sum(difference_gains(shape))
+    transfer = forward(at_origin(psf, shape), 1)
+    # The middle frequencies are brought out: the lowest are little turned, and the highest noisy.
+    band, turn = np.exp(-squared / 2) * squared**0.25, np.exp(-1j * np.angle(transfer))
+    rise = 0.0
+    for patch in patches:
+        spectrum = forward(bridged(patch.light, shape), 1) * band
+        for sign, each in ((1, spectrum * turn), (-1, spectrum)):
+            picture = backward(each, shape, 1)[:rows, :columns]
+            power = np.diff(picture, axis=0)[:, 1:] ** 2 + np.diff(picture, axis=1)[1:] ** 2
+            local = np.maximum(uniform_filter(power, 3)[::2, ::2], 0)
+            rise += sign * float(np.log(local + 0.1 * np.median(local) + 1e-20).mean())
+    return rise / len(patches)

@@ -8,12 +8,12 @@ import numpy as np
 
 from fastflex._restore.psf.evidence import Evidence
 from fastflex._restore.psf.formulas import disk, gaussian, motion
-from fastflex._restore.psf.grids import centroid, rebinned, shifted
+from fastflex._restore.psf.grids import centroid, rebinned, recentred
 from fastflex._support.checks import Array
 
 # A PSF that is too wide rings, and one that is too narrow only leaves some blur. So the narrowest
 # is taken whose cost is within this of the least, for each frequency at which the scene shows.
-_TOLERANCE = 0.001
+_TOLERANCE = 0.0005
 # A given PSF is stretched by no more than this factor, either way.
 _STRETCH = 1.7
 
@@ -83,24 +83,31 @@ def formulas(evidence: Evidence, reach: float) -> list[Candidate]:
 
 
 def _stretched(psf: Array, factors: Array) -> Array:
-    """The PSF widened by these factors, with its centre of mass where it was."""
-    shape = tuple(math.ceil(n * max(f, 1)) + 2 | 1 for n, f in zip(psf.shape, factors, strict=True))
-    result = rebinned(psf, tuple(1 / factors), shape)
-    result = np.maximum(shifted(result, centroid(psf) - centroid(result)), min(psf.min(), 0))
+    """The PSF widened by these factors."""
+    shape = tuple(math.ceil(n * f) | 1 for n, f in zip(psf.shape, factors, strict=True))
+    result = np.maximum(rebinned(psf, tuple(1 / factors), shape), min(psf.min(), 0))
     return result / result.sum()
 
 
 def restretched(evidence: Evidence, start: Array) -> Candidate:
     """`start` at its best width. In a volume, the width along the first axis is found apart."""
     factors, every = np.ones(start.ndim), np.arange(start.ndim)
-    groups = [every >= 0] + ([every == 0, every > 0] if start.ndim == 3 else [])
-    for number, group in enumerate(groups):
-        most = _STRETCH ** (0.6 if number else 1)
 
-        def make(factor: float, group: Array = group) -> Array:
-            return _stretched(start, factors * factor**group)
+    def stretch(axes: Array, most: float, ratio: float) -> None:
+        def make(factor: float) -> Array:
+            return _stretched(start, factors * factor**axes)
 
-        factors *= _best_width(evidence, make, _steps(1 / most, most, 1.1)) ** group
+        factors[axes] *= _best_width(evidence, make, _steps(1 / most, most, ratio))
+
+    if start.ndim == 3:
+        for axes in (every > 0, every == 0):
+            stretch(axes, _STRETCH, 1.2)
+        stretch(every > 0, 1.1, 1.1)
+    else:
+        stretch(every >= 0, _STRETCH, 1.1)
     psf = _stretched(start, factors)
+    psf = recentred(
+        np.pad(psf, math.ceil(np.abs(centroid(start) - centroid(psf)).max())), centroid(start)
+    )
     listed = " × ".join(f"{factor:.2f}" for factor in factors[: 1 + (start.ndim == 3)])
     return Candidate(psf, evidence.cost(psf), f"stretched by {listed}")

@@ -142,6 +142,16 @@ def placed(psf: Array, centre: Array, limits: tuple[int, ...]) -> Array:
     return trimmed(np.roll(fitted(psf, limits), moves, tuple(range(psf.ndim))))
 
 
+def recentred(psf: Array, centre: Array) -> Array:
+    """`psf`, moved by a part of a pixel so that its centre of mass is at `centre`."""
+    floor, psf = min(psf.min(), 0), np.pad(psf, 2)
+    # Cutting off what overshoots moves the centre a little again.
+    for _ in range(2):
+        psf = np.maximum(shifted(psf, centre - centroid(psf)), floor)
+    psf = np.where(np.abs(psf) > 1e-7 * psf.max(), psf, 0)
+    return psf / psf.sum()
+
+
 def rebinned(psf: Array, ratios: tuple[float, ...], shape: tuple[int, ...]) -> Array:
     """The light of `psf` that falls in each of `shape` voxels, `ratios` times as long as its own.
 

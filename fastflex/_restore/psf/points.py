@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from fastflex._restore.encoding import Encoding
+from fastflex._restore.psf.averaging import pedestal, resembling, robust_mean, without_noise
 from fastflex._restore.psf.detection import MAD, Field, survey
 from fastflex._restore.psf.grids import fitted, shifted, sides, trimmed
 from fastflex._restore.psf.regions import checked_picture, read_region
@@ -96,9 +97,19 @@ class _Point:
 
         others = self.cut(scene) - self.model
         own = np.where(self.valid, self.light - others, self.model)
+        # A galaxy under the point, or a background that was misjudged, counts as noise.
+        if self.model.any():
+            noise = max(noise, MAD * float(np.median(np.abs(own - self.model)[self.valid])))
         variance = noise**2 + (_NEIGHBOUR_ERROR * others) ** 2 + (_OWN_ERROR * self.model) ** 2
         weights = shift(self.valid * self.flux**2 / variance, -np.rint(self.offset), order=0)
         return shifted(own, -self.offset) / self.flux, weights
+
+
+def _is_too_sharp(light: Array, field: Field) -> bool:
+    """Whether a window's peak falls off far faster than a point's, as a hot pixel or a track does."""
+    middle = fitted(light, (1,) * (light.ndim - 2) + (3, 3)).reshape(3, 3)
+    beside = np.array([middle[::2, 1].mean(), middle[1, ::2].mean()]) + 3 * field.noise
+    return bool((beside < 0.4 * middle[1, 1] * 16 ** (-1 / field.widths[-2:] ** 2)).any())
 
 
 def _mark_faults(points: list[_Point], field: Field) -> None:
@@ -114,51 +125,12 @@ def _mark_faults(points: list[_Point], field: Field) -> None:
             point.fault = "saturated"
         elif field.valid[core].size < math.prod(2 * margin + 1) or not field.valid[core].all():
             point.fault = "cut off"
+        elif _is_too_sharp(point.light, field):
+            point.fault = "too sharp"
         elif np.count_nonzero(near & (heights > 0.05 * height)) > 1:
             point.fault = "double"
         elif point.flux <= 0:
             point.fault = "misshapen"
-
-
-def _resembling(copies: Array, weights: Array, psf: Array) -> Array:
-    """Which copies differ from `psf` no more than their noise and the other copies explain."""
-    core = psf > 0.02 * psf.max()
-    known = weights[:, core] > 0
-    variances = known / np.where(known, weights[:, core], 1)
-    excess = (known * (copies[:, core] - psf[core]) ** 2).sum(axis=1) - variances.sum(axis=1)
-    chance = np.sqrt(2 * (variances**2).sum(axis=1))
-    # The best half sets the standard, so up to half may be doubles or galaxies.
-    usual = max(float(np.quantile(excess, 0.4, method="higher")), 0.0)
-    return excess <= 4 * chance + 4 * usual
-
-
-def _mean(copies: Array, weights: Array) -> tuple[Array, Array]:
-    """The weighted mean without stray pixels, such as cosmic rays, and its standard error."""
-    if len(copies) > 2:
-        order = np.argsort(copies, axis=0)
-        running = np.take_along_axis(np.sqrt(weights), order, 0).cumsum(axis=0)
-        middle = np.take_along_axis(order, (running >= running[-1] / 2).argmax(axis=0)[None], 0)
-        misses = np.abs(copies - np.take_along_axis(copies, middle, 0)) * np.sqrt(weights)
-        weights = weights * (misses <= 4 * np.maximum(MAD * np.median(misses, axis=0), 1))
-    total = np.maximum(weights.sum(axis=0), 1e-30)
-    return (weights * copies).sum(axis=0) / total, total**-0.5
-
-
-def _without_noise(psf: Array, error: Array) -> Array:
-    """Smooth the wings as far as they need to stand out from the noise, and drop the rest."""
-    from scipy.ndimage import gaussian_filter, label
-
-    result, open_ = np.zeros_like(psf), np.ones(psf.shape, bool)
-    for sigma, needed in ((0, 8), (1, 6), (2, 3)):
-        # Brighter pixels, which are settled, must not leak into the wings.
-        share = np.maximum(gaussian_filter(open_ * 1.0, sigma), 1e-9)
-        smooth = gaussian_filter(psf * open_, sigma) / share
-        averaged = max(2 * math.sqrt(math.pi) * sigma, 1) ** psf.ndim * share
-        clear = open_ & (smooth > needed * error / np.sqrt(np.maximum(averaged, 1)))
-        result[clear] = smooth[clear]
-        open_ &= ~clear
-    islands = label(result > 0, np.ones((3,) * psf.ndim))[0]
-    return result * (islands == islands.flat[result.argmax()])
 
 
 def _no_points(reason: object) -> ValueError:
@@ -183,7 +155,7 @@ def mean_point(
 
     reach = np.minimum(field.widths * _REACH[image.ndim], np.array(field.light.shape) // 2)
     if shape:
-        reach = np.maximum(np.array(shape) // 2, 2 * field.widths)
+        reach = np.maximum(np.array(shape) // 2, reach)
     # The rim of a window is spoilt by shifting.
     window = tuple(2 * np.ceil(reach).astype(int) + 5)
     most = max(_MOST_PIXELS // 2 // math.prod(window), 8)
@@ -208,8 +180,9 @@ def mean_point(
         if not pairs:
             raise _no_points("they have no shape in common")
         copies, weights = (np.array(each) for each in zip(*pairs, strict=True))
-        alike = _resembling(copies, weights, psf)
-        psf = _without_noise(*_mean(copies[alike], weights[alike]))
+        alike = resembling(copies, weights, psf)
+        mean, error = robust_mean(copies[alike], weights[alike])
+        psf = without_noise(mean - pedestal(mean, error), error, field.widths)
         if not psf.any():
             raise _no_points("they are too faint")
     faults += Counter(misshapen=len(sound) - int(alike.sum()))

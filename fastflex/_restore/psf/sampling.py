@@ -1,0 +1,112 @@
+"""From a caller's picture, of any size and encoding, to a few regions in grey."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastflex._restore.encoding import Encoding
+from fastflex._restore.psf.patches import PATCHES, SAMPLES, Patch, windows, worths
+from fastflex._restore.psf.regions import read_region
+from fastflex._support.checks import Array
+
+# Of a larger picture, no more regions than this are read to choose from.
+_CANDIDATES = 36
+# JPEG leaves clipped pixels scattered over this share of the range.
+_NEARLY_CLIPPED = 0.01
+# A camera adds contrast before it encodes, so that decoding goes too far, by an unknown amount. A
+# wrong curve, either way, makes edges look sharp. This power of the decoded values is halfway back.
+_HALFWAY = 0.7
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Regions of one shape. A blur is sought in `toned`, and measured in `linear` if that differs."""
+
+    toned: list[Patch]
+    linear: list[Patch] | None
+
+
+def _plateaus(pixels: Array, missing: Array) -> tuple[Array, Array]:
+    """Pixels that are clipped at the top in any colour; and at the bottom in all, as a fill is."""
+    brightest = np.maximum.reduce(list(np.moveaxis(pixels, -1, 0)))
+    seen = brightest[~missing] if missing.any() else brightest
+    low, high = float(seen.min()), float(seen.max())
+    margin = _NEARLY_CLIPPED * (high - low)
+
+    def piles_up(end: float, near: Array) -> bool:
+        """Without clipping, values grow rarer towards an end of their range."""
+        return bool(np.count_nonzero(seen == end) > max(8, np.count_nonzero(near) / 2))
+
+    top = (brightest >= high - margin) & piles_up(high, seen >= high - margin)
+    return top, (brightest == low) & piles_up(low, seen <= low + margin)
+
+
+def _continued(light: Array, missing: Array) -> Array:
+    """`light`, carried on smoothly into the pixels that are missing."""
+    from scipy.ndimage import distance_transform_edt, uniform_filter
+
+    if missing.any() and not missing.all():
+        nearest = distance_transform_edt(missing, return_distances=False, return_indices=True)
+        light = light[tuple(nearest)]
+        for _ in range(3):
+            np.copyto(light, uniform_filter(light, 3), where=missing)
+    return light
+
+
+def _grey(pixels: Array, encoding: Encoding, low: float, span: float) -> Array:
+    """The sum of the colours' light, of order 1."""
+    colours = np.moveaxis(pixels, -1, 0)
+    if encoding.linear:
+        # A large offset would leave float32 too few digits.
+        kind = np.result_type(pixels, np.float32)
+        grey = sum(np.subtract(each, low, dtype=kind) for each in colours) / span
+    elif pixels.dtype == np.uint8:
+        table = encoding.decode(np.arange(256, dtype=np.uint8)) / encoding.white
+        grey = sum(table.take(each) for each in colours)
+    else:
+        grey = sum(encoding.decode(each) for each in colours) / encoding.white
+    return np.asarray(grey, np.float32)
+
+
+def _patch(pixels: Array, missing: Array, encoding: Encoding, low: float, span: float) -> Patch:
+    """`pixels` has colours on its last axis."""
+    if missing.all():
+        return Patch(np.zeros(missing.shape, np.float32), missing)
+    top, bottom = _plateaus(pixels, missing)
+    # A fill ends in a sharp edge, which is not the scene's. Clipped light ends smoothly.
+    missing = missing | bottom
+    return Patch(_continued(_grey(pixels, encoding, low, span), missing), missing | top)
+
+
+def _toned(patch: Patch, encoding: Encoding) -> Patch:
+    if encoding.linear:
+        return patch
+    return Patch(np.copysign(np.abs(patch.light) ** _HALFWAY, patch.light), patch.ignored)
+
+
+def read_sample(
+    image: Any, mask: Any, rgb: bool, encoding: Encoding, sides: tuple[int, ...]
+) -> Sample:
+    """The whole picture; or if it is large, its best few regions of these sides."""
+    shape = tuple(image.shape[: len(sides)])
+    sides = shape if math.prod(shape) <= PATCHES * math.prod(sides) else sides
+    sides = tuple(map(min, shape, sides))
+    counts = [n // side for n, side in zip(shape, sides, strict=True)]
+    while math.prod(counts) > _CANDIDATES:
+        counts[np.argmax(counts)] = max(counts) * 3 // 4
+    read = (read_region(image, mask, place) for place in windows(shape, sides, counts))
+    regions = [(pixels if rgb else pixels[..., None], missing) for pixels, missing in read]
+    some = tuple(slice(None, None, side // (2 * SAMPLES) + 1) for side in sides)
+    seen = np.concatenate([pixels[some][~missing[some]].ravel() for pixels, missing in regions])
+    low, high = (float(seen.min()), float(seen.max())) if seen.size else (0.0, 1.0)
+    units = encoding, low, high - low or abs(high) or 1.0
+    if len(regions) > PATCHES:
+        small = (_patch(pixels[some], missing[some], *units) for pixels, missing in regions)
+        scores = [worths(_toned(patch, encoding), [()])[0] for patch in small]
+        regions = [regions[n] for n in np.argsort(np.negative(scores), kind="stable")[:PATCHES]]
+    linear = [_patch(*region, *units) for region in regions]
+    return Sample(
+        [_toned(patch, encoding) for patch in linear], None if encoding.linear else linear
+    )
