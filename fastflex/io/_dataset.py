@@ -122,7 +122,9 @@ def assign_roles(parts: list[Part]) -> None:
             for part in filter(test, images):
                 part.role = role
     if not any(part.role == IMAGE for part in parts):
-        parts[0].role = IMAGE
+        # The names misled, as EXP1 and EXP2 do, or masks are all that there is to restore.
+        for part in [part for part in parts if part.role == parts[0].role]:
+            part.role = IMAGE
 
 
 def distinct(names: list[str]) -> list[str]:

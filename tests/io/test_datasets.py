@@ -96,3 +96,9 @@ def test_planes_are_in_the_order_of_their_numbers(noise):
     tifffile.imwrite("z4.tif", data[4, 1:])
     with pytest.raises(ValueError, match=r"z4\.tif holds uint16 with axes YX and shape \(5, 7\)"):
         open_planes(source)
+
+
+def test_names_never_leave_a_file_without_images(noise, parts):
+    hdus = [fits.ImageHDU(noise(8, 9), name=name) for name in ("EXP1", "EXP2", "MASK")]
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto("a.fits")
+    assert [part.role for part in parts("a.fits").values()] == ["image", "image", "mask"]
