@@ -18,8 +18,9 @@ from numpy.lib import format as npy
 from fastflex._support.checks import Array
 from fastflex.io._dataset import IMAGE, Dataset, Part
 from fastflex.io._formats import MATLAB, NPY, NPZ
+from fastflex.io._handles import FileArray
 from fastflex.io._image import Image, guess_axes
-from fastflex.io._lazy import FileArray, RawArray, blocks
+from fastflex.io._lazy import RawArray, blocks
 from fastflex.io._sink import Sink
 from fastflex.io._source import MAX_FILE_SAMPLES, Refused, Source, check_claim, require_length
 from fastflex.io._views import transposed

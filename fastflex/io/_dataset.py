@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from fastflex.io._formats import Format
+from fastflex.io._handles import release
 from fastflex.io._image import Image, reordered
-from fastflex.io._lazy import release
 
 IMAGE, TABLE = "image", "table"
 # The role of an image that the caller cannot restore, and gives its own reason for.

@@ -14,8 +14,8 @@ from fastflex._support.checks import real_array
 from fastflex.io import _formats
 from fastflex.io._dataset import IMAGE, TABLE, Dataset, Part, assign_roles, distinct
 from fastflex.io._depth import convert, picture_depth, saturation_note
+from fastflex.io._handles import release
 from fastflex.io._image import Image, axes_order, guess_axes, samples_last
-from fastflex.io._lazy import release
 from fastflex.io._losses import losses
 from fastflex.io._optics import well_formed
 from fastflex.io._source import (

@@ -14,8 +14,9 @@ from astropy.io import fits
 from fastflex._support.checks import Array
 from fastflex.io._dataset import IMAGE, TABLE, Dataset, Part, role_by_name, words_in
 from fastflex.io._formats import FITS
+from fastflex.io._handles import FileArray, opened
 from fastflex.io._image import METRES, Image, record_from, samples_last, shifted_mosaic, voxel_size
-from fastflex.io._lazy import FileArray, Region, opened
+from fastflex.io._lazy import Region
 from fastflex.io._source import MAX_FILE_SAMPLES, Refused, Source, check_claim, require_length
 from fastflex.io._views import Mapped
 

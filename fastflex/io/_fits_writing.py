@@ -14,8 +14,9 @@ from fastflex import __version__
 from fastflex.io._dataset import IMAGE, Dataset, Part
 from fastflex.io._fits import BLOCK_BYTES, axes_of, open_fits
 from fastflex.io._formats import FITS
+from fastflex.io._handles import opened
 from fastflex.io._image import METRES, Image, axes_order, record_text, reordered
-from fastflex.io._lazy import BLOCK, blocks, opened
+from fastflex.io._lazy import BLOCK, blocks
 from fastflex.io._sink import Sink
 
 # Cards about the stored values, which no longer hold once these change.

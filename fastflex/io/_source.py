@@ -1,6 +1,7 @@
 """One request to read a file: which image is wanted, how large it may be, and what to remark."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -36,7 +37,8 @@ def blaming(path: Path) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, OSError) and error.filename is not None:
             raise
-        reason = str(error) or type(error).__name__
+        # Some libraries quote the bytes that they found.
+        reason = re.sub(r""" b(['"]).*""", "", str(error), flags=re.DOTALL) or type(error).__name__
         raise _Blamed(f"{path}: the file is truncated or damaged ({reason})") from error
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex.io._lazy import blocks
+from fastflex.io._lazy import cells
 from fastflex.io._ngff import Folding
 from fastflex.io._views import reshaped, transposed
 from fastflex.io._zarr import StoreArray, zarr
@@ -95,5 +95,6 @@ class Plan:
     def fill(self, root: Path, data: Any) -> None:
         """Write all of the array, each of its files once. `data` has the stored axes."""
         stored = self.stored(root)
-        for region in blocks(stored.shape, list(map(min, self.cell, stored.shape))):
+        for region in cells(stored.shape, self.cell):
+            # Of several files, Zarr would go on writing some after another had failed.
             stored[region] = data[region]

@@ -13,9 +13,10 @@ import numpy as np
 from fastflex._support.checks import Array
 from fastflex.io._dataset import Dataset, Part
 from fastflex.io._formats import CZI
+from fastflex.io._handles import FileArray, opened
 from fastflex.io._image import Image, squeezed, voxel_size
 from fastflex.io._instruments.czi_blocks import Block, attachment_names, decode, describe, segment
-from fastflex.io._lazy import FileArray, Region, extent, opened, overlap
+from fastflex.io._lazy import Region, extent, overlap
 from fastflex.io._optics import micrometres, microscope, positive
 from fastflex.io._source import Refused, Source, require_length
 

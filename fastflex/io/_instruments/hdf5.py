@@ -15,8 +15,9 @@ from fastflex._support.checks import Array
 from fastflex._support.extras import optional
 from fastflex.io._dataset import Dataset, Part, natural
 from fastflex.io._formats import HDF5, MATLAB
+from fastflex.io._handles import FileArray, opened
 from fastflex.io._image import Image, axes_from_names, squeezed, voxel_size
-from fastflex.io._lazy import FileArray, Region, by_frames, opened
+from fastflex.io._lazy import Region, by_frames
 from fastflex.io._optics import micrometres, microscope, positive
 from fastflex.io._source import Refused, Source
 from fastflex.io._views import transposed

@@ -10,8 +10,9 @@ import numpy as np
 from fastflex._support.checks import Array
 from fastflex.io._dataset import Dataset, Part
 from fastflex.io._formats import LIF
+from fastflex.io._handles import FileArray
 from fastflex.io._image import Image, voxel_size
-from fastflex.io._lazy import FileArray, RawArray
+from fastflex.io._lazy import RawArray
 from fastflex.io._optics import micrometres, microscope, positive
 from fastflex.io._source import Refused, Source, require_length
 from fastflex.io._views import transposed

@@ -12,8 +12,9 @@ from mrcfile import utils
 from fastflex._support.checks import Array
 from fastflex.io._dataset import Dataset, Part
 from fastflex.io._formats import MRC
+from fastflex.io._handles import FileArray
 from fastflex.io._image import Image, voxel_size
-from fastflex.io._lazy import FileArray, RawArray
+from fastflex.io._lazy import RawArray
 from fastflex.io._optics import positive
 from fastflex.io._source import MAX_FILE_SAMPLES, Refused, Source, check_claim, require_length
 

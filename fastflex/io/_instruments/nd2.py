@@ -11,8 +11,9 @@ import numpy as np
 from fastflex._support.checks import Array
 from fastflex.io._dataset import IMAGE, Dataset, Part
 from fastflex.io._formats import ND2
+from fastflex.io._handles import FileArray, opened
 from fastflex.io._image import Image, squeezed, voxel_size
-from fastflex.io._lazy import FileArray, Region, by_frames, opened
+from fastflex.io._lazy import Region, by_frames
 from fastflex.io._optics import micrometres, microscope, positive
 from fastflex.io._source import Refused, Source
 from fastflex.io._views import Picked

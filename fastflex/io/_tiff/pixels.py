@@ -9,7 +9,8 @@ import numpy as np
 import tifffile
 
 from fastflex._support.checks import Array
-from fastflex.io._lazy import FileArray, RawArray, Region, by_frames, extent, overlap, points
+from fastflex.io._handles import FileArray
+from fastflex.io._lazy import RawArray, Region, by_frames, extent, overlap, points
 from fastflex.io._source import Refused, require_length
 from fastflex.io._tiff.ome import metadata_file
 from fastflex.io._views import reshaped

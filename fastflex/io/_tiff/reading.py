@@ -12,8 +12,8 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 from fastflex._support.checks import Array
 from fastflex.io._dataset import IMAGE, Dataset, Part, listing
 from fastflex.io._formats import TIFF
+from fastflex.io._handles import opened
 from fastflex.io._image import Image, upright
-from fastflex.io._lazy import opened
 from fastflex.io._source import MAX_FILE_SAMPLES, Refused, Source, check_claim
 from fastflex.io._tiff import ome
 from fastflex.io._tiff.pixels import check_pages, open_tiff, series_array
