@@ -1,4 +1,4 @@
-"""The mean of many noisy copies of a PSF. Each pixel of a copy has a weight: one over its variance."""
+"""The mean of noisy copies of a PSF. Each pixel of a copy has a weight: one over its variance."""
 
 import math
 
@@ -43,7 +43,7 @@ def pedestal(psf: Array, error: Array) -> float:
 
 
 def _rings(psf: Array, error: Array, open_: Array, widths: Array) -> Array:
-    """The mean of the `open_` pixels on each ring of each plane, out to where it is lost in noise."""
+    """The mean of the `open_` pixels on each ring of each plane, where it stands out from noise."""
     y, x = np.ix_(*(np.arange(side) - side // 2 for side in psf.shape[-2:]))
     radii = np.hypot(y * math.sqrt(widths[-1] / widths[-2]), x * math.sqrt(widths[-2] / widths[-1]))
     # Rings widen outwards, where there is less light.

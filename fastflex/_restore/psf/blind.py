@@ -103,7 +103,7 @@ class _Rounds(Stepper):
         self._weigh_pixels()
 
     def _weigh_pixels(self) -> None:
-        """Fit a first scene, and from it find the variance that each pixel's step is held against."""
+        """Fit a first scene, and from it find the variance that each step is held against."""
         tiles, count = self.tiles, sum(tile.count for tile in self.tiles) or 1
         noises = [self.problem.noise.variance(tile.picture) for tile in tiles]
         pairs = list(zip(tiles, noises, strict=True))

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastflex._restore.encoding import Encoding
 from fastflex._restore.psf.evidence import Evidence, scattering
-from fastflex._restore.psf.families import Candidate, formulas, restretched
+from fastflex._restore.psf.families import Candidate, best_formula, restretched
 from fastflex._restore.psf.grids import (
     centroid,
     checked_psf,
@@ -43,7 +43,7 @@ _FREE_MARGIN = 0.01
 # edges show is believed unless it costs this much more, or unless it scatters them by this much.
 _DOUBT_MARGIN, _SCATTERING = 0.006, 0.25
 # A PSF with this share of its light in 3×3 pixels is no more than a sharp picture's softness.
-_POINT_LIKE = 0.7
+_POINT_LIKE = 0.85
 
 
 def _extents(psf: Array) -> tuple[int, ...]:
@@ -65,10 +65,6 @@ def _is_point_like(psf: Array) -> bool:
     return bool(9 * uniform_filter(psf, 3, mode="constant").max() > _POINT_LIKE)
 
 
-def _cost(candidate: Candidate) -> float:
-    return candidate.cost
-
-
 def _log_costs(first: Candidate, *others: Candidate) -> None:
     costs = ", ".join(f"{each.kind} {each.cost - first.cost:.3f}" for each in others)
     _log.debug("estimate: costs against %s: %s", first.kind, costs)
@@ -81,7 +77,7 @@ def _found(sample: Sample, limits: tuple[int, ...], threads: int) -> Candidate:
     point = Candidate(np.ones((1, 1)), evidence.cost(np.ones((1, 1))), "no blur")
     free = Candidate(psf, evidence.cost(psf), "shake")
     reach = min(*limits, *evidence.shape, 1.3 * max(_extents(psf)) + 6) / 2
-    formula = min(formulas(evidence, reach), key=_cost)
+    formula = best_formula(evidence, reach)
     _log_costs(point, formula, free)
     if formula.cost < point.cost - _FORMULA_MARGIN:
         return free if free.cost < formula.cost - _FREE_MARGIN else formula

@@ -12,8 +12,10 @@ from fastflex._restore.psf.grids import centroid, rebinned, recentred
 from fastflex._support.checks import Array
 
 # A PSF that is too wide rings, and one that is too narrow only leaves some blur. So the narrowest
-# is taken whose cost is within this of the least, for each frequency at which the scene shows.
+# is taken whose cost is within this of the least, times the share of the spectrum that the scene has.
 _TOLERANCE = 0.0005
+# A disk or line rings more than a Gaussian if it is wrong, and must beat it by this much.
+_HARD_MARGIN = 0.003
 # A given PSF is stretched by no more than this factor, either way.
 _STRETCH = 1.7
 
@@ -70,16 +72,17 @@ def _line(evidence: Evidence, reach: float) -> Candidate:
     return Candidate(make(best), costs[best], "straight motion")
 
 
-def formulas(evidence: Evidence, reach: float) -> list[Candidate]:
-    """The best disk, Gaussian and line that go no farther from their centre than about `reach`."""
-    found = [_line(evidence, reach)]
-    for kind, make, widths in (
-        ("defocus", disk, _steps(1, max(reach, 1.1), 1.1)),
-        ("soft focus", gaussian, _steps(0.4, max(reach / 3, 0.5), 1.4)),
-    ):
+def best_formula(evidence: Evidence, reach: float) -> Candidate:
+    """The best Gaussian, disk or line that goes no farther from its centre than about `reach`."""
+
+    def fit(kind: str, make: Callable[[float], Array], widths: Array) -> Candidate:
         psf = make(_best_width(evidence, make, widths))
-        found.append(Candidate(psf, evidence.cost(psf), kind))
-    return found
+        return Candidate(psf, evidence.cost(psf), kind)
+
+    soft = fit("soft focus", gaussian, _steps(0.4, max(reach / 3, 0.5), 1.4))
+    round_ = fit("defocus", disk, _steps(1.5, max(reach, 1.6), 1.12))
+    hard = min(round_, _line(evidence, reach), key=lambda each: each.cost)
+    return hard if hard.cost < soft.cost - _HARD_MARGIN else soft
 
 
 def _stretched(psf: Array, factors: Array) -> Array:

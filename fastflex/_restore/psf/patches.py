@@ -1,4 +1,4 @@
-"""Parts of a picture in grey, at any scale; their noise; and which of them tell most of its blur."""
+"""Parts of a picture in grey, at any scale; their noise; and which tell most of its blur."""
 
 import itertools
 import math

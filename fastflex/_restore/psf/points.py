@@ -106,7 +106,7 @@ class _Point:
 
 
 def _is_too_sharp(light: Array, field: Field) -> bool:
-    """Whether a window's peak falls off far faster than a point's, as a hot pixel or a track does."""
+    """Whether a window's peak falls off far faster than a point's, as a cosmic ray's does."""
     middle = fitted(light, (1,) * (light.ndim - 2) + (3, 3)).reshape(3, 3)
     beside = np.array([middle[::2, 1].mean(), middle[1, ::2].mean()]) + 3 * field.noise
     return bool((beside < 0.4 * middle[1, 1] * 16 ** (-1 / field.widths[-2:] ** 2)).any())

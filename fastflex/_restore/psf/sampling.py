@@ -22,7 +22,7 @@ _HALFWAY = 0.7
 
 @dataclass(frozen=True)
 class Sample:
-    """Regions of one shape. A blur is sought in `toned`, and measured in `linear` if that differs."""
+    """Regions of one shape. A blur is sought in `toned`, and then in `linear` if that differs."""
 
     toned: list[Patch]
     linear: list[Patch] | None

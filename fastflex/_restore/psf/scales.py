@@ -22,8 +22,8 @@ _FIRST_SIDE, _START_SIDE = 7, 13
 _ROOM, _MARGIN = 1.2, 8
 # The least side of a patch, at coarse scales and at the last, and its side in windows.
 _PATCH, _LAST_PATCH, _WINDOWS = 160, 256, 4
-# Parts of a PSF are joined by what is above this share of its usual value, once smoothed. A part with
-# less than this share of the largest one's light is dropped.
+# Parts of a PSF are joined by what is above this share of its usual value, once smoothed. A part
+# with less than this share of the largest one's light is dropped.
 _JOINED, _SLIGHT = 0.05, 0.1
 
 
