@@ -20,7 +20,8 @@ from fastflex._imaging.fourier import backward, fast_size, forward
 from fastflex._kernels import edges
 from fastflex._kernels.runtime import launch
 from fastflex._restore.psf.grids import about_origin, at_origin, difference_gains
-from fastflex._restore.psf.patches import Noise, Patch
+from fastflex._restore.psf.noise import Noise
+from fastflex._restore.psf.patches import Patch
 from fastflex._restore.psf.tile import Tile
 from fastflex._solver.interface import BlockProblem, Options, Stepper
 from fastflex._solver.loop import solve
@@ -35,15 +36,15 @@ _ROUND = [[EDGES]] * 3 + [[PSF]]
 _SWEEPS = 12
 # The share of its last move by which the PSF is carried on.
 _INERTIA = 0.6
-# The tie without noise. It stands for the error of the PSF, which is not yet known.
-_LEAST_TIE = 0.1
 # The variance, in pixels², by which even a sharp picture's edges are spread.
-_SOFTNESS = 0.25
+_SOFTNESS = 0.3
+# No threshold is below this many deviations of the noise.
+_CLEAR = 4.0
 # A step is measured against the contrast about it by this share, and otherwise against the usual.
 _LOCAL = 1 / 3
 # Edges that were picked from a noisy picture share its noise. Their variance is taken to be this
 # many times that of a linear estimate.
-_DOUBT = 3.0
+_DOUBT = 2.0
 # The PSF's log penalty turns from steep to flat at this share of its usual value.
 _FAINT = 0.05
 # The weight of a move in the PSF's sum, against that of a move in one pixel. It holds back haze.
@@ -58,6 +59,8 @@ class Stage:
     thresholds: tuple[float, ...]
     ridge: float
     sparsity: float
+    #: The tie without noise. It stands for the error of the PSF, which is not yet known.
+    tie: float
 
 
 def usual_value(psf: Array, smooth: Array) -> float:
@@ -132,7 +135,8 @@ class _Rounds(Stepper):
         return self.misfit
 
     def advance(self, sets: Sets, opens_cycle: bool) -> None:
-        threshold = self.problem.stage.thresholds[self.round]
+        least = _CLEAR * math.sqrt(self.noise_share)
+        threshold = max(self.problem.stage.thresholds[self.round], least)
         for (block,) in sets:
             if block == EDGES:
                 self._step_edges(threshold)
@@ -151,7 +155,7 @@ class _Rounds(Stepper):
 
     def _tie(self, threshold: float) -> float:
         """The noise's variance over that of the steps which are dropped."""
-        return _LEAST_TIE + self.noise_share / threshold**2
+        return self.problem.stage.tie + self.noise_share / threshold**2
 
     def _adopt(self, psf: Array) -> None:
         self.psf, self.stale = psf, True

@@ -42,8 +42,8 @@ _FREE_MARGIN = 0.01
 # A dwelling point with a faint trail leaves no dips in the spectrum. So against no blur, what the
 # edges show is believed unless it costs this much more, or unless it scatters them by this much.
 _DOUBT_MARGIN, _SCATTERING = 0.006, 0.25
-# A PSF with this share of its light in 3×3 pixels is no more than a sharp picture's softness.
-_POINT_LIKE = 0.85
+# That does not go for one with this share of its light in 7×7 pixels, as a sharp picture gives.
+_POINT_LIKE = 0.7
 
 
 def _extents(psf: Array) -> tuple[int, ...]:
@@ -62,7 +62,7 @@ def _evidence(regions: list[Patch], psf: Array) -> tuple[Evidence, list[Patch]]:
 def _is_point_like(psf: Array) -> bool:
     from scipy.ndimage import uniform_filter
 
-    return bool(9 * uniform_filter(psf, 3, mode="constant").max() > _POINT_LIKE)
+    return bool(49 * uniform_filter(psf, 7, mode="constant").max() > _POINT_LIKE)
 
 
 def _log_costs(first: Candidate, *others: Candidate) -> None:

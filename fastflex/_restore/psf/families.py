@@ -13,7 +13,7 @@ from fastflex._support.checks import Array
 
 # A PSF that is too wide rings, and one that is too narrow only leaves some blur. So the narrowest
 # is taken whose cost is within this of the least, times the share of the spectrum that the scene has.
-_TOLERANCE = 0.0005
+_TOLERANCE = 0.0001
 # A disk or line rings more than a Gaussian if it is wrong, and must beat it by this much.
 _HARD_MARGIN = 0.003
 # A given PSF is stretched by no more than this factor, either way.

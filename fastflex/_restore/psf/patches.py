@@ -1,4 +1,4 @@
-"""Parts of a picture in grey, at any scale; their noise; and which tell most of its blur."""
+"""Parts of a picture in grey, at any scale, and which of them tell most of its blur."""
 
 import itertools
 import math
@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._restore.psf.detection import MAD
 from fastflex._support.checks import Array
 
 Place = tuple[slice, ...]
@@ -21,8 +20,6 @@ SAMPLES = 64
 _STARTS = 4
 # The deviation, in new pixels, of the Gaussian that guards a reduction against aliasing.
 _GUARD = 0.33
-# The noise is measured on about this many cells, at this many levels of light.
-_CELLS, _LEVELS = 20_000, 12
 
 
 @dataclass(frozen=True)
@@ -65,39 +62,6 @@ def bridged(light: Array, shape: tuple[int, ...]) -> Array:
         ramps = last + (first - last) * np.expand_dims(shares, 1 - axis)
         light = np.concatenate([light, ramps], axis)
     return np.ascontiguousarray(light)
-
-
-@dataclass(frozen=True)
-class Noise:
-    """The noise's deviation at some levels of light. Bright parts often have more."""
-
-    levels: Array
-    deviations: Array
-
-    @classmethod
-    def of(cls, patches: Sequence[Patch]) -> "Noise":
-        """Measured on the diagonal detail of 2×2 cells, which a blur leaves mostly to the noise."""
-        pairs = []
-        for patch in patches:
-            stride = math.isqrt(patch.light.size * len(patches) // _CELLS) | 1
-            sides = slice(None, -1, stride), slice(1, None, stride)
-            seen = ~patch.ignored[sides[0], sides[0]]
-            a, b, c, d = (patch.light[corner][seen] for corner in itertools.product(sides, sides))
-            pairs.append([(a + b + c + d) / 4, np.abs(a - b - c + d) / 2])
-        cells = np.concatenate(pairs, axis=1)
-        if cells.shape[1] < _LEVELS:
-            return cls(np.zeros(1), np.zeros(1))
-        groups = np.array_split(cells[:, np.argsort(cells[0], kind="stable")], _LEVELS, axis=1)
-        levels, details = np.transpose([np.median(group, axis=1) for group in groups])
-        return cls(levels, MAD * details)
-
-    def variance(self, light: Array) -> Array:
-        """At each pixel."""
-        return np.interp(light, self.levels, self.deviations**2).astype(np.float32)
-
-    def reduced(self, ratio: float) -> "Noise":
-        """That of the picture with pixels `ratio` times as wide."""
-        return Noise(self.levels, self.deviations / ratio)
 
 
 def _tensors(patch: Patch) -> Array:

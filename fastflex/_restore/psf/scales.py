@@ -6,16 +6,17 @@ import numpy as np
 
 from fastflex._restore.psf.blind import BlindDeblurring, Stage, usual_value
 from fastflex._restore.psf.grids import fitted, rebinned
-from fastflex._restore.psf.patches import Noise, Patch, cut, telling
+from fastflex._restore.psf.noise import Noise
+from fastflex._restore.psf.patches import Patch, cut, telling
 from fastflex._restore.psf.sampling import Sample
 from fastflex._support.checks import Array
 
 _RATIO = math.sqrt(2)
 # Coarse scales look for the PSF's outline, and the last for its values.
-_COARSE = Stage(tuple(np.geomspace(2.0, 0.9, 10)), ridge=0.07, sparsity=0.02)
-_FINE = Stage(tuple(np.geomspace(1.0, 0.4, 16)), ridge=0.02, sparsity=0.03)
+_COARSE = Stage(tuple(np.geomspace(2.0, 0.9, 10)), ridge=0.07, sparsity=0.02, tie=0.1)
+_FINE = Stage(tuple(np.geomspace(0.6, 0.17, 16)), ridge=0.005, sparsity=0.02, tie=0.025)
 # An encoded picture ends with a few rounds in linear light.
-_LINEAR = Stage((0.5,) * 4, ridge=0.02, sparsity=0.02)
+_LINEAR = Stage((0.3,) * 4, ridge=0.005, sparsity=0.02, tie=0.025)
 # The largest PSF spans this many pixels at the coarsest scale, and a given one this many.
 _FIRST_SIDE, _START_SIDE = 7, 13
 # A window is this many times the PSF's extent at the scale before, and this many pixels more.
