@@ -58,7 +58,9 @@ def blurred(scene, psf, noise=0.005):
     """A picture whose surroundings are unknown, and the part of the scene that it shows."""
     picture = scipy.signal.fftconvolve(scene, psf[(...,) + (None,) * (scene.ndim - 2)], "valid")
     picture += noise * np.random.default_rng(0).standard_normal(picture.shape)
-    return picture, scene[psf.shape[0] // 2 :, psf.shape[1] // 2 :][: len(picture), : picture.shape[1]]
+    return picture, scene[psf.shape[0] // 2 :, psf.shape[1] // 2 :][
+        : len(picture), : picture.shape[1]
+    ]
 
 
 def shake(seed, side):
@@ -78,7 +80,9 @@ def photographed(scene, psf, exposure=1.2):
     picture, truth = (np.clip(each, 0, 1) ** (1 / 2.2) for each in (picture, truth))
     picture = 255 * picture + 2 * np.random.default_rng(0).standard_normal(picture.shape, "f4")
     file = io.BytesIO()
-    PIL.Image.fromarray(np.clip(picture, 0, 255).round().astype("u1")).save(file, "JPEG", quality=85)
+    PIL.Image.fromarray(np.clip(picture, 0, 255).round().astype("u1")).save(
+        file, "JPEG", quality=85
+    )
     return np.asarray(PIL.Image.open(file)), truth
 
 
@@ -143,7 +147,9 @@ def large(data):
         lambda: ff.deblur(photo, found, **options),
         repeats=1,
     )
-    likeness = scipy.signal.correlate(found, psf).max() / np.linalg.norm(found) / np.linalg.norm(psf)
+    likeness = (
+        scipy.signal.correlate(found, psf).max() / np.linalg.norm(found) / np.linalg.norm(psf)
+    )
     print(
         f"large: {finding:.2f} s to find a PSF whose correlation with the true one is "
         f"{likeness:.2f}, and {restoring:.2f} s to restore"
@@ -209,7 +215,9 @@ def stars(data):
         sky = 200 + 0.05 * x
         for (down, across), flux in zip(places, fluxes, strict=True):
             sky += flux / truth.sum() * (1 + ((y - down) ** 2 + (x - across) ** 2) / 9) ** -2.5
-        found = ff.psf.from_points(np.minimum(rng.poisson(sky) + rng.normal(0, 5, sky.shape), 16383))
+        found = ff.psf.from_points(
+            np.minimum(rng.poisson(sky) + rng.normal(0, 5, sky.shape), 16383)
+        )
         found = np.pad(found, [((len(truth) - n) // 2,) for n in found.shape])
         errors.append(np.abs(found - truth / truth.sum()).sum())
     print("stars: Σ abs(found - true) is", " ".join(f"{error:.3f}" for error in errors))
@@ -218,7 +226,9 @@ def stars(data):
 PARTS = {part.__name__: part for part in (captures, speed, large, kinds, sharp, mended, stars)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--data", type=Path)
     arguments = parser.parse_args()

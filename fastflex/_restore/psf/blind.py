@@ -38,13 +38,10 @@ _SWEEPS = 12
 _INERTIA = 0.6
 # The variance, in pixels², by which even a sharp picture's edges are spread.
 _SOFTNESS = 0.3
-# No threshold is below this many deviations of the noise.
-_CLEAR = 4.0
+# The least threshold and the least sparsity, in deviations of the noise.
+_CLEAR, _SPARSE = 4.0, 0.3
 # A step is measured against the contrast about it by this share, and otherwise against the usual.
 _LOCAL = 1 / 3
-# Edges that were picked from a noisy picture share its noise. Their variance is taken to be this
-# many times that of a linear estimate.
-_DOUBT = 2.0
 # The PSF's log penalty turns from steep to flat at this share of its usual value.
 _FAINT = 0.05
 # The weight of a move in the PSF's sum, against that of a move in one pixel. It holds back haze.
@@ -179,7 +176,7 @@ class _Rounds(Stepper):
         doubt = self.stiffness / (
             np.abs(self.transfer) ** 2 + self._tie(threshold) * self.stiffness
         )
-        doubt *= _DOUBT * self.noise_variance * weights
+        doubt *= self.noise_variance * weights
         slope = self._lags((doubt * self.transfer - descent) * self.softening, psf.shape)
         gram = self._lags((power + doubt) * self.softening**2, tuple(2 * n - 1 for n in psf.shape))
         centre = tuple(n - 1 for n in psf.shape)
@@ -187,7 +184,8 @@ class _Rounds(Stepper):
             # The penalty is a log of the smoothed PSF, so a pixel beside bright ones is cheap.
             smooth = gaussian_filter(psf, 0.7)
             usual = usual_value(psf, smooth)
-            cost = stage.sparsity * math.sqrt(usual) * _FAINT / (smooth / usual + _FAINT)
+            sparsity = max(stage.sparsity, _SPARSE * math.sqrt(self.noise_share))
+            cost = sparsity * math.sqrt(usual) * _FAINT / (smooth / usual + _FAINT)
             slope += curvature * (stage.ridge * psf + cost)
             gram[centre] += curvature * stage.ridge
             gram += curvature * _SUM

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastflex._restore.encoding import Encoding
-from fastflex._restore.psf.evidence import Evidence, scattering
+from fastflex._restore.psf.evidence import Evidence, scatters
 from fastflex._restore.psf.families import Candidate, best_formula, restretched
 from fastflex._restore.psf.grids import (
     centroid,
@@ -40,8 +40,8 @@ _FORMULA_MARGIN, _STRETCH_MARGIN = 0.02, 0.001
 # A PSF of free pixels must beat a formula, or a given PSF, by this much.
 _FREE_MARGIN = 0.01
 # A dwelling point with a faint trail leaves no dips in the spectrum. So against no blur, what the
-# edges show is believed unless it costs this much more, or unless it scatters them by this much.
-_DOUBT_MARGIN, _SCATTERING = 0.006, 0.25
+# edges show is believed unless it costs this much more.
+_DOUBT_MARGIN = 0.006
 # That does not go for one with this share of its light in 7×7 pixels, as a sharp picture gives.
 _POINT_LIKE = 0.7
 
@@ -79,16 +79,16 @@ def _found(sample: Sample, limits: tuple[int, ...], threads: int) -> Candidate:
     reach = min(*limits, *evidence.shape, 1.3 * max(_extents(psf)) + 6) / 2
     formula = best_formula(evidence, reach)
     _log_costs(point, formula, free)
-    if formula.cost < point.cost - _FORMULA_MARGIN:
-        return free if free.cost < formula.cost - _FREE_MARGIN else formula
-    margin = _FORMULA_MARGIN if _is_point_like(psf) else -_DOUBT_MARGIN
-    believed = free.cost < point.cost - margin and scattering(patches, psf) < _SCATTERING
-    return free if believed else point
+    if formula.cost < point.cost - _FORMULA_MARGIN and not scatters(patches, formula.psf):
+        best, margin = formula, _FREE_MARGIN
+    else:
+        best, margin = point, _FORMULA_MARGIN if _is_point_like(psf) else -_DOUBT_MARGIN
+    return free if free.cost < best.cost - margin and not scatters(patches, psf) else best
 
 
 def _mended(sample: Sample, start: Array, limits: tuple[int, ...], threads: int) -> Candidate:
     """`start`, changed no more than the picture asks."""
-    evidence, _ = _evidence(sample.linear or sample.toned, start)
+    evidence, patches = _evidence(sample.linear or sample.toned, start)
     given = Candidate(start, evidence.cost(start), "kept as it was")
     stretched = restretched(evidence, start)
     best = stretched if stretched.cost < given.cost - _STRETCH_MARGIN else given
@@ -98,7 +98,7 @@ def _mended(sample: Sample, start: Array, limits: tuple[int, ...], threads: int)
     psf = recentred(psf, centroid(start))
     free = Candidate(psf, evidence.cost(psf), "reshaped")
     _log_costs(given, stretched, free)
-    return free if free.cost < best.cost - _FREE_MARGIN else best
+    return free if free.cost < best.cost - _FREE_MARGIN and not scatters(patches, psf) else best
 
 
 def _check_axes(shape: tuple[int, ...], rgb: bool, start: Array | None) -> None:

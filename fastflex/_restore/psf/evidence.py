@@ -34,6 +34,8 @@ _SOFTEST = 0.4
 _FLOOR = 1e-7
 # The log of a miss counts by its square up to about this size, and by its size beyond it.
 _STRAY = 0.7
+# Clipping makes even the right phase scatter some light, but by less than this.
+_SCATTERING = 0.25
 _MOST_STEPS, _SETTLED = 25, 2e-5
 
 
@@ -166,8 +168,8 @@ class Evidence:
         return backward(misses, self.shape, 1)
 
 
-def scattering(patches: Sequence[Patch], psf: Array) -> float:
-    """How far undoing the PSF's phase raises the mean log of the steps' local power.
+def scatters(patches: Sequence[Patch], psf: Array) -> bool:
+    """Whether undoing the PSF's phase clearly raises the mean log of the steps' local power.
 
     The right phase gathers each edge, and leaves the rest of the picture calm. That of a PSF which
     is only a pattern in the scene scatters the edges over it.
@@ -188,4 +190,4 @@ def scattering(patches: Sequence[Patch], psf: Array) -> float:
             power = np.diff(picture, axis=0)[:, 1:] ** 2 + np.diff(picture, axis=1)[1:] ** 2
             local = np.maximum(uniform_filter(power, 3)[::2, ::2], 0)
             rise += sign * float(np.log(local + 0.1 * np.median(local) + 1e-20).mean())
-    return rise / len(patches)
+    return rise / len(patches) > _SCATTERING
