@@ -9,6 +9,7 @@ if _typing.TYPE_CHECKING:
     from fastflex import schedules
     from fastflex._imaging.deblurring import WaveletDeblurring
     from fastflex._imaging.operators import Blur, Wavelet
+    from fastflex._imaging.variation import TVDeblurring
     from fastflex._problems.penalties import (
         L0,
         L1,
@@ -23,22 +24,23 @@ if _typing.TYPE_CHECKING:
     from fastflex._problems.problem import Problem
     from fastflex._problems.smooth import LeastSquares, Logistic, Smooth
     from fastflex._restore.deblurring import deblur
-    from fastflex._solver.interface import DivergenceError
+    from fastflex._solver.interface import ConvergenceWarning, DivergenceError
     from fastflex._solver.loop import solve
     from fastflex._solver.result import Result
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "L0", "L1", "MCP", "SCAD", "Blur", "Box", "DivergenceError", "ElasticNet", "GroupL2",
-    "LeastSquares", "LogSum", "Logistic", "Problem", "Result", "Smooth", "Wavelet",
-    "WaveletDeblurring", "Zero", "deblur", "schedules", "solve",
+    "L0", "L1", "MCP", "SCAD", "Blur", "Box", "ConvergenceWarning", "DivergenceError", "ElasticNet",
+    "GroupL2", "LeastSquares", "LogSum", "Logistic", "Problem", "Result", "Smooth", "TVDeblurring",
+    "Wavelet", "WaveletDeblurring", "Zero", "deblur", "schedules", "solve",
 ]  # fmt: skip
 
 # Names are loaded at first use, so that the command's help does not wait for Numba.
 _HOMES = {
     "_imaging.deblurring": ("WaveletDeblurring",),
     "_imaging.operators": ("Blur", "Wavelet"),
+    "_imaging.variation": ("TVDeblurring",),
     "_restore.deblurring": ("deblur",),
     "_problems.penalties": (
         "L0",
@@ -55,7 +57,7 @@ _HOMES = {
     "_solver.result": ("Result",),
     "_problems.smooth": ("LeastSquares", "Logistic", "Smooth"),
     "_solver.loop": ("solve",),
-    "_solver.interface": ("DivergenceError",),
+    "_solver.interface": ("ConvergenceWarning", "DivergenceError"),
 }  # fmt: skip
 
 

@@ -9,7 +9,7 @@ import scipy.fft
 from fastflex._imaging.bands import Band
 from fastflex._imaging.convolution import Banded, convolution
 from fastflex._imaging.gram import BandedGram, Gram
-from fastflex._imaging.grid import power_spectrum
+from fastflex._imaging.grid import peak_power, power_spectrum
 from fastflex._imaging.separable import Scratch
 from fastflex._solver.constants import Constants
 from fastflex._solver.table import index_ranges
@@ -30,24 +30,17 @@ def _band_norm(band: Band) -> float:
     return largest_eigenvalue(band.apply, band.size, _FLOAT)
 
 
-def _peak_power(psf: Array, grid: tuple[int, ...]) -> float:
-    """The largest |H|² on a periodic grid."""
-    if psf.min() >= 0:
-        return float(psf.sum() ** 2)
-    return float(power_spectrum(psf, grid).max())
-
-
 def blur_norm(psf: Array, shape: tuple[int, ...], boundary: str, threads: int) -> float:
     """‖A‖², or a little more."""
     if boundary == "periodic":
-        return _peak_power(psf, shape)
+        return peak_power(psf, shape)
     # The norm is that of a wave in the interior, or of a mode that clings to the edges. A small
     # image has the same edges.
     small = tuple(min(n, max(4 * k, 64)) for n, k in zip(shape, psf.shape, strict=True))
     interior = edges = 0.0
     if small != shape or (boundary == "zero" and math.prod(shape) > _SMALL):
         lengths = (n + k for n, k in zip(shape, psf.shape, strict=True))
-        interior = _peak_power(psf, tuple(scipy.fft.next_fast_len(n) for n in lengths))
+        interior = peak_power(psf, tuple(scipy.fft.next_fast_len(n) for n in lengths))
     if boundary == "reflect" or not interior:
         blur, scratch = convolution(psf, boundary, small, given=psf), Scratch()
         image, blurred, back = np.empty((3, *small))

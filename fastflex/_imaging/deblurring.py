@@ -13,6 +13,7 @@ import numpy as np
 from fastflex._imaging.constants import WaveletConstants
 from fastflex._imaging.convolution import Banded, Convolution, checked_psf, convolution
 from fastflex._imaging.gram import Gram, gram_for
+from fastflex._imaging.noise import fitted_noise
 from fastflex._imaging.operators import lasting_wavelet
 from fastflex._imaging.pyramid import Pyramid, checked_shape
 from fastflex._imaging.rounds import WaveletRounds
@@ -276,6 +277,10 @@ class WaveletDeblurring(ScaleProblem):
         blur.plan(residual, image, scratch, adjoint=True)(threads)
         pyramid.analysis(pyramid.levels, image, out, scratch)(threads)
         return value
+
+    def _doubt(self, x: Array, objective: float, threads: int) -> str | None:
+        model = self._observed, self._settings["wavelet"], self._pyramid, self._table
+        return fitted_noise(*model, x, objective, threads)
 
     def _identity(self) -> Iterator[Any]:
         yield from (self._observed, *self._gram.identity(), *self._table.identity())

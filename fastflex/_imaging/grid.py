@@ -39,6 +39,11 @@ def power_spectrum(kernel: Array, shape: tuple[int, ...]) -> Array:
     return np.abs(forward(wrapped, 1)) ** 2
 
 
+def peak_power(psf: Array, shape: tuple[int, ...]) -> float:
+    """The largest |H|² on a periodic grid."""
+    return float(psf.sum() ** 2 if psf.min() >= 0 else power_spectrum(psf, shape).max())
+
+
 def split_first(kernel: Array, tolerance: float) -> tuple[Array, Array] | None:
     """A column and a row whose outer product is `kernel`, flattened but for its first axis."""
     rest = kernel.reshape(len(kernel), -1)
@@ -54,15 +59,6 @@ class Transfer(NamedTuple):
 
     stored: Array
     factor: Array | None = None
-
-    def powers(self, count: float = math.inf) -> Array:
-        """|H|² at about `count` frequencies, with zeros for any padding."""
-        if self.factor is None:
-            sample = self.stored[:: int(self.stored.size / 2 / count) | 1]
-            return (sample[:, 0] ** 2 + sample[:, 1] ** 2).ravel()
-        column, row = (part[::2] ** 2 + part[1::2] ** 2 for part in (self.stored, self.factor))
-        places = np.arange(0, column.size * row.size, int(column.size * row.size / count) | 1)
-        return column[places % column.size] * row[places // column.size]
 
 
 class Grid:
@@ -179,6 +175,21 @@ class Grid:
             launch(job, job.items, threads, PASS_WORK * block.nbytes)
         return block
 
+    def sample(self, count: int) -> tuple[Array, Array]:
+        """About `count` frequencies, spread evenly: their rows and columns in a spectrum."""
+        width, size = self.shape[-1] // 2 + 1, len(self.down.place)
+        total = math.prod(self.lengths[:2]) * width
+        columns, rows = np.divmod(np.arange(0, total, total // count | 1), size)
+        return rows, columns // width * self.half + columns % width
+
+    def powers(self, h: Transfer, rows: Array, columns: Array) -> Array:
+        """|H|² at these frequencies."""
+        if h.factor is not None:
+            kind = np.result_type(self.dtype, np.complex64)
+            return np.abs(h.stored.view(kind)[rows] * h.factor.view(kind)[columns]) ** 2
+        strips, lanes = np.divmod(columns, self.across.lanes)
+        return (h.stored[strips * len(self.down.place) + rows, :, lanes] ** 2).sum(axis=1)
+
     def stiffness(self) -> dict[str, Array]:
         """The multiplier of ∇ᵀ∇, for wrapped differences, as the two terms that "divide" adds."""
         sizes = len(self.down.place), self.lengths[1] if self.volume else 1, self.shape[-1]
@@ -186,4 +197,4 @@ class Grid:
         down, across = np.empty_like(first), np.ones((len(middle), self.half))
         down[self.down.place] = first
         across[:, : len(last) // 2 + 1] = middle[:, None] + last[: len(last) // 2 + 1]
-        return {"down": down.astype(self.dtype), "across": across.astype(self.dtype)}
+        return {"down": down.astype(self.dtype), "across": across.astype(self.dtype).ravel()}

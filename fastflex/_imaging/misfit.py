@@ -19,6 +19,10 @@ from fastflex._solver.interface import Saved
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
+#: The weight on splitting off the blurred image. At 1 the interior would converge fastest, but the
+#: pixels that the data barely see would crawl.
+MU = 0.2
+
 
 class Turn(NamedTuple):
     """How the state moves next. The coming prox has the step 1/rho, and the last had 1/former."""
@@ -39,8 +43,11 @@ class Misfit(Saved, ABC):
     saved: tuple[str, ...] = ("spectrum", "buffer")
     #: Whether the residual that `turn` returns is the norm of a subgradient of the objective.
     certifies: bool
-    #: The over-relaxation that suits it.
+    #: The over-relaxation that suits it, and the first ρ as a share of the largest |H|².
     alpha: float
+    first: float
+    #: A bound on ‖A‖², as a multiple of the largest |H|².
+    excess = 1.0
 
     def __init__(self, grid: Grid, psf: Array, threads: int) -> None:
         self.grid, self.threads, self.buffer = grid, threads, grid.buffer
@@ -58,7 +65,7 @@ class Misfit(Saved, ABC):
 class PeriodicMisfit(Misfit):
     """The blur is diagonal in Fourier space, so one transform each way does it all."""
 
-    certifies, alpha = True, 1.6
+    certifies, alpha, first = True, 1.6, 1e-3
 
     def __init__(self, observed: Array, psf: Array, room: tuple[int, ...], threads: int) -> None:
         super().__init__(Grid(observed.shape, observed.dtype, room), psf, threads)
@@ -95,9 +102,9 @@ class EmbeddedMisfit(Misfit):
     the prox would need uneven steps. `pull` evens them out: it is the last prox's move there.
     """
 
-    saved = (*Misfit.saved, "mean", "pull")
-    certifies, alpha = False, 1.6
-    CM = 2.0
+    saved = (*Misfit.saved, "mean", "pull", "curved")
+    # Started gently, since the margin is at first a guess, whose errors a small ρ would ring with.
+    certifies, alpha, first = False, 1.45, 2e-2
 
     def __init__(
         self, observed: Array, psf: Array, boundary: str, room: tuple[int, ...], threads: int
@@ -105,7 +112,6 @@ class EmbeddedMisfit(Misfit):
         grid = Grid(fourier_grid(psf.shape, observed.shape, boundary), observed.dtype, room)
         super().__init__(grid, psf, threads)
         self.margins = Margins(grid.image, observed.shape, psf.shape, boundary)
-        self.peak = float(np.abs(psf).sum()) ** 2
         kept, data = grid.spectrum(), observed[(None,) * (3 - observed.ndim)]
         self.blur = grid.columns("multiply", self.transfer, kept=kept)
         self.job = grid.columns("correct", self.transfer, other=kept, state=self.spectrum)
@@ -118,16 +124,16 @@ class EmbeddedMisfit(Misfit):
             counts = reduce(np.multiply.outer, self.margins.counts).reshape(data.shape)
             places = np.unravel_index(np.flatnonzero(counts > 1), data.shape)
             self.rim = np.ravel_multi_index(places, self.buffer.shape)
-            self.counts = counts[places].astype(data.dtype)
-        self.pull = np.zeros_like(self.counts)
+            self.counts, self.excess = counts[places].astype(data.dtype), float(counts.max())
+        self.pull, self.curved = np.zeros_like(self.counts), True
 
     def turn(self, turn: Turn) -> tuple[float, float]:
         grid, threads = self.grid, self.threads
-        self.pull -= self.flat[self.rim]
-        self.pull *= turn.carry
+        rim, self.curved = self.flat[self.rim], turn.curved
+        self.pull[:] = turn.carry * (self.pull - rim) if turn.curved else rim
         self.margins.extend()
         grid.filter(self.blur, threads)
-        mu = min(self.CM * math.sqrt(turn.rho / self.peak), 1.0) * turn.curved
+        mu = MU * turn.curved
         share = 2 * mu / (1 + mu) if turn.former else mu or 1.0
         self.shares[:] = share, share * turn.alpha / 2 if turn.former else float(not mu)
         launch(self.lagged, len(self.squares), threads, 3 * self.mean.nbytes)
@@ -140,5 +146,9 @@ class EmbeddedMisfit(Misfit):
     def emit(self) -> None:
         super().emit()
         self.margins.fold()
-        self.pull += (self.flat[self.rim] - self.pull) / self.counts
+        folded = self.flat[self.rim]
+        if self.curved:
+            self.pull += (folded - self.pull) / self.counts
+        else:  # A plain step takes u once, and the gradient from all its copies.
+            self.pull[:] = folded - (self.counts - 1) * self.pull
         self.flat[self.rim] = self.pull

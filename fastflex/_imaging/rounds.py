@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastflex._imaging.balance import Balance
+from fastflex._imaging.balance import SAMPLES, Balance
+from fastflex._imaging.grid import peak_power
 from fastflex._imaging.margins import beyond
 from fastflex._imaging.misfit import EmbeddedMisfit, Misfit, PeriodicMisfit, Turn
 from fastflex._imaging.pyramid import Pyramid
@@ -15,6 +16,7 @@ from fastflex._kernels.runtime import Call, launch
 from fastflex._solver.interface import State
 from fastflex._solver.moves import Active, Move
 from fastflex._solver.spells import Rounds
+from fastflex._solver.steps import SAFETY
 from fastflex._solver.table import COORDINATE_WORK, PenaltyTable, foreign_prox, foreign_value
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
@@ -22,6 +24,10 @@ from fastflex._support.norms import dot
 
 # One round in this many is the paper's plain step, on which the guarantee rests.
 _PLAIN_EVERY = 64
+# The best ρ, as a share of the one that `Balance` finds level.
+_BIAS = 0.6
+# A refused round sets a floor under ρ, at so many times its own. Each round that stands eases it.
+_RAISE, _EASE = 2.0, 0.8
 
 
 class WaveletRounds(Rounds):
@@ -31,7 +37,7 @@ class WaveletRounds(Rounds):
     those, so their state is simply an `extra` array. `fresh` says that x is the default start.
     """
 
-    saved = ("x", "objective", "residual", "rho", "pending", "count", "extra")
+    saved = ("x", "objective", "residual", "rho", "pending", "wary", "count", "extra")
 
     def __init__(
         self, observed: Array, psf: Array, boundary: str, pyramid: Pyramid, table: PenaltyTable,
@@ -44,8 +50,11 @@ class WaveletRounds(Rounds):
             else EmbeddedMisfit(observed, psf, boundary, pyramid.extended, threads)
         )
         self.certifies = self.misfit.certifies and pyramid.orthogonal
-        self.balance = Balance(self.misfit.transfer, psf)
-        image, scratch = self.misfit.grid.view(pyramid.extended), Scratch()
+        grid = self.misfit.grid
+        powers = grid.powers(self.misfit.transfer, *grid.sample(SAMPLES))
+        self.balance = Balance(powers, peak := peak_power(psf, grid.shape), _BIAS)
+        self.plain = Turn(peak * self.misfit.excess * pyramid.gain / SAFETY, curved=False)
+        image, scratch = grid.view(pyramid.extended), Scratch()
         self.trial, self.padding = aligned(x.size, x.dtype), beyond(image, observed.shape)
         self.extra = np.zeros(x.size - observed.size, x.dtype)
         self.analysis = pyramid.analysis(pyramid.levels, image, self.trial, scratch)
@@ -55,24 +64,21 @@ class WaveletRounds(Rounds):
         self.shrink = Call(rounds.shrink, *buffers, self.everything.compiled, self.everything.sums)
 
         # `rho` suits the problem, and the state is ready for a prox with the step 1/`pending`.
-        self.rho, self.pending, self.count = self.balance.first, 0.0, 0
-        turn = Turn(self.rho) if fresh else self._plain
+        self.rho, self.pending, self.count = (
+            max(self.misfit.first * peak, self.balance.least),
+            0.0,
+            0,
+        )
+        turn = Turn(self.rho) if fresh else self.plain
         shortcut = fresh and self.certifies and not self.padding
         if isinstance(self.misfit, PeriodicMisfit):
             smooth, squares = self.misfit.load(turn if shortcut else None)
         if not shortcut:
             smooth, squares = self._turn(turn)
-        self.pending, self.residual = turn.rho, math.inf
+        self.pending, self.residual, self.wary = turn.rho, math.inf, 0.0
         self.objective = smooth + float(table.values(x, threads).sum())
         self.start_slope = math.sqrt(squares) if fresh and self.certifies else None
-        limits = np.finfo(x.dtype)
-        self.usable = float(limits.tiny / limits.eps) < min(smooth, squares) and math.isfinite(
-            smooth + squares
-        )
-
-    @property
-    def _plain(self) -> Turn:
-        return Turn(self.balance.peak / 0.99, curved=False)
+        self.usable = math.isfinite(smooth + squares) and peak * float(np.finfo(x.dtype).max) > 1e12
 
     def _turn(self, turn: Turn) -> tuple[float, float]:
         """Move the state on from x. Return f(x), and the squared residual."""
@@ -90,7 +96,7 @@ class WaveletRounds(Rounds):
     def make(self, active: Active) -> Move:
         self.count += 1
         if self.count % _PLAIN_EVERY == 0:
-            self._turn(self._plain)
+            self._turn(self.plain)
         self.misfit.emit()
         at = 0
         for part in self.padding:
@@ -99,7 +105,7 @@ class WaveletRounds(Rounds):
         former = self.pending
         value, freedom, move = self._shrink(active, 1 / former)
         if former == self.rho:
-            self.rho = self.balance.better(former, freedom / self.x.size)
+            self.rho = max(self.balance.better(former, freedom / self.x.size), self.wary)
         smooth, squares = self._turn(Turn(self.rho, former, self.misfit.alpha))
         self._made = smooth + value, math.sqrt(squares)
         return Move(smooth, smooth + value - self.objective, former * move)
@@ -123,15 +129,17 @@ class WaveletRounds(Rounds):
 
     def keep(self, active: Active, move: Move) -> None:
         self.objective, self.residual = self._made
+        self.wary *= _EASE
 
     def drop(self, active: Active) -> None:
         self.x[:] = self.trial
+        self.wary = min(_RAISE / self.tau[0].item(), self.balance.peak)
 
     def stationarity(self) -> float:
         table = self.table
         if self.certifies or math.isinf(self.residual):
             return self.residual
-        taus = np.full(len(table.kinds), 1 / self._plain.rho)
+        taus = np.full(len(table.kinds), 1 / self.plain.rho)
         arguments = (self.x, self.gradient(self.x), table.segments, table.params, taus)
         squares = table.run(step.certify, arguments, self.everything.compiled, self.threads)
         return math.sqrt(squares.sum())
@@ -141,4 +149,7 @@ class WaveletRounds(Rounds):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self.misfit.restore(state)
+        if state["spectrum"].shape[-1] == self.misfit.spectrum.shape[-1]:
+            self.misfit.restore(state)
+        else:  # A CPU with other vectors laid out the state, so the splitting starts anew from x.
+            self._turn(self.plain)

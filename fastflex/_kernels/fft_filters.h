@@ -5,11 +5,21 @@
 #define conjugate_product(a, b) times(a, (b).re, -(b).im) /* a times the conjugate of b */
 #define power(a) ((a).re * (a).re + (a).im * (a).im)
 
+/* Sums are kept in double precision, in which no square of a float is out of range. */
+#define Wide NAMED(Wide)
+#define Sums NAMED(Sums)
+#define widened(v) __builtin_convertvector(v, Wide)
+#define wide_power(a) (widened((a).re) * widened((a).re) + widened((a).im) * widened((a).im))
+typedef double Wide __attribute__((vector_size(LANES * sizeof(double))));
+typedef struct {
+    Wide first, second;
+} Sums;
+
 /* z ← Hz. The sums are ⟨z, Hz⟩ and ‖z‖². */
-INLINE Pair NAMED(multiply)(Pair *restrict z, ptrdiff_t size, const Pair *restrict h, REAL sign) {
-    Pair sums = {{0}, {0}};
+INLINE Sums NAMED(multiply)(Pair *restrict z, ptrdiff_t size, const Pair *restrict h, REAL sign) {
+    Sums sums = {{0}, {0}};
     for (ptrdiff_t j = 0; j < size; j++) {
-        sums.re += h[j].re * power(z[j]), sums.im += power(z[j]);
+        sums.first += widened(h[j].re) * wide_power(z[j]), sums.second += wide_power(z[j]);
         const Vector turn = h[j].im * sign;
         z[j] = times(z[j], h[j].re, turn);
     }
@@ -22,18 +32,18 @@ INLINE Pair NAMED(multiply)(Pair *restrict z, ptrdiff_t size, const Pair *restri
  *     q = H̄r + ρ₀(s - x),     s ← x + carry·(s - x) - α q / (μ|H|² + ρ).
  *
  * With a `target` y, z is x and r = Hx - y. Otherwise z is r. The sums are ‖r‖² and ‖q‖². */
-INLINE Pair NAMED(descend_state)(Pair *restrict z, ptrdiff_t size, const Pair *restrict h,
+INLINE Sums NAMED(descend_state)(Pair *restrict z, ptrdiff_t size, const Pair *restrict h,
                                  const Pair *restrict other, Pair *restrict s, const Weights *w,
                                  const int target) {
     const REAL former = w->former, carry = w->carry, alpha = w->alpha, mu = w->mu, rho = w->rho;
-    Pair sums = {{0}, {0}};
+    Sums sums = {{0}, {0}};
     for (ptrdiff_t j = 0; j < size; j++) {
         const Pair x = target ? z[j] : other[j], blurred = product(x, h[j]);
         const Pair r = target ? minus(blurred, other[j]) : z[j];
         const Pair gap = former ? minus(s[j], x) : (Pair){{0}, {0}}; /* s may not be set yet. */
         const Pair gradient = conjugate_product(r, h[j]), q = plus(gradient, scaled(gap, former));
         const Vector step = alpha / (mu * power(h[j]) + rho);
-        sums.re += power(r), sums.im += power(q);
+        sums.first += wide_power(r), sums.second += wide_power(q);
         z[j] = s[j] = minus(plus(x, scaled(gap, carry)), scaled(q, step));
     }
     return sums;
@@ -41,17 +51,17 @@ INLINE Pair NAMED(descend_state)(Pair *restrict z, ptrdiff_t size, const Pair *r
 
 /* z ← (μH̄y + z) / (μ|H|² + ρ·stiffness + σ), with the stiffness `down[j]` + `across`. The first sum
  * is ‖Hz - y‖². */
-INLINE Pair NAMED(divide)(Pair *restrict z, ptrdiff_t size, const Pair *restrict h,
+INLINE Sums NAMED(divide)(Pair *restrict z, ptrdiff_t size, const Pair *restrict h,
                           const Pair *restrict y, const REAL *down, Vector across, const Weights *w) {
     const REAL mu = w->mu, rho = w->rho;
     const Vector floor = rho * across + (REAL)w->sigma;
-    Pair sums = {{0}, {0}};
+    Sums sums = {{0}, {0}};
     for (ptrdiff_t j = 0; j < size; j++) {
         const Pair back = conjugate_product(y[j], h[j]);
         const Vector inverse = 1 / (mu * power(h[j]) + rho * down[j] + floor);
         const Pair u = scaled(plus(scaled(back, mu), z[j]), inverse), blurred = product(u, h[j]);
         const Pair r = minus(blurred, y[j]);
-        sums.re += power(r), z[j] = u;
+        sums.first += wide_power(r), z[j] = u;
     }
     return sums;
 }
@@ -65,7 +75,8 @@ LOOP void NAMED(filter)(Pair *z, Pair *spare, const ColumnJob *job, ptrdiff_t st
         const REAL *column = job->transfer;
         for (ptrdiff_t j = 0; j < size; j++) spare[j] = times(row, column[2 * j], column[2 * j + 1]);
     }
-    Pair *other = (Pair *)job->other + at, *state = (Pair *)job->state + at, sums;
+    Pair *other = (Pair *)job->other + at, *state = (Pair *)job->state + at;
+    Sums sums;
     switch (job->operation) {
     case MULTIPLY: sums = NAMED(multiply)(z, size, h, 1); break;
     case ADJOINT: sums = NAMED(multiply)(z, size, h, -1); break;
@@ -81,6 +92,6 @@ LOOP void NAMED(filter)(Pair *z, Pair *spare, const ColumnJob *job, ptrdiff_t st
     totals[0] = totals[1] = 0;
     for (ptrdiff_t lane = 0, k = strip * LANES % job->half; lane < LANES; lane++, k++) {
         const double weight = k == 0 || 2 * k == job->last ? 1 : 2;
-        totals[0] += weight * sums.re[lane], totals[1] += weight * sums.im[lane];
+        totals[0] += weight * sums.first[lane], totals[1] += weight * sums.second[lane];
     }
 }

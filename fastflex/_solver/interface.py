@@ -43,6 +43,12 @@ class DivergenceError(ArithmeticError):
     __module__ = "fastflex"
 
 
+class ConvergenceWarning(UserWarning):
+    """`solve` used up its default `max_iter` before it met `tol`."""
+
+    __module__ = "fastflex"
+
+
 class OtherRun(Exception):
     """A saved state is not of this run. The argument names what differs."""
 
@@ -118,6 +124,10 @@ class BlockProblem(ABC):
     @abstractmethod
     def _stepper(self, options: Options) -> Stepper:
         """Check `options`, and set up a run."""
+
+    def _doubt(self, x: Array, objective: float, threads: int) -> str | None:
+        """What to warn of, if a run's result `x` is not what its user can have wanted."""
+        return None
 
     def _identity(self) -> Iterable[Any]:
         """Arrays, numbers, strings and `Sample`s that tell this problem from others."""

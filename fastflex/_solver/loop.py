@@ -3,16 +3,24 @@
 import math
 import os
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
 from fastflex._solver.checkpoint import Checkpoint
-from fastflex._solver.interface import BlockProblem, Options
+from fastflex._solver.interface import BlockProblem, ConvergenceWarning, Options
 from fastflex._solver.observers import Callback, Observer, Progress, Run, Saving
 from fastflex._solver.plans import check_schedule, plan_for
 from fastflex._solver.result import Result, Status
 from fastflex._support.checks import integer, number, thread_count
+
+
+class _Default(int):
+    """A limit that the user did not choose, and so should hear of."""
+
+
+_MAX_ITER = _Default(10_000)
 
 
 def solve(
@@ -22,7 +30,7 @@ def solve(
     x0: Any = None,
     step: Any = None,
     accelerate: bool = True,
-    max_iter: int = 10_000,
+    max_iter: int = _MAX_ITER,
     tol: float = 1e-6,
     target: float | None = None,
     max_time: float | None = None,
@@ -39,17 +47,18 @@ def solve(
     Parameters
     ----------
     problem
-        A `Problem` or `WaveletDeblurring`.
+        A `Problem`, `WaveletDeblurring` or `TVDeblurring`.
     schedule
-        One of `fastflex.schedules`, or your own. None spends work where it gains most, and
-        carries the guarantee.
+        One of `fastflex.schedules`, or your own. None is the fastest that we have for the
+        problem, and carries the guarantee.
     x0
         The start, flat. By default it is the problem's own.
     step
         One step for all blocks, or one for each. None picks safe ones. A step that is not below
         1/β, or 2/β for a convex penalty, is refused; β is the constant of the active set.
     accelerate
-        Add inertia, safeguarded so that the objective never rises. False gives the paper's steps.
+        Add inertia and, to the default schedule, steps that use curvature. The objective still
+        never rises. False gives the paper's steps.
     max_iter
         Stop after exactly this many iterations, also within a cycle. The other tests come at a
         cycle's end.
@@ -76,6 +85,13 @@ def solve(
     DivergenceError
         If the steps prove too long, as when a stated Lipschitz constant is too small.
 
+    Warns
+    -----
+    ConvergenceWarning
+        If the default `max_iter` runs out.
+    UserWarning
+        If the run has mostly fitted noise, on a part of an image that nothing penalises.
+
     Examples
     --------
     >>> import fastflex as ff
@@ -86,11 +102,13 @@ def solve(
     began = time.perf_counter()
     if not isinstance(problem, BlockProblem):
         raise TypeError(
-            f"problem must be a Problem or a WaveletDeblurring, not {type(problem).__name__}"
+            "problem must be a Problem, a WaveletDeblurring or a TVDeblurring, "
+            f"not {type(problem).__name__}"
         )
     check_schedule(schedule)
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be a function or None, not {callback!r}")
+    unlimited = max_iter is _MAX_ITER
     max_iter, tol = integer("max_iter", max_iter, 0), number("tol", tol, least=0)
     target = -math.inf if target in (None, -math.inf) else number("target", target)
     seconds = math.inf if max_time in (None, math.inf) else number("max_time", max_time, least=0)
@@ -132,4 +150,15 @@ def solve(
     if plan.position:
         run.record()
     stepper.finish()
-    return run.result(status or "max_iter")
+    result = run.result(status or "max_iter")
+    if status is None and unlimited:
+        message = (
+            f"solve stopped at its default max_iter of {max_iter}, before it met tol={tol:g}; the "
+            f"stationarity is {result.stationarity:.3g}. Pass max_iter or a looser tol"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    # A user who stops the run by its objective, or by looking, has already judged the result.
+    judged = status in ("target", "stopped") or not run.iterations
+    if not judged and (doubt := problem._doubt(result.x, result.objective, options.threads)):
+        warnings.warn(doubt, UserWarning, stacklevel=2)
+    return result

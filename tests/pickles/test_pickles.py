@@ -107,7 +107,7 @@ def test_every_public_class_is_pickled_as_all_its_constructors_arguments():
     named = (getattr(module, name) for module in (ff, ff.schedules) for name in module.__all__)
     public = {each for each in named if inspect.isclass(each) and not issubclass(each, Exception)}
     # A public class that came after the first release needs an instance here.
-    newer = []
+    newer = [ff.TVDeblurring(IMAGE, np.ones((2, 2)), 0.1)]
     Recorder(io.BytesIO()).dump([*newer, *(make() for make in SAMPLES.values())])
     stored = {kind: set(state) for kind, state in states.items()}
     assert stored == {kind: set(inspect.signature(kind).parameters) for kind in public}

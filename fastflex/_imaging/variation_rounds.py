@@ -1,0 +1,259 @@
+"""ADMM for total variation, in the form of Douglas and Rachford. docs/method.md has the formulas.
+
+The image lies on a periodic grid, where a round solves for it by one division in Fourier space. Its
+differences are split off, and so are the image itself and its blur if constraints or a boundary
+call for that. Each `_Split` has a state, whose prox pulls on the next image.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from fastflex._imaging.grid import Grid, peak_power
+from fastflex._imaging.margins import Margins, fourier_grid
+from fastflex._imaging.misfit import MU
+from fastflex._kernels import variation
+from fastflex._kernels.runtime import Call, launch
+from fastflex._solver.certificate import start_slope
+from fastflex._solver.interface import State, Stepper, refill
+from fastflex._solver.sets import Sets
+from fastflex._support.buffers import aligned
+from fastflex._support.checks import Array
+from fastflex._support.norms import dot
+
+_ALPHA = 1.8  # The over-relaxation.
+# Rounds converge fastest when the prox's threshold, weight/ρ, is this many times the mean slope.
+_THRESHOLD = 2.0
+# The bounds on ρ, as shares of the largest |H|².
+_LEAST, _MOST = 1e-6, 100.0
+# The weight on splitting off the image, as a multiple of ρ.
+_SIGMA = 3.0
+# Beyond so many rounds the large slopes have settled, and ρ grows with the count, for the small
+# ones. In the end it is held, so that the theorem for a fixed ρ applies.
+_ROUGH, _ADAPTING = 24, 200
+
+
+class Model(NamedTuple):
+    observed: Array
+    psf: Array
+    weight: float
+    boundary: str
+    nonnegative: bool
+
+
+class _Split:
+    """An image on the grid that is split off. `prox` acts in place on `point`."""
+
+    def __init__(self, start: Array) -> None:
+        self.state, self.point = start.copy(), start.copy()
+        self.prox: Callable[[], object] = lambda: None
+
+    def advance(self, image: Array, alpha: float) -> float:
+        """Move the state towards `image`, and take its prox. Return the squared gap."""
+        gap = np.subtract(image, self.point, out=self.point).ravel()
+        squares = dot(gap, gap)
+        self.point *= alpha
+        self.state += self.point
+        self.point[...] = self.state
+        self.prox()
+        return squares
+
+    def reflection(self, carry: float) -> Array:
+        """The point that it pulls towards, once its weight has been divided by `carry`."""
+        if carry != 1:
+            self.state -= self.point
+            self.state *= carry
+            self.state += self.point
+        return 2 * self.point - self.state
+
+
+class VariationStepper(Stepper):
+    """`x` is the best image so far. `evaluate` gives the objective of any."""
+
+    covered = convex = True
+    saved = ("best", "least", "residual", "rho", "carry", "count", "slopes", "kept", "pulled")
+
+    def __init__(
+        self, model: Model, x0: Array | None, threads: int, evaluate: Callable[[Array], float],
+        start_gradient: Callable[[], Array],
+    ) -> None:  # fmt: skip
+        observed, psf = model.observed, model.psf
+        self.model, self.threads, self.evaluate = model, threads, evaluate
+        self.embedded = model.boundary != "periodic"
+        self.grid = grid = Grid(
+            fourier_grid(psf.shape, observed.shape, model.boundary), observed.dtype
+        )
+        self.pulled, self.inside = grid.image, grid.view(observed.shape)
+        self.transfer, self.target = grid.transfer(psf, threads), grid.spectrum()
+        self.peak, self.carry, self.count = peak_power(psf, grid.shape), 0.0, 0
+        self.best, self.residual = aligned(observed.shape, grid.dtype), math.inf
+        self.best[...] = observed if x0 is None else x0
+
+        # A blur that removes the mean leaves the division without a hold on it.
+        held = model.nonnegative or self.embedded or psf.sum() ** 2 < 1e-6 * self.peak
+        misfit, self.reference = self._load(start_gradient)
+        solved = grid.spectrum() if self.embedded else None
+        self.divide = grid.columns(
+            "divide", self.transfer, other=self.target, kept=solved, **grid.stiffness()
+        )
+        self.inside[...] = self.best
+        Margins(grid.image, observed.shape, psf.shape, model.boundary).extend()
+        self.image = self._image_split() if held else None
+        self._lay_out_slopes()
+        variation = self._advance_slopes(1.0, 0.0)[0]
+        self.rho = self._suited(variation)
+        known = x0 is None and not held
+        self.least = misfit + model.weight * variation if known else evaluate(self.best)
+        self.blurred = self._blurred_split(solved) if self.embedded else None
+        self._pull(False)
+
+    def _suited(self, variation: float) -> float:
+        """The ρ for an image with this total variation."""
+        threshold = _THRESHOLD * variation / self.best.size / max(self.count / _ROUGH, 1)
+        rho = self.model.weight / threshold if threshold > 0 else math.inf
+        return min(max(rho, _LEAST * self.peak), _MOST * self.peak)
+
+    def _load(self, start_gradient: Callable[[], Array]) -> tuple[float, float]:
+        """Store the data's spectrum. Return the misfit and ‖∇f‖ at the default start."""
+        if self.embedded:
+            return math.nan, start_slope(start_gradient)
+        grid = self.grid
+        spectra = {"kept": self.target, "other": self.target, "state": grid.spectrum()}
+        job = grid.columns("descend", self.transfer, **spectra)
+        job.weigh(rho=1.0)
+        grid.open_from(self.model.observed, self.threads)
+        grid.run(job, self.threads)
+        squares, slope = job.sums()
+        return squares / 2, math.sqrt(slope)
+
+    def _lay_out_slopes(self) -> None:
+        grid, shape = self.grid, self.model.observed.shape
+        self.slopes = aligned((len(shape), *grid.lengths), grid.dtype, zero=True)
+        self.kept = aligned(grid.lengths, grid.dtype, zero=True)
+        marks = np.full((3, max(grid.lengths)), 2, grid.dtype)
+        for axis, length in enumerate(shape if self.embedded else (), 3 - len(shape)):
+            marks[axis, length - 1], marks[axis, length:] = 1, 0
+        self.numbers, self.sums = (
+            np.zeros(3, grid.dtype),
+            np.empty((math.prod(grid.lengths[:2]), 2)),
+        )
+        given = (grid.buffer, self.slopes, self.kept, marks, self.numbers)
+        self.advancing = Call(variation.advance, *given, self.sums)
+        self.pulling = Call(variation.pull, *given, self.best[(None,) * (3 - len(shape))])
+
+    def _image_split(self) -> _Split:
+        """Its prox is the projection on extended images that keep the constraint."""
+        split, model = _Split(self.grid.image), self.model
+        margins = Margins(split.point, model.observed.shape, model.psf.shape, model.boundary)
+        inside = split.point[tuple(map(slice, model.observed.shape))]
+        counts = reduce(np.multiply.outer, margins.counts) if margins.pairs else None
+
+        def project() -> None:
+            margins.fold()
+            if counts is not None:
+                np.divide(inside, counts, out=inside)
+            if model.nonnegative:
+                np.maximum(inside, 0, out=inside)
+            margins.extend()
+
+        split.prox = project
+        return split
+
+    def _blurred_split(self, solved: Array | None) -> _Split:
+        """Its prox is that of the misfit, which leaves the margin free."""
+        grid, observed = self.grid, self.model.observed
+        grid.filter(grid.columns("multiply", self.transfer), self.threads)
+        self.inside[...] = observed
+        split = _Split(grid.image)
+        inside = split.point[tuple(map(slice, observed.shape))]
+        split.prox = lambda: np.add(inside * (MU / (1 + MU)), observed / (1 + MU), out=inside)
+        self.keeping = grid.columns("keep", kept=self.target)
+        self.blurring = grid.columns("multiply", self.transfer, kept=solved, recall=True)
+        return split
+
+    def _advance_slopes(self, alpha: float, threshold: float) -> list[float]:
+        self.numbers[:] = self.carry, alpha, threshold
+        launch(self.advancing, len(self.sums), self.threads, 8 * self.slopes.nbytes)
+        return self.sums.sum(axis=0).tolist()
+
+    def _aim_blur(self) -> None:
+        """With the blur split off, its reflection stands for the data. This uses up the grid."""
+        if self.blurred:
+            self.grid.open_from(self.blurred.reflection(1.0), self.threads)
+            self.grid.run(self.keeping, self.threads)
+
+    def _pull(self, keep: bool) -> None:
+        """Put the right-hand side of the next division on the grid, after keeping u if asked."""
+        self._aim_blur()
+        self.numbers[:] = self.carry, self.rho, keep
+        launch(self.pulling, len(self.sums), self.threads, 4 * self.slopes.nbytes)
+        if self.image:
+            self.grid.image += _SIGMA * self.rho * self.image.reflection(self.carry)
+
+    def advance(self, sets: Sets, opens_cycle: bool) -> None:
+        for _ in range(len(sets)):
+            self._round()
+
+    def _round(self) -> None:
+        grid, rho, weight = self.grid, self.rho, self.model.weight
+        alpha, sigma = _ALPHA if self.count else 1.0, _SIGMA * rho if self.image else 0.0
+        self.divide.weigh(mu=MU if self.embedded else 1.0, rho=rho, sigma=sigma)
+        misfit = grid.filter(self.divide, self.threads)[0] / 2
+        variation, gaps = self._advance_slopes(alpha, weight / rho)
+        squares, objective = rho**2 * gaps, misfit + weight * variation
+        if self.image:
+            squares += sigma**2 * self.image.advance(grid.image, alpha)
+            trial = np.maximum(self.inside, 0 if self.model.nonnegative else -math.inf)
+            if (objective := self.evaluate(trial)) <= self.least:
+                self.best[...] = trial
+        if self.blurred:
+            grid.run(self.blurring, self.threads)
+            grid.close(self.threads)
+            squares += MU**2 * self.peak * self.blurred.advance(grid.image, alpha)
+        self.count, self.residual = self.count + 1, math.sqrt(squares)
+        if self.count <= _ADAPTING:
+            self.rho = math.sqrt(rho * self._suited(variation))
+        self.carry = rho / self.rho
+        self._pull(objective <= self.least and not self.image)
+        self.least = min(self.least, objective)
+
+    @property
+    def x(self) -> Array:
+        return self.best.reshape(-1)
+
+    @property
+    def objective(self) -> float:
+        return self.least
+
+    def stationarity(self) -> float:
+        return self.residual
+
+    def converged(self, tol: float) -> bool:
+        # u cannot move by less than its last digit, which each weight multiplies.
+        weights = self.rho * (4 + _SIGMA * bool(self.image)) + MU * self.peak * self.embedded
+        return self.residual <= max(tol * self.reference, weights * self._last_digit)
+
+    @cached_property
+    def _last_digit(self) -> float:
+        data = self.model.observed.ravel()
+        return 2 * float(np.finfo(data.dtype).eps) * math.sqrt(dot(data, data) / self.peak)
+
+    def _splits(self) -> dict[str, Array]:
+        return {
+            f"{name}_{part}": getattr(split, part)
+            for name, split in (("image", self.image), ("blurred", self.blurred))
+            for part in ("state", "point")
+            if split
+        }
+
+    def state(self) -> State:
+        return super().state() | self._splits()
+
+    def restore(self, state: State) -> None:
+        for name, array in self._splits().items():
+            refill(array, state[name])
+        self._aim_blur()
+        super().restore(state)
