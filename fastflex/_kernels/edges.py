@@ -74,21 +74,27 @@ def weigh_misses(
     """Turn the model's steps `down` and `across` into their weighted misses from `steps`.
 
     A pixel's weight is trust/(1 + v/v̄), where v is the mean of trust·miss² over the 5×5 pixels
-    about it, and v̄ that over the `count` that have any trust. Returns the weighted sums of 1,
-    steps² and miss².
+    about it, and v̄ that over the `count` that have any trust. Where a picture is mostly flat, v̄
+    is instead a third of the mean over its steps, so that they keep some weight. Returns the
+    weighted sums of 1, steps² and miss².
     """
     rows, columns = trust.shape
     squares, sums = scratch[0], scratch[1]
-    total = 0.0
+    total = strength = on_edges = 0.0
     for i in range(rows):
-        row_total = _ZERO
+        row_total = row_strength = row_on_edges = _ZERO
         for j in range(columns):
             a, b = steps[0, i, j] - down[i, j], steps[1, i, j] - across[i, j]
             square = trust[i, j] * (a * a + b * b)
             down[i, j], across[i, j], squares[i, j] = a, b, square
+            own = trust[i, j] * (steps[0, i, j] ** 2 + steps[1, i, j] ** 2)
             row_total += square
-        total += row_total
-    scale = np.float32(count / (25 * total + 1e-20))
+            row_strength += own
+            row_on_edges += own * square
+        total, strength = total + row_total, strength + row_strength
+        on_edges += row_on_edges
+    usual = max(total / (count + 1e-20), on_edges / (3 * strength + 1e-20))
+    scale = np.float32(1 / (25 * usual + 1e-20))
     column, local = sums[0], sums[1]
     weights = energy = misfit = 0.0
     for i in range(rows):

@@ -40,6 +40,8 @@ _INERTIA = 0.6
 _SOFTNESS = 0.3
 # The least threshold and the least sparsity, in deviations of the noise.
 _CLEAR, _SPARSE = 4.0, 0.3
+# The weight of the PSF's squared Laplacian, times its usual value, over the noise's share.
+_SMOOTH = 0.002
 # A step is measured against the contrast about it by this share, and otherwise against the usual.
 _LOCAL = 1 / 3
 # The PSF's log penalty turns from steep to flat at this share of its usual value.
@@ -114,7 +116,7 @@ class _Rounds(Stepper):
         contrasts = self._each(lambda tile: tile.contrast(max(*self.psf.shape, 5)))
         seen = [each[tile.seen][::7] for each, tile in zip(contrasts, tiles, strict=True)]
         every = np.concatenate(seen)
-        usual = max(float(np.median(every)) if every.size else 0, 1e-3 * energy / count)
+        usual = max(float(np.median(every)) if every.size else 0, 0.05 * energy / count)
         for (tile, noise), contrast in zip(pairs, contrasts, strict=True):
             # The noise adds twice its variance to the step along each axis.
             tile.set_variance(_LOCAL * contrast + (1 - _LOCAL) * usual + 4 * noise)
@@ -156,7 +158,8 @@ class _Rounds(Stepper):
 
     def _adopt(self, psf: Array) -> None:
         self.psf, self.stale = psf, True
-        self.transfer = forward(at_origin(psf, self.shape), self.threads) * self.softening
+        self.spectrum = forward(at_origin(psf, self.shape), self.threads)
+        self.transfer = self.spectrum * self.softening
 
     def _step_edges(self, threshold: float) -> None:
         def step(tile: Tile) -> None:
@@ -177,13 +180,17 @@ class _Rounds(Stepper):
             np.abs(self.transfer) ** 2 + self._tie(threshold) * self.stiffness
         )
         doubt *= self.noise_variance * weights
-        slope = self._lags((doubt * self.transfer - descent) * self.softening, psf.shape)
-        gram = self._lags((power + doubt) * self.softening**2, tuple(2 * n - 1 for n in psf.shape))
+        power = (power + doubt) * self.softening**2
+        smooth = gaussian_filter(psf, 0.7)
+        usual = usual_value(psf, smooth)
+        # Noise leaves speckle in the PSF, the more the fainter it is. Its Laplacian is penalised.
+        rough = self.stiffness**2 * (_SMOOTH * self.noise_share / usual * float(power.mean()))
+        slope = (doubt * self.transfer - descent) * self.softening + rough * self.spectrum
+        slope = self._lags(slope, psf.shape)
+        gram = self._lags(power + rough, tuple(2 * n - 1 for n in psf.shape))
         centre = tuple(n - 1 for n in psf.shape)
         if (curvature := float(gram[centre])) > 0:
             # The penalty is a log of the smoothed PSF, so a pixel beside bright ones is cheap.
-            smooth = gaussian_filter(psf, 0.7)
-            usual = usual_value(psf, smooth)
             sparsity = max(stage.sparsity, _SPARSE * math.sqrt(self.noise_share))
             cost = sparsity * math.sqrt(usual) * _FAINT / (smooth / usual + _FAINT)
             slope += curvature * (stage.ridge * psf + cost)

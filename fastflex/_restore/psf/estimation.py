@@ -29,19 +29,19 @@ _log = logging.getLogger("fastflex")
 
 # The sides of the regions that are read from a large picture, for one to three axes.
 _REGION = {1: (1 << 16,), 2: (768, 768), 3: (64, 160, 160)}
-# Unless a size is given, a blur is taken to fit this many times into a region's shorter side.
+# Unless a size is given, a blur is taken to fit this many times into a square of a region's area.
 _FITS = 5
 # A picture with a shorter side holds too few edges.
-_SHORTEST = 16
+_SHORTEST = 24
 # The least side of the spectrum's segments, and their side in extents of the PSF.
-_SEGMENT, _EXTENTS = {1: 64, 2: 64, 3: 32}, 2.5
+_SEGMENT, _EXTENTS = {1: 64, 2: 64, 3: 32}, 3.2
 # Costs are of `Evidence`. A formula must beat no blur by this much, and a stretch the given PSF.
-_FORMULA_MARGIN, _STRETCH_MARGIN = 0.02, 0.001
+_FORMULA_MARGIN, _STRETCH_MARGIN = 0.03, 0.0005
 # A PSF of free pixels must beat a formula, or a given PSF, by this much.
-_FREE_MARGIN = 0.01
+_FREE_MARGIN = 0.015
 # A dwelling point with a faint trail leaves no dips in the spectrum. So against no blur, what the
 # edges show is believed unless it costs this much more.
-_DOUBT_MARGIN = 0.006
+_DOUBT_MARGIN = 0.012
 # That does not go for one with this share of its light in 7×7 pixels, as a sharp picture gives.
 _POINT_LIKE = 0.7
 
@@ -65,6 +65,17 @@ def _is_point_like(psf: Array) -> bool:
     return bool(49 * uniform_filter(psf, 7, mode="constant").max() > _POINT_LIKE)
 
 
+def _fills(psf: Array, limits: tuple[int, ...]) -> bool:
+    """Whether the PSF goes from end to end of the room that it was given."""
+    return any(extent > limit - 2 for extent, limit in zip(_extents(psf), limits, strict=True))
+
+
+def _unit(evidence: Evidence, *candidates: Candidate) -> float:
+    """The unit of the margins: the share of the spectrum in which the scene shows above noise."""
+    evidence.cost(min(candidates, key=lambda each: each.cost).psf)
+    return evidence.signal
+
+
 def _log_costs(first: Candidate, *others: Candidate) -> None:
     costs = ", ".join(f"{each.kind} {each.cost - first.cost:.3f}" for each in others)
     _log.debug("estimate: costs against %s: %s", first.kind, costs)
@@ -79,11 +90,13 @@ def _found(sample: Sample, limits: tuple[int, ...], threads: int) -> Candidate:
     reach = min(*limits, *evidence.shape, 1.3 * max(_extents(psf)) + 6) / 2
     formula = best_formula(evidence, reach)
     _log_costs(point, formula, free)
-    if formula.cost < point.cost - _FORMULA_MARGIN and not scatters(patches, formula.psf):
+    unit = _unit(evidence, formula, free)
+    if formula.cost < point.cost - unit * _FORMULA_MARGIN and not scatters(patches, formula.psf):
         best, margin = formula, _FREE_MARGIN
     else:
-        best, margin = point, _FORMULA_MARGIN if _is_point_like(psf) else -_DOUBT_MARGIN
-    return free if free.cost < best.cost - margin and not scatters(patches, psf) else best
+        credible = not (_is_point_like(psf) or _fills(psf, limits))
+        best, margin = point, -_DOUBT_MARGIN if credible else _FORMULA_MARGIN
+    return free if free.cost < best.cost - unit * margin and not scatters(patches, psf) else best
 
 
 def _mended(sample: Sample, start: Array, limits: tuple[int, ...], threads: int) -> Candidate:
@@ -98,7 +111,8 @@ def _mended(sample: Sample, start: Array, limits: tuple[int, ...], threads: int)
     psf = recentred(psf, centroid(start))
     free = Candidate(psf, evidence.cost(psf), "reshaped")
     _log_costs(given, stretched, free)
-    return free if free.cost < best.cost - _FREE_MARGIN and not scatters(patches, psf) else best
+    better = free.cost < best.cost - _unit(evidence, best, free) * _FREE_MARGIN
+    return free if better and not scatters(patches, psf) else best
 
 
 def _check_axes(shape: tuple[int, ...], rgb: bool, start: Array | None) -> None:
@@ -138,15 +152,21 @@ def estimated(
     region = _REGION[ndim] if ndim != 2 else (max(_REGION[2][0], _FITS * max(largest)),) * 2
     sample = read_sample(image, mask, rgb, encoding, region)
     shape, found = sample.toned[0].light.shape, None
-    if min(shape[-2:]) < _SHORTEST or shape[0] < _SHORTEST // 4:
+    if min(shape[-2:]) < _SHORTEST or shape[0] < _SHORTEST // 3:
         reason = f"a picture of shape {shape} is too small to tell its blur"
     elif not _evidence(sample.toned, np.ones((1,) * ndim))[0].has_edges():
         reason = "the picture has no edges that tell its blur"
     else:
-        wanted = bounds or (max(min(shape) // _FITS, *largest),) * ndim
+        wanted = bounds or (max(math.isqrt(math.prod(shape[-2:])) // _FITS, *largest),) * ndim
         limits = tuple((min(side, n // 2) - 1) | 1 for side, n in zip(wanted, shape, strict=True))
         if start is None:
             found = _found(sample, limits, thread_count(threads))
+            if size is None and _fills(found.psf, limits):
+                warnings.warn(
+                    f"the PSF that was found fills its {max(limits)} pixels, so it may be cut short "
+                    "or wrong; psf.estimate takes a larger size",
+                    stacklevel=4,
+                )
         else:
             found = _mended(sample, start, limits, thread_count(threads))
     if found is None:
@@ -194,7 +214,7 @@ def estimate(
         Of a large one, only the regions with most edges are used.
     size
         An upper bound on the PSF's side, or one for each axis. By default it is a fifth of the
-        picture's shorter side, and at most 153.
+        picture's mean side, or 153 if the picture has more than 2.4 megapixels.
     start
         A rough or measured PSF to mend. Its width is fitted, and in 2-D also its shape. Its centre
         of mass stays where it is, so the picture does not move.

@@ -61,7 +61,9 @@ def _power(patches: Sequence[Patch], window: Array) -> Array:
     """The mean spectrum. Strong segments count alike, so that no one object shapes it."""
     powers, seen = zip(*(each for p in patches for each in _segments(p, window)), strict=True)
     totals = np.array([power.sum() for power in powers], float)
-    weights = np.array(seen) ** 8 / (totals + totals.mean() + 1e-30)
+    # Light is of order 1, and steps that are no more than its rounding count for nothing.
+    real = totals > 1e-11 * window.size * np.sum(window**2)
+    weights = real * np.array(seen) ** 8 / (totals + totals.mean() + 1e-30)
     return np.sum([weight * power for weight, power in zip(weights, powers, strict=True)], axis=0)
 
 
@@ -189,5 +191,7 @@ def scatters(patches: Sequence[Patch], psf: Array) -> bool:
             picture = backward(each, shape, 1)[:rows, :columns]
             power = np.diff(picture, axis=0)[:, 1:] ** 2 + np.diff(picture, axis=1)[1:] ** 2
             local = np.maximum(uniform_filter(power, 3)[::2, ::2], 0)
-            rise += sign * float(np.log(local + 0.1 * np.median(local) + 1e-20).mean())
+            rise += sign * float(
+                np.log(local + 0.1 * np.median(local) + 0.01 * local.mean() + 1e-20).mean()
+            )
     return rise / len(patches) > _SCATTERING

@@ -16,6 +16,8 @@ from fastflex._support.checks import Array
 _TOLERANCE = 0.0001
 # A disk or line rings more than a Gaussian if it is wrong, and must beat it by this much.
 _HARD_MARGIN = 0.003
+# This many lines are tried, and the best is improved.
+_TROUGHS = 4
 # A given PSF is stretched by no more than this factor, either way.
 _STRETCH = 1.7
 
@@ -53,7 +55,8 @@ def _steps(least: float, most: float, ratio: float) -> Array:
 
 
 def _line(evidence: Evidence, reach: float) -> Candidate:
-    """Straight motion, whose far end is sought about the cepstrum's deepest trough."""
+    """Straight motion, whose far end is sought about the cepstrum's deepest troughs."""
+    from scipy.ndimage import minimum_filter
 
     def make(end: tuple[float, float]) -> Array:
         return motion(max(math.hypot(*end), 1), math.degrees(math.atan2(-end[0], end[1])))
@@ -61,9 +64,12 @@ def _line(evidence: Evidence, reach: float) -> Candidate:
     evidence.cost(np.ones((1, 1)))
     lags = np.array(np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in evidence.shape), indexing="ij"))
     lengths = np.hypot(*lags)
-    troughs = np.where((lengths > 2) & (lengths <= 2 * reach), evidence.cepstrum(), np.inf)
-    best = tuple(lags.reshape(2, -1)[:, troughs.argmin()])
-    costs = {best: evidence.cost(make(best))}
+    cepstrum = evidence.cepstrum()
+    allowed = (lengths > 2) & (lengths <= 2 * reach) & (lags[1] >= 0)
+    allowed &= cepstrum == minimum_filter(cepstrum, 3, mode="wrap")
+    deepest = np.argsort(np.where(allowed, cepstrum, np.inf), axis=None, kind="stable")[:_TROUGHS]
+    costs = {tuple(end): evidence.cost(make(end)) for end in lags.reshape(2, -1).T[deepest]}
+    best = min(costs, key=costs.__getitem__)
     for step in (0.6, 0.3, 0.15):
         for down, across in ((step, 0), (0, step)):
             for end in ((best[0] + down, best[1] + across), (best[0] - down, best[1] - across)):

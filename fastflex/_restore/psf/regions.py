@@ -65,11 +65,16 @@ def read_region(image: Any, mask: Any, place: tuple[slice, ...]) -> tuple[Array,
     """The pixels at `place`, and which of them are masked or NaN in any colour."""
     part = image[place]
     pixels = np.asarray(part)
-    ignored = np.isnan(pixels) | np.ma.getmask(part)
-    if mask is not None:
-        masked = np.asarray(mask[place]) != 0
-        ignored |= masked if masked.ndim == pixels.ndim else masked[..., None]
+    flags = [np.ma.getmask(part), np.ma.nomask if mask is None else np.asarray(mask[place]) != 0]
+    flags += [np.isnan(pixels)] if pixels.dtype.kind == "f" else []
+    ignored = np.zeros(pixels.shape[: len(place)], bool)
+    for flag in flags:
+        if flag.any():
+            ignored |= flag.any(axis=-1) if flag.ndim > ignored.ndim else flag
     if pixels.dtype.kind == "f":
-        pixels = np.where(ignored, 0, pixels)
+        if ignored.any():
+            pixels = np.where(
+                ignored.reshape(*ignored.shape, *[1] * (pixels.ndim - ignored.ndim)), 0, pixels
+            )
         require_finite("image", pixels)
-    return pixels, ignored.any(axis=-1) if pixels.ndim > len(place) else ignored
+    return pixels, ignored

@@ -1,5 +1,7 @@
 """From a caller's picture, of any size and encoding, to a few regions in grey."""
 
+import functools
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +17,8 @@ from fastflex._support.checks import Array
 _CANDIDATES = 36
 # JPEG leaves clipped pixels scattered over this share of the range.
 _NEARLY_CLIPPED = 0.01
+# A hot or dead pixel stands out by this many times the median second difference.
+_SPIKE = 5
 # A camera adds contrast before it encodes, so that decoding goes too far, by an unknown amount. A
 # wrong curve, either way, makes edges look sharp. This power of the decoded values is halfway back.
 _HALFWAY = 0.7
@@ -29,8 +33,9 @@ class Sample:
 
 
 def _plateaus(pixels: Array, missing: Array) -> tuple[Array, Array]:
-    """Pixels that are clipped at the top in any colour; and at the bottom in all, as a fill is."""
-    brightest = np.maximum.reduce(list(np.moveaxis(pixels, -1, 0)))
+    """Pixels that are clipped at the top in any colour; and those at either end in all colours."""
+    colours = list(np.moveaxis(pixels, -1, 0))
+    brightest = functools.reduce(np.maximum, colours)
     seen = brightest[~missing] if missing.any() else brightest
     low, high = float(seen.min()), float(seen.max())
     margin = _NEARLY_CLIPPED * (high - low)
@@ -40,7 +45,36 @@ def _plateaus(pixels: Array, missing: Array) -> tuple[Array, Array]:
         return bool(np.count_nonzero(seen == end) > max(8, np.count_nonzero(near) / 2))
 
     top = (brightest >= high - margin) & piles_up(high, seen >= high - margin)
-    return top, (brightest == low) & piles_up(low, seen <= low + margin)
+    blank = (brightest == low) & piles_up(low, seen <= low + margin)
+    if top.any():
+        blank |= functools.reduce(np.minimum, colours) >= high - margin
+    return top, blank
+
+
+def _ends_sharply(blank: Array, light: Array) -> bool:
+    """Whether the blank pixels end in one step, as a fill or a frame does, and blurred light not."""
+    first = second = 0.0
+    for axis, way in itertools.product(range(blank.ndim if blank.any() else 0), (1, -1)):
+        inside, values = (np.moveaxis(each, axis, 0)[::way] for each in (blank, light))
+        border = inside[:-2] & ~inside[1:-1]
+        a, b, c = values[:-2][border], values[1:-1][border], values[2:][border]
+        first, second = first + np.abs(b - a).sum(), second + np.abs(c - b).sum()
+    return bool(first > 2 * second)
+
+
+def _spikes(light: Array) -> Array:
+    """Single pixels that stand far out from all their neighbours, which no blur leaves."""
+    spikes = np.zeros(light.shape, bool)
+    if min(light.shape) < 3:
+        return spikes
+    bends = np.abs(np.diff(light, 2))[(slice(1, -1),) * (light.ndim - 1)]
+    least = _SPIKE * float(np.median(bends.ravel()[:: bends.size // 10_000 | 1]))
+    places = np.argwhere(bends > 2 * least).T + 1
+    offsets = np.argwhere(np.ones((3,) * light.ndim)) - 1
+    around = np.array([light[tuple(places + step[:, None])] for step in offsets if step.any()])
+    low, high, own = around.min(axis=0), around.max(axis=0), light[tuple(places)]
+    spikes[tuple(places)] = np.maximum(own - high, low - own) > least + 3 * (high - low)
+    return spikes
 
 
 def _continued(light: Array, missing: Array) -> Array:
@@ -74,10 +108,9 @@ def _patch(pixels: Array, missing: Array, encoding: Encoding, low: float, span: 
     """`pixels` has colours on its last axis."""
     if missing.all():
         return Patch(np.zeros(missing.shape, np.float32), missing)
-    top, bottom = _plateaus(pixels, missing)
-    # A fill ends in a sharp edge, which is not the scene's. Clipped light ends smoothly.
-    missing = missing | bottom
-    return Patch(_continued(_grey(pixels, encoding, low, span), missing), missing | top)
+    light, (clipped, blank) = _grey(pixels, encoding, low, span), _plateaus(pixels, missing)
+    missing = missing | _spikes(light) | (blank & _ends_sharply(blank, light))
+    return Patch(_continued(light, missing), missing | clipped)
 
 
 def _toned(patch: Patch, encoding: Encoding) -> Patch:

@@ -64,7 +64,7 @@ def _solved(patches: list[Patch], noise: Noise, psf: Array, stage: Stage, thread
 
 def free_psf(sample: Sample, limits: tuple[int, ...], start: Array | None, threads: int) -> Array:
     """The PSF, in the least box that holds it, whose sides are at most the odd `limits`."""
-    span = max(limits) / _FIRST_SIDE if start is None else max(start.shape) / _START_SIDE
+    span = max(limits) / _FIRST_SIDE if start is None else max(max(start.shape) / _START_SIDE, 2)
     count, pyramid = max(round(math.log(span, _RATIO)), 0), [sample.toned]
     for level in range(1, count + 1):
         source, ratio = (pyramid[-2], 2.0) if level > 1 else (pyramid[0], _RATIO)
