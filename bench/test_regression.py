@@ -1,95 +1,173 @@
-"""Time to accuracy on sparse regression, 2,000 × 10,000, with correlated columns.
+"""Time to accuracy on block problems beyond images. docs/blocks.md has the method and the figures.
 
-The target is 1e-6 of the way from the least objective up to the start's. For the log-sum, whose
-critical points differ, "least" is the worst of the three solvers' limits, so all can reach it.
+Times run from the matrix to the coefficients. Each solver gets the loosest tolerance that arrives.
 """
 
-import warnings
-from contextlib import suppress
+import statistics
+import time
 from functools import partial
 
+import celer
 import numpy as np
-import peers
-import pylops
-import pyproximal
 import pytest
-import scipy.signal
 import scipy.sparse.linalg
 import skglm
+import sklearn.linear_model
+from designs import DESIGNS, design
 from races import figure, race
 
 import fastflex as ff
 
-ROWS, COLUMNS, EPS = 2000, 10_000, 0.5
+pytestmark = pytest.mark.filterwarnings("ignore")
+TOLERANCES = 10 ** -np.arange(1, 10, 0.5)
+# A solver that takes this long, at a tolerance that is still too loose, is out of the race.
+PATIENCE = 1.5
+lasso_ratios = {}
 
 
-@pytest.fixture(scope="module")
-def data():
-    rng = np.random.default_rng(0)
-    matrix = scipy.signal.lfilter([0.8], [1, -0.6], rng.standard_normal((ROWS, COLUMNS)))
-    matrix /= np.sqrt(ROWS)
-    truth = rng.standard_normal(COLUMNS) * (rng.random(COLUMNS) < 0.02)
-    return matrix, matrix @ truth + 0.05 * rng.standard_normal(ROWS)
+def ours(loss, matrix, data, penalty, tol):
+    return ff.solve(ff.Problem(loss(matrix, data), penalty), tol=tol).x
 
 
-def with_pyproximal(matrix, y, penalty, step, iterations, callback=None):
-    operator = pylops.MatrixMult(matrix)
-    operator.explicit = False  # Or L2 would form XᵀX, which the gradient does not use.
-    return pyproximal.optimization.primal.ProximalGradient(
-        pyproximal.L2(operator, y), penalty, np.zeros(COLUMNS), tau=step, niter=iterations,
-        acceleration="fista", callback=callback,
-    )  # fmt: skip
-
-
-def with_skglm(matrix, y, penalty, strategy, tol):
-    solver = skglm.solvers.AndersonCD(tol=tol, fit_intercept=False, ws_strategy=strategy)
-    with warnings.catch_warnings(action="ignore"):
-        estimator = skglm.GeneralizedLinearEstimator(skglm.datafits.Quadratic(), penalty, solver)
-        return estimator.fit(matrix, y).coef_
-
-
-@pytest.mark.parametrize("share", [0.1, 0.02])
-@pytest.mark.parametrize("name", ["lasso", "log-sum"])
-def test_regression(benchmark, data, name, share):
-    """The penalty's slope at zero is `share` of the least that makes zero a solution."""
-    matrix, y = data
-    slope = share * np.abs(matrix.T @ y).max()
-    if name == "lasso":
-        penalty, theirs = ff.L1(slope), pyproximal.L1(slope)
-        third = partial(with_skglm, matrix, y, skglm.penalties.L1(slope / ROWS), "subdiff")
+def with_skglm(solver, datafit, penalty, matrix, data, tol):
+    """Its solver itself, without the estimator's checks."""
+    if scipy.sparse.issparse(matrix):
+        datafit.initialize_sparse(matrix.data, matrix.indptr, matrix.indices, data)
     else:
-        penalty, theirs = ff.LogSum(slope * EPS, EPS), peers.log_penalty(slope * EPS, EPS)
-        logsum = skglm.penalties.LogSumPenalty(slope * EPS / ROWS, EPS)
-        third = partial(with_skglm, matrix, y, logsum, "fixpoint")
-    # PyProximal is given its step for nothing.
-    step = scipy.sparse.linalg.svds(matrix, 1, tol=1e-4, return_singular_vectors=False)[0] ** -2
-    second = partial(with_pyproximal, matrix, y, theirs, step)
+        datafit.initialize(matrix, data)
+    return solver(tol=tol, fit_intercept=False).solve(matrix, data, datafit, penalty)[0]
 
-    problem, trail = ff.Problem(ff.LeastSquares(matrix, y), penalty), []
 
-    def note(x):
-        trail.append(problem.objective(x))
-        if len(trail) > 50 and np.ptp(trail[-50:]) < 1e-8 * trail[0]:
-            raise StopIteration
+def with_celer(alpha, matrix, data, tol):
+    return celer.Lasso(alpha, tol=tol, fit_intercept=False).fit(matrix, data).coef_
 
-    with suppress(StopIteration):
-        second(3000, note)
-    least = max(ff.solve(problem, tol=1e-8).objective, min(trail), problem.objective(third(1e-9)))
-    target = least + 1e-6 * (problem.objective(np.zeros(COLUMNS)) - least)
-    count = 1 + int(np.argmax(np.array(trail) <= target))
-    tol = next(tol for tol in np.logspace(-4, -9, 11) if problem.objective(third(tol)) <= target)
 
-    def ours():
-        return ff.solve(ff.Problem(ff.LeastSquares(matrix, y), penalty), target=target, tol=0).x
+def with_sklearn(alpha, matrix, data, tol):
+    """With no copy and no checks, and through the Gram matrix if the matrix is tall."""
+    options = {"fit_intercept": False, "copy_X": False, "max_iter": 10**5, "tol": tol}
+    model = sklearn.linear_model.Lasso(alpha, precompute=len(data) > matrix.shape[1], **options)
+    return model.fit(matrix, data, check_input=False).coef_
 
-    contestants = {
-        "fastflex": ours,
-        "skglm": partial(third, tol),
-        "PyProximal": partial(second, count),
+
+def tuned(solvers, objective, target):
+    """Each solver that reaches the target, at the loosest tolerance that does."""
+    arrived = {}
+    for name, solver in solvers.items():
+        solver(TOLERANCES[0])  # It may have to compile.
+        for tol in TOLERANCES:
+            began = time.process_time()
+            if objective(solver(tol)) <= target:
+                arrived[name] = partial(solver, tol)
+            if name in arrived or time.process_time() - began > PATIENCE:
+                break
+    return arrived
+
+
+def lead(benchmark, name, contestants, least):
+    """The fastest peer's time over ours."""
+    assert "fastflex" in contestants, "fastflex does not reach the target"
+    seconds = race(benchmark, contestants, 5, peers=list(contestants)[1:])
+    print({solver: round(1e3 * taken, 1) for solver, taken in seconds.items()}, "ms")
+    mine, *theirs = seconds.values()
+    figure(benchmark, name, min(theirs) / mine, least=least)
+    return min(theirs) / mine
+
+
+@pytest.mark.parametrize("share", [0.1, 0.01])
+@pytest.mark.parametrize("name", DESIGNS)
+def test_lasso(benchmark, name, share):
+    """The weight is `share` of the least that makes zero the solution."""
+    given = matrix, data = design(name)
+    weight = share * np.abs(matrix.T @ data).max()
+    problem, alpha = ff.Problem(ff.LeastSquares(*given), ff.L1(weight)), weight / len(data)
+    theirs = (skglm.solvers.AndersonCD, skglm.datafits.Quadratic(), skglm.penalties.L1(alpha))
+    solvers = {
+        "fastflex": partial(ours, ff.LeastSquares, *given, ff.L1(weight)),
+        "skglm": partial(with_skglm, *theirs, *given),
+        "celer": partial(with_celer, alpha, *given),
+        "scikit-learn": partial(with_sklearn, alpha, *given),
     }
-    objectives = {solver: problem.objective(run()) for solver, run in contestants.items()}
-    assert max(objectives.values()) <= target
-    seconds = race(benchmark, contestants, 9, ["skglm", "PyProximal"])
-    benchmark.extra_info.update(regression=f"{name}, {share:g}", objectives=objectives)
-    ratio = seconds["PyProximal"] / seconds["fastflex"]
-    figure(benchmark, f"{name.capitalize()} at {share:g}: PyProximal over ours", ratio, least=5)
+    # The dual objective at a feasible point, which no solver can get below.
+    residual = data - matrix @ ff.solve(problem, tol=1e-12).x
+    residual *= min(1, weight / np.abs(matrix.T @ residual).max())
+    least = residual @ data - residual @ residual / 2
+    contestants = tuned(solvers, problem.objective, least * (1 + 1e-6))
+    label = f"Lasso, {name}, at {share:g}: the fastest peer over ours"
+    lasso_ratios[name, share] = lead(benchmark, label, contestants, least=1)
+    if len(lasso_ratios) == 2 * len(DESIGNS):
+        mean = statistics.geometric_mean(lasso_ratios.values())
+        figure(benchmark, "Lasso: the geometric mean of the eight", mean, least=2)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.03])
+@pytest.mark.parametrize("kind", ["L1 logistic", "MCP", "log-sum"])
+@pytest.mark.parametrize("name", ["1000 × 5000", "10,000 × 50,000, sparse"])
+def test_against_skglm(benchmark, name, kind, share):
+    """To within 1e-6 of skglm's own limit, with columns of mean square 1, as MCP's γ assumes."""
+    matrix, data = design(name)
+    rows, loss, datafit = len(data), ff.LeastSquares, skglm.datafits.Quadratic()
+    solver, eps = skglm.solvers.AndersonCD, 0.5
+    if scipy.sparse.issparse(matrix):
+        scales = np.sqrt(rows) / scipy.sparse.linalg.norm(matrix, axis=0).clip(min=1e-9)
+        matrix, eps = matrix.multiply(scales).tocsc(), eps / 10
+    if kind == "L1 logistic":
+        data, loss, datafit = np.sign(data), ff.Logistic, skglm.datafits.Logistic()
+    slope = share * np.abs(matrix.T @ data).max()
+    if kind == "L1 logistic":
+        penalty, theirs = ff.L1(slope / 2), skglm.penalties.L1(slope / 2 / rows)
+        solver = skglm.solvers.ProxNewton
+    elif kind == "MCP":
+        penalty, theirs = ff.MCP(slope, 3 / rows), skglm.penalties.MCPenalty(slope / rows, 3.0)
+    else:
+        penalty = ff.LogSum(slope * eps, eps)
+        theirs = skglm.penalties.LogSumPenalty(slope * eps / rows, eps)
+        solver = partial(solver, ws_strategy="fixpoint")
+    solvers = {
+        "fastflex": partial(ours, loss, matrix, data, penalty),
+        "skglm": partial(with_skglm, solver, datafit, theirs, matrix, data),
+    }
+    objective = ff.Problem(loss(matrix, data), penalty).objective
+    limits = {each: objective(run(1e-8)) for each, run in solvers.items()}
+    print("\nOur limit over skglm's:", round(limits["fastflex"] / limits["skglm"], 6))
+    contestants = tuned(solvers, objective, limits["skglm"] * (1 + 1e-6))
+    lead(benchmark, f"{kind}, {name}, at {share:g}: skglm over ours", contestants, least=1)
+
+
+def test_factorisation(benchmark):
+    """Rank 12, 900 × 700, to the objective of 1000 rounds of PALM on the same functions."""
+    rng, cut = np.random.default_rng(0), 900 * 12
+    data = rng.random((900, 12)) @ rng.random((12, 700)) + 0.1 * rng.random((900, 700))
+    blocks, start = [slice(0, cut), slice(cut, 1600 * 12)], rng.random(1600 * 12)
+
+    def factors(x):
+        return x[:cut].reshape(900, 12), x[cut:].reshape(12, 700)
+
+    def value(x):
+        w, h = factors(x)
+        return np.sum((w @ h - data) ** 2) / 2
+
+    def part(x, block):
+        w, h = factors(x)
+        return (w.T @ w @ h - w.T @ data if block.start else w @ (h @ h.T) - data @ h.T).ravel()
+
+    def lipschitz(x, block):
+        w, h = factors(x)
+        return np.linalg.eigvalsh(w.T @ w if block.start else h @ h.T)[-1]
+
+    def gradient(x):
+        return np.concatenate([part(x, block) for block in blocks])
+
+    def palm():
+        x = start.copy()
+        for block in blocks * 1000:
+            x[block] = np.maximum(x[block] - part(x, block) / lipschitz(x, block), 0)
+        return x
+
+    target = value(palm())
+
+    def solve():
+        smooth = ff.Smooth(value, gradient, start.size, lipschitz, partial=part)
+        return ff.solve(ff.Problem(smooth, ff.Box(0, np.inf), blocks), x0=start, target=target)
+
+    assert solve().status == "target"
+    lead(benchmark, "Factorisation: plain PALM over ours", {"fastflex": solve, "PALM": palm}, 2)

@@ -1,101 +1,23 @@
-"""Choosing a working set of a matrix's columns, and coordinate descent on it.
+"""Coordinate descent on a quadratic model of a loss, over a working set of a matrix's columns.
 
-A unit is what moves at once: one coordinate of a separable penalty, or a whole group. The units of
-a working set are the rows of a table of `segments`, as in `step`.
+The set's units, as in `survey`, are the rows of a table of `segments`. `QuadraticModel` explains
+the other arguments.
 """
 
 import math
 
-import numpy as np
-
 from fastflex._kernels import prox
 from fastflex._kernels.columns import column_dot
-from fastflex._kernels.runtime import exact_helper, helper, kernel, wide_vectors
-from fastflex._kernels.step import (
-    KIND,
-    START,
-    STOP,
-    _group_norm,
-    _group_residual,
-    _parameters,
-    _plain_value,
-)
+from fastflex._kernels.runtime import helper, kernel, wide_vectors
+from fastflex._kernels.step import KIND, START, STOP, _parameters, _plain_value
+from fastflex._kernels.survey import derivatives, shrink_group
 from fastflex._support.checks import Array
-
-
-@kernel
-def survey(
-    x: Array, gradient: Array, taus: Array, segments: Array, params: Array, urges: Array
-) -> tuple[float, float, float]:
-    """Rank the units by their need of a step. Each has its urge at its first column.
-
-    A unit that is off its penalty's kink, such as zero, has an infinite urge. At a kink the urge is
-    ‖Δ‖²/τ for the plain step Δ; if there is no such step it is negative, and nearer to zero the
-    nearer the unit is to moving. Return the squared norm of a subgradient, the greatest ‖Δ‖²/τ of
-    any unit, and the first column of that unit.
-    """
-    squares, best, leader = 0.0, 0.0, 0
-    for s in range(len(segments)):
-        start, stop, kind = segments[s, START], segments[s, STOP], segments[s, KIND]
-        if kind == prox.GROUP:
-            continue
-        for j in range(start, stop):
-            a, b = _parameters(segments, s, params, j - start)
-            entry, slope, tau = x[j], gradient[j], taus[j]
-            if kind == prox.L1 and entry == 0 and abs(slope) <= a:
-                urges[j] = -a / (abs(slope) + 1e-300)
-                continue
-            move = prox.prox(kind, entry - tau * slope, tau, a, b) - entry
-            size, resting = move * move / tau, entry == 0 and kind != prox.ZERO
-            if kind == prox.BOX:
-                resting = entry in (a, b)
-            if size > best:
-                best, leader = size, j
-            if resting and move == 0:
-                urges[j] = -abs(slope) if kind == prox.BOX else -a / (abs(slope) + 1e-300)
-            else:
-                urges[j] = size if resting else math.inf
-                squares += prox.residual(kind, entry, slope, tau, a, b) ** 2
-    return squares, best, leader
-
-
-@kernel
-def survey_groups(
-    x: Array, gradient: Array, taus: Array, segments: Array, params: Array, urges: Array
-) -> tuple[float, float, float]:
-    """`survey`, for the groups that it leaves out."""
-    squares, best, leader, v = 0.0, 0.0, 0, np.empty(x.size)
-    for s in range(len(segments)):
-        start, stop, tau = segments[s, START], segments[s, STOP], taus[segments[s, START]]
-        if segments[s, KIND] != prox.GROUP:
-            continue
-        squares += _group_residual(x, gradient, segments, s, params)
-        for j in range(start, stop):
-            v[j] = x[j] - tau * gradient[j]
-        _shrink_group(v, segments, s, params, tau)
-        size, weights, slopes, resting = 0.0, 0.0, 1e-300, True
-        for j in range(start, stop):
-            size, resting = size + (v[j] - x[j]) ** 2 / tau, resting and x[j] == 0
-            weights += _parameters(segments, s, params, j - start)[0] ** 2 / (stop - start)
-            slopes, urges[j] = slopes + gradient[j] ** 2, -math.inf
-        urges[start] = math.inf if not resting else size if size else -math.sqrt(weights / slopes)
-        if size > best:
-            best, leader = size, start
-    return squares, best, leader
-
-
-@helper
-def _shrink_group(v: Array, segments: Array, s: int, params: Array, tau: float) -> None:
-    norm = _group_norm(v, segments, s, params, tau)
-    for j in range(segments[s, START], segments[s, STOP]):
-        a = _parameters(segments, s, params, j - segments[s, START])[0]
-        v[j] *= norm / (norm + tau * a * a) if a > 0 else 1.0
 
 
 @helper
 def _pull(model: tuple[Array, ...], j: int, state: Array) -> float:
-    """How much the gradient at coordinate j has changed. `QuadraticModel` explains `state`."""
-    data, rows, starts, stops, _, means, flat, gram = model
+    """How much the gradient at coordinate j has changed."""
+    data, rows, starts, stops, _, means, _, flat, gram = model
     if flat[j]:
         return 0.0
     if gram.size:
@@ -107,19 +29,16 @@ def _pull(model: tuple[Array, ...], j: int, state: Array) -> float:
 def _push(model: tuple[Array, ...], j: int, move: float, state: Array) -> None:
     """Bring `state` up to date with a move of coordinate j."""
     wide_vectors()
-    data, rows, starts, stops, weights, means, _, gram = model
+    data, rows, starts, stops, weights, means, sums, _, gram = model
     column, places = data[starts[j] : stops[j]], rows[starts[j] : stops[j]]
     if gram.size:
         row = gram[j]
         for i in range(row.size):
             state[i] += move * row[i]
     elif rows.size:
-        total = 0.0
         for i in range(column.size):
-            entry = move * column[i] * weights[places[i]]
-            state[places[i]] += entry
-            total += entry
-        state[-1] += total
+            state[places[i]] += move * column[i] * weights[places[i]]
+        state[-1] += move * sums[j]
     else:
         mean = means[j]
         for i in range(column.size):
@@ -127,47 +46,85 @@ def _push(model: tuple[Array, ...], j: int, move: float, state: Array) -> None:
 
 
 @kernel
-def sweep(
+def burst(
     model: tuple[Array, ...], slopes: Array, taus: Array, segments: Array, params: Array,
-    order: Array, z: Array, state: Array, v: Array, moved: Array,
-) -> tuple[float, int]:  # fmt: skip
-    """Step the units in `order` one after another, on a quadratic with the gradient `slopes`.
+    order: Array, z: Array, state: Array, points: Array, states: Array, goal: float, share: float,
+) -> tuple[int, float, float, int]:  # fmt: skip
+    """Step the units in `order` one after another, and then sweep those that moved again.
 
-    Return Σ‖Δ‖²/τ, and how many units moved; `moved` lists them. `v` is scratch.
+    Each sweep leaves `z` and `state` in a row of `points` and `states`. It is the last if its
+    Σ‖Δ‖²/τ is down to `goal`, or to this `share` of the first's. Return the count of sweeps, that
+    sum for the first and the last, and how many units moved in the first. `order` is overwritten.
     """
     wide_vectors()
-    size, count = 0.0, 0
-    for s in order:
-        start, stop, tau = segments[s, START], segments[s, STOP], taus[s]
-        for j in range(start, stop):
-            v[j] = z[j] - tau * (slopes[j] + _pull(model, j, state))
-        if segments[s, KIND] == prox.GROUP:
-            _shrink_group(v, segments, s, params, tau)
-        else:
-            a, b = _parameters(segments, s, params, 0)
-            v[start] = prox.prox(segments[s, KIND], v[start], tau, a, b)
-        squares = 0.0
-        for j in range(start, stop):
-            move = v[j] - z[j]
-            if move != 0:
-                _push(model, j, move, state)
-                z[j], squares = v[j], squares + move * move
-        if squares:
-            size, moved[count], count = size + squares / tau, s, count + 1
-    return size, count
-
-
-@exact_helper
-def _derivatives(kind: int, x: float, a: float, b: float) -> tuple[float, float]:
-    """A separable penalty's first two derivatives, away from its kinks."""
-    if kind in (prox.ZERO, prox.BOX) or x == 0:
-        return 0.0, b if kind == prox.ELASTIC else 0.0
-    bend = b if kind == prox.ELASTIC else -prox.concavity(kind, x, a, b)
-    return prox.residual(kind, x, 0.0, 1.0, a, b), bend
+    count, first, size = order.size, 0.0, 0.0
+    for sweep in range(len(points)):
+        v, size, moved = points[sweep], 0.0, 0
+        for k in range(count):
+            s = order[k]
+            start, stop, tau = segments[s, START], segments[s, STOP], taus[s]
+            for j in range(start, stop):
+                v[j] = z[j] - tau * (slopes[j] + _pull(model, j, state))
+            if segments[s, KIND] == prox.GROUP:
+                shrink_group(v, segments, s, params, tau)
+            else:
+                a, b = _parameters(segments, s, params, 0)
+                v[start] = prox.prox(segments[s, KIND], v[start], tau, a, b)
+            squares = 0.0
+            for j in range(start, stop):
+                move = v[j] - z[j]
+                if move != 0:
+                    _push(model, j, move, state)
+                    z[j], squares = v[j], squares + move * move
+            size += squares / tau
+            if sweep == 0 and squares != 0:
+                order[moved], moved = s, moved + 1
+        if sweep == 0:
+            count, first = moved, size
+        if not size > max(goal, share * first):
+            return sweep + 1, first, size, count
+        for j in range(z.size):
+            v[j] = z[j]
+        for i in range(state.size):
+            states[sweep, i] = state[i]
+    return len(points), first, size, count
 
 
 @kernel
-def penalty_change(old: Array, new: Array, segments: Array, params: Array) -> float:
+def extrapolate(points: Array, states: Array, products: Array) -> None:
+    """Anderson's method: find the affine combination of the points whose moves cancel best.
+
+    The first row of `points` becomes that point, and that of `states` its change from the last
+    state. `products` is scratch, with a row for each move and one more column.
+    """
+    count = len(products)
+    for a in range(count):
+        for b in range(a + 1):
+            total = 0.0
+            for j in range(points.shape[1]):
+                total += (points[a + 1, j] - points[a, j]) * (points[b + 1, j] - points[b, j])
+            products[a, b] = products[b, a] = total
+        products[a, a], products[a, count] = products[a, a] * (1 + 1e-13), 1.0
+    for a in range(count):  # Gauss-Jordan elimination.
+        for b in range(count):
+            ratio = products[b, a] / products[a, a] if b != a else 0.0
+            for c in range(count + 1):
+                products[b, c] -= ratio * products[a, c]
+    total = 0.0
+    for a in range(count):
+        total += products[a, count] / products[a, a]
+    for rows, kept in ((points, 1.0), (states, 0.0)):
+        out, last = rows[0], rows[count]
+        for j in range(out.size):
+            out[j] = kept * last[j]
+        for a in range(count - 1):
+            row, share = rows[a + 1], products[a, count] / products[a, a] / total
+            for j in range(out.size):
+                out[j] += share * (row[j] - last[j])
+
+
+@helper
+def _penalty_change(old: Array, new: Array, segments: Array, params: Array) -> float:
     """The penalty at `new` less that at `old`, accurate however near they are."""
     total = 0.0
     for s in range(len(segments)):
@@ -181,26 +138,36 @@ def penalty_change(old: Array, new: Array, segments: Array, params: Array) -> fl
             move = new[start] - old[start]
             a, b = _parameters(segments, s, params, 0)
             if abs(move) < 1e-5 * abs(old[start]) and kind != prox.BOX:
-                total += move * _derivatives(kind, old[start] + move / 2, a, b)[0]
+                total += move * derivatives(kind, old[start] + move / 2, a, b)[0]
             else:
                 total += prox.value(kind, new[start], a, b) - prox.value(kind, old[start], a, b)
     return total
 
 
 @kernel
-def linearise(z: Array, segments: Array, params: Array, out: Array) -> None:
-    """For each coordinate of a separable penalty, fill a column of `out`.
+def offer(
+    slopes: Array, weights: Array, segments: Array, params: Array, z: Array, state: Array,
+    new: Array, change: Array,
+) -> bool:  # fmt: skip
+    """Move `z` to `new`, and add `change` to `state`, if that lowers the model. Say if it did.
 
-    It gets the penalty's first two derivatives, and the ends of the interval about `z` in which
-    the penalty has no kink.
+    `weights` is empty if the model goes through its Gram matrix.
     """
-    for s in range(len(segments)):
-        j, kind = segments[s, START], segments[s, KIND]
-        a, b = _parameters(segments, s, params, 0)
-        if kind != prox.GROUP:
-            out[0, j], out[1, j] = _derivatives(kind, z[j], a, b)
-            out[2, j] = a if kind == prox.BOX else 0.0 if a and z[j] >= 0 else -math.inf
-            out[3, j] = b if kind == prox.BOX else 0.0 if a and z[j] <= 0 else math.inf
+    rise, total = _penalty_change(z, new, segments, params), 0.0
+    for j in range(z.size):
+        curved = 0.0 if weights.size else state[j] + change[j] / 2
+        rise += (new[j] - z[j]) * (slopes[j] + curved)
+    for i in range(weights.size):
+        rise, total = rise + change[i] / weights[i] * (state[i] + change[i] / 2), total + weights[i]
+    if weights.size:
+        rise -= change[-1] * (state[-1] + change[-1] / 2) / total
+    if not -math.inf < rise < 0:
+        return False
+    for j in range(z.size):
+        z[j] = new[j]
+    for i in range(state.size):
+        state[i] += change[i]
+    return True
 
 
 @kernel

@@ -10,18 +10,20 @@ from fastflex._support.checks import Array
 _NEWCOMERS = 50
 
 
-def choose(urges: Array, cheap: int) -> Array:
-    """The first columns of the next set's units, from the `urges` of `working.survey`.
+def choose(urges: Array, cheap: int) -> tuple[Array, float]:
+    """The first columns of the next set's units, from the `urges` of `survey.survey`.
 
     The units that are off their kinks come first. Up to as many again follow, the most urgent
     first. A further `cheap` units cost less than a round does, so that many may join even if they
     are not yet about to move: the nearest to it are likely to, as the others do.
+    Also return the sum of the urges of those that are about to move, but find no room.
     """
     held, eager = np.flatnonzero(urges == np.inf), int(np.count_nonzero(urges > 0))
     count = min(len(held) + max(_NEWCOMERS, len(held), cheap), eager + cheap, len(urges))
-    top = np.argpartition(urges, -count)[-count:]
-    top = np.sort(top[np.isfinite(urges[top])])
-    return np.concatenate([held, top[np.argsort(-urges[top], kind="stable")]])
+    order = np.argpartition(urges, -count)
+    top = np.sort(order[-count:][np.isfinite(urges[order[-count:]])])
+    left_out = float(urges[order[:-count]].clip(min=0).sum()) if eager > count else 0.0
+    return np.concatenate([held, top[np.argsort(-urges[top], kind="stable")]]), left_out
 
 
 class Members:

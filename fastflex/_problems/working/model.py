@@ -9,6 +9,8 @@ from fastflex._problems.working.members import Members
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 
+# Sweeps between extrapolations.
+BURST = 6
 # The time of stepping one unit, apart from its columns, in multiply-adds.
 _UNIT_WORK = 500
 
@@ -25,8 +27,8 @@ class QuadraticModel:
     has each unit's step, and `flat` marks the columns along which the loss is constant.
 
     `state` is linear in Δ, and gives the gradient. While steps go through the columns it is
-    weights·(A - means)·Δ, followed by one more entry. Sparse columns are not centred, and that
-    entry is then the sum of the others. Once steps go through the Gram matrix G, it is G·Δ.
+    weights·(A - means)·Δ, followed by one more entry. Sparse columns are centred through that
+    entry, which is what the others sum to without it. Once steps go through the Gram matrix G, it is G·Δ.
     """
 
     def __init__(
@@ -40,6 +42,7 @@ class QuadraticModel:
         )
         self.origin, self.z, self.slopes, self.taus = origin, origin.copy(), slopes, taus
         self.weights, self.means, self.flat = weights, means, flat
+        self.params, self._sums = members.params, weights.sum() * means
         self.state, self.gram = np.zeros(len(weights) + 1), np.empty((0, 0))
         self._scratch, self._all = np.empty_like(origin), np.arange(len(origin))
         length = float((self.part.stops - self.part.starts).sum()) / len(origin)
@@ -52,15 +55,18 @@ class QuadraticModel:
             return width * (_UNIT_WORK * units + ENTRY_WORK / 2 * moved * len(self.z))
         return width * (units + moved) * self._column_work
 
-    def sweep(self, order: Array) -> tuple[float, Array]:
-        """Minimise over these units in turn. Return Σ‖Δ‖²/τ, and the units that moved."""
-        moved = np.empty_like(order)
-        size, count = working.sweep(
-            (*self.part.arrays, self.weights, self.means, self.flat, self.gram), self.slopes, self.taus,
-            self.members.segments, self.members.params, order, self.z, self.state, self._scratch,
-            moved,
+    def burst(self, order: Array, goal: float, share: float) -> tuple[int, float, float, int]:
+        """`working.burst`, followed by an extrapolation if it runs its whole length."""
+        points, states = np.empty((BURST, len(self.z))), np.empty((BURST, len(self.state)))
+        found = sweeps, first, last, _ = working.burst(
+            (*self.part.arrays, self.weights, self.means, self._sums, self.flat, self.gram),
+            self.slopes, self.taus, self.members.segments, self.params, order, self.z, self.state,
+            points, states, goal, share,
         )  # fmt: skip
-        return size, moved[:count]
+        if sweeps == BURST and last > max(goal, share * first):
+            working.extrapolate(points, states, np.empty((BURST - 1, BURST)))
+            self.offer(points[0], states[0])
+        return found
 
     def go_through_gram(self) -> None:
         """Compute the Gram matrix, and step through it from now on."""
@@ -87,22 +93,9 @@ class QuadraticModel:
         product = self.part.forward(move, self._all, self.grams.threads)
         return np.append(self.weights * (product - dot(self.means, move)), 0.0)
 
-    def rise(self, z: Array, change: Array) -> float:
-        """q(z) - q(self.z), where going there adds `change` to `state`."""
-        move, middle = z - self.z, self.state + change / 2
-        if self.gram.size:
-            curved = dot(move, middle)
-        else:
-            curved = dot(change[:-1] / self.weights, middle[:-1])
-            if self.means.any():
-                curved -= change[-1] * middle[-1] / self.weights.sum()
-        penalty = working.penalty_change(self.z, z, self.members.segments, self.members.params)
-        return dot(self.slopes, move) + curved + penalty
-
     def offer(self, z: Array, change: Array | None = None) -> bool:
-        """Move to `z` if that lowers q, and say whether it did."""
+        """Move to `z` if that lowers q, and say whether it did. It adds `change` to `state`."""
         change = self.state_of(z - self.z) if change is None else change
-        if lower := self.rise(z, change) < 0:
-            self.z[:] = z
-            self.state += change
-        return lower
+        weights = self.weights[:0] if self.gram.size else self.weights
+        penalty = (self.members.segments, self.params)
+        return working.offer(self.slopes, weights, *penalty, self.z, self.state, z, change)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastflex._kernels import gram, step, working
+from fastflex._kernels import gram, step, survey
 from fastflex._problems.working.model import QuadraticModel
 from fastflex._support.checks import Array
 
@@ -19,13 +19,13 @@ class Face:
     def __init__(self, model: QuadraticModel) -> None:
         members, z = model.members, model.z
         table = np.zeros((4, len(z)))
-        working.linearise(z, members.segments, members.params, table)
+        survey.linearise(z, members.segments, model.params, table)
         # A group of weights a has the Hessian diag(a²)/‖a·z‖ - s·sᵀ/‖a·z‖, for its gradient s.
         # `vectors` holds each s/√‖a·z‖, and `owners` says whose it is.
         vectors, owners = np.zeros(len(z)), np.full(len(z), -1)
         for unit in members.groups.tolist():
             here, (at, stride) = members.span(unit), members.segments[unit, step.A : step.B]
-            squares = members.params[at + stride * np.arange(here.stop - here.start)] ** 2
+            squares = model.params[at + stride * np.arange(here.stop - here.start)] ** 2
             if norm := float(np.sqrt((squares * z[here] ** 2).sum())):
                 table[0, here], table[1, here] = squares * z[here] / norm, squares / norm
                 table[2:, here] = [[-np.inf], [np.inf]]

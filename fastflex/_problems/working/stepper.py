@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._kernels import prox, step, working
+from fastflex._kernels import prox, step, survey
 from fastflex._problems.linear import Matrix
 from fastflex._problems.smooth import Loss
 from fastflex._problems.working.curvature import Curvature
-from fastflex._problems.working.descent import descend
+from fastflex._problems.working.descent import Descent
+from fastflex._problems.working.easing import Easing
 from fastflex._problems.working.grams import Grams
 from fastflex._problems.working.members import Members, choose
 from fastflex._problems.working.model import QuadraticModel, column_work
@@ -29,6 +30,8 @@ _DAMPINGS = (0.0, 1 / 256, 1 / 16, 1 / 4, 1.0)
 _ROUND_WORK, _RANK_WORK = 1e7, 500
 # About so many products with a member's columns are taken in one round.
 _PRODUCTS = 100
+# Sweeps end once their steps are down to this share of those of the units that found no room.
+_CROWDED = 0.01
 
 
 class WorkingSetStepper(Stepper, Planner):
@@ -38,7 +41,7 @@ class WorkingSetStepper(Stepper, Planner):
     loss cannot fail to gain that much. One with the loss's own curvature is a proposal.
     """
 
-    covered, saved = True, ("point", "total", "stepped", "damping", "sweeps")
+    covered, saved = True, ("point", "total", "stepped", "damping")
 
     def __init__(
         self, loss: Loss, matrix: Matrix, table: PenaltyTable, x: Array, order: Array | None,
@@ -49,10 +52,12 @@ class WorkingSetStepper(Stepper, Planner):
         self.convex, self.eps = bool(table.convex.all()), float(np.finfo(x.dtype).eps)
         self.curvature = Curvature(loss, matrix, table, threads)
         self.everything, self.grams = np.arange(len(x)), Grams(matrix, threads)
-        self.round_work = matrix.work(len(x)) + _RANK_WORK * len(x) + _ROUND_WORK
+        round_work = matrix.work(len(x)) + _RANK_WORK * len(x) + _ROUND_WORK
         unit_work = column_work(matrix, matrix.data.size / len(x)) * len(x) / self.curvature.units
-        self.cheap = 1 + int(self.round_work / (_PRODUCTS * unit_work))
-        self.stepped, self.damping, self.sweeps = False, 0, 0
+        self.cheap = 1 + int(round_work / (_PRODUCTS * unit_work))
+        self.stepped, self.damping = False, 0
+        self.descent, self.easing = Descent(round_work), Easing(table, x)
+        self.parts = (self.grams, self.descent, self.easing)
         self.gradient, self.urges = np.empty((2, len(x)))
         self.margin, self.surveyed = self._margin(x), False
         self.total = self._objective(x, self.margin)
@@ -92,9 +97,9 @@ class WorkingSetStepper(Stepper, Planner):
             table.params,
             self.urges,
         )
-        found = [working.survey(*arguments)]
+        found = [survey.survey(*arguments)]
         if (table.segments[:, step.KIND] == prox.GROUP).any():
-            found.append(working.survey_groups(*arguments))
+            found.append(survey.survey_groups(*arguments))
         self.residual = math.sqrt(sum(squares for squares, *_ in found))
         self.promise, self.leader = max(best for _, *best in found)
         self.surveyed = True
@@ -105,25 +110,31 @@ class WorkingSetStepper(Stepper, Planner):
     def advance(self, sets: Sets, opens_cycle: bool) -> None:
         self._survey()
         self.stepped = True
-        firsts = choose(self.urges, self.cheap)
+        firsts, left_out = choose(self.urges, self.cheap)
         if not firsts.size:
             return
         members = Members(self.table, firsts)
         while True:
             damping = _DAMPINGS[self.damping] if self.curvature.varies else 1.0
-            x = self._propose(members, damping)
+            x = self._propose(members, damping, _CROWDED * left_out)
             total = self._objective(x, margin := self._margin(x))
             rounding = 64 * self.eps * abs(total) if math.isfinite(total) else 0.0
-            if damping == 1 or total - self.total <= rounding - SUFFICIENT * self.promise:
+            if total - self.total <= rounding - SUFFICIENT * self.promise:
                 break
-            self.damping += 1
+            if not self.easing.over:
+                self.easing.advance()
+            elif damping < 1:
+                self.damping += 1
+            else:
+                break  # These were plain steps, so only rounding hides their gain.
         if not math.isfinite(total):
             raise DivergenceError("the run diverged: the objective is no longer finite")
+        self.easing.advance(np.count_nonzero(self.point), np.count_nonzero(x))
         self.point[:], self.margin, self.surveyed = x, margin, False
         self.total = min(total, self.total)  # Any rise is rounding.
         self.damping = max(self.damping - 1, 0)
 
-    def _propose(self, members: Members, damping: float) -> Array:
+    def _propose(self, members: Members, damping: float, enough: float) -> Array:
         """x, with these members moved towards the minimiser of a model."""
         columns = members.columns
         grams = Grams(self.matrix, self.threads) if self.curvature.varies else self.grams
@@ -132,7 +143,11 @@ class WorkingSetStepper(Stepper, Planner):
             *self.curvature.of(members, self.margin, damping),
         )  # fmt: skip
         leader = int(np.argmax(members.firsts == self.leader))
-        self.sweeps = descend(model, leader, self.round_work, self.sweeps)
+        self.descent.open_round()
+        if self.easing.over:
+            self.descent.lower(model, leader, enough, final=True)
+        else:
+            self.easing.lower(self.descent, model, leader, enough)
         x = self.point.copy()
         x[columns] = model.z
         return x
@@ -162,13 +177,15 @@ class WorkingSetStepper(Stepper, Planner):
         return self.stationarity() <= max(tol * self.reference, rounding)
 
     def state(self) -> State:
-        return super().state() | self.grams.state()
+        return super().state() | {k: v for part in self.parts for k, v in part.state().items()}
 
     def restore(self, state: State) -> None:
         if "gram" not in state:
             # Formats 1 and 2 hold the inertia of another method. Only the iterate is of use.
             kept = {name: state[name] for name in ("point", "total")}
+            self.easing.end()
             state = self.state() | kept | {"stepped": state["taus"].all()}
         super().restore(state)
-        self.grams.restore(state)
+        for part in self.parts:
+            part.restore(state)
         self.margin, self.surveyed = self._margin(self.point), False

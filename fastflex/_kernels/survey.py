@@ -1,0 +1,109 @@
+"""Ranking the units of a problem by their need of a step, and describing its penalties to Newton.
+
+A unit is what moves at once: one coordinate of a separable penalty, or a whole group. `segments`
+and `params` are as in `step`.
+"""
+
+import math
+
+import numpy as np
+
+from fastflex._kernels import prox
+from fastflex._kernels.runtime import exact_helper, helper, kernel
+from fastflex._kernels.step import KIND, START, STOP, _group_norm, _group_residual, _parameters
+from fastflex._support.checks import Array
+
+
+@kernel
+def survey(
+    x: Array, gradient: Array, taus: Array, segments: Array, params: Array, urges: Array
+) -> tuple[float, float, float]:
+    """Rank the units by their need of a step. Each has its urge at its first column.
+
+    A unit that is off its penalty's kink, such as zero, has an infinite urge. At a kink the urge is
+    ‖Δ‖²/τ for the plain step Δ; if there is no such step it is negative, and nearer to zero the
+    nearer the unit is to moving. Return the squared norm of a subgradient, the greatest ‖Δ‖²/τ of
+    any unit, and the first column of that unit.
+    """
+    squares, best, leader = 0.0, 0.0, 0
+    for s in range(len(segments)):
+        start, stop, kind = segments[s, START], segments[s, STOP], segments[s, KIND]
+        if kind == prox.GROUP:
+            continue
+        for j in range(start, stop):
+            a, b = _parameters(segments, s, params, j - start)
+            entry, slope, tau = x[j], gradient[j], taus[j]
+            if kind == prox.L1 and entry == 0 and abs(slope) <= a:
+                urges[j] = -a / (abs(slope) + 1e-300)
+                continue
+            move = prox.prox(kind, entry - tau * slope, tau, a, b) - entry
+            size, resting = move * move / tau, entry == 0 and kind != prox.ZERO
+            if kind == prox.BOX:
+                resting = entry in (a, b)
+            if size > best:
+                best, leader = size, j
+            if resting and move == 0:
+                urges[j] = -abs(slope) if kind == prox.BOX else -a / (abs(slope) + 1e-300)
+            else:
+                urges[j] = size if resting else math.inf
+                squares += prox.residual(kind, entry, slope, tau, a, b) ** 2
+    return squares, best, leader
+
+
+@kernel
+def survey_groups(
+    x: Array, gradient: Array, taus: Array, segments: Array, params: Array, urges: Array
+) -> tuple[float, float, float]:
+    """`survey`, for the groups that it leaves out."""
+    squares, best, leader, v = 0.0, 0.0, 0, np.empty(x.size)
+    for s in range(len(segments)):
+        start, stop, tau = segments[s, START], segments[s, STOP], taus[segments[s, START]]
+        if segments[s, KIND] != prox.GROUP:
+            continue
+        squares += _group_residual(x, gradient, segments, s, params)
+        for j in range(start, stop):
+            v[j] = x[j] - tau * gradient[j]
+        shrink_group(v, segments, s, params, tau)
+        size, weights, slopes, resting = 0.0, 0.0, 1e-300, True
+        for j in range(start, stop):
+            size, resting = size + (v[j] - x[j]) ** 2 / tau, resting and x[j] == 0
+            weights += _parameters(segments, s, params, j - start)[0] ** 2 / (stop - start)
+            slopes, urges[j] = slopes + gradient[j] ** 2, -math.inf
+        urges[start] = math.inf if not resting else size if size else -math.sqrt(weights / slopes)
+        if size > best:
+            best, leader = size, start
+    return squares, best, leader
+
+
+@helper
+def shrink_group(v: Array, segments: Array, s: int, params: Array, tau: float) -> None:
+    """Replace a group of `v` by its prox."""
+    norm = _group_norm(v, segments, s, params, tau)
+    for j in range(segments[s, START], segments[s, STOP]):
+        a = _parameters(segments, s, params, j - segments[s, START])[0]
+        v[j] *= norm / (norm + tau * a * a) if a > 0 else 1.0
+
+
+@exact_helper
+def derivatives(kind: int, x: float, a: float, b: float) -> tuple[float, float]:
+    """A separable penalty's first two derivatives, away from its kinks."""
+    if kind in (prox.ZERO, prox.BOX) or x == 0:
+        return 0.0, b if kind == prox.ELASTIC else 0.0
+    bend = b if kind == prox.ELASTIC else -prox.concavity(kind, x, a, b)
+    return prox.residual(kind, x, 0.0, 1.0, a, b), bend
+
+
+@kernel
+def linearise(z: Array, segments: Array, params: Array, out: Array) -> None:
+    """For each coordinate of a separable penalty, fill a column of `out`.
+
+    It gets the penalty's first two derivatives, and the ends of the interval about `z` in which
+    the penalty has no kink.
+    """
+    for s in range(len(segments)):
+        j, kind = segments[s, START], segments[s, KIND]
+        a, b = _parameters(segments, s, params, 0)
+        if kind != prox.GROUP:
+            out[0, j], out[1, j] = derivatives(kind, z[j], a, b)
+            out[2, j] = a if kind == prox.BOX else 0.0 if a and z[j] >= 0 else -math.inf
+            out[3, j] = b if kind == prox.BOX else 0.0 if a and z[j] <= 0 else math.inf
