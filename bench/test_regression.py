@@ -31,10 +31,6 @@ def ours(loss, matrix, data, penalty, tol):
 
 def with_skglm(solver, datafit, penalty, matrix, data, tol):
     """Its solver itself, without the estimator's checks."""
-    if scipy.sparse.issparse(matrix):
-        datafit.initialize_sparse(matrix.data, matrix.indptr, matrix.indices, data)
-    else:
-        datafit.initialize(matrix, data)
     return solver(tol=tol, fit_intercept=False).solve(matrix, data, datafit, penalty)[0]
 
 

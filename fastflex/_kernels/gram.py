@@ -13,7 +13,8 @@ from fastflex._kernels.runtime import helper, kernel, stack, wide_vectors
 from fastflex._support.checks import Array
 
 _CHUNK = 512  # Four columns of this many rows fill half of a first-level cache.
-_PANEL = 4 * _CHUNK
+_PITCH = _CHUNK + 8  # Copies that lay 4096 bytes apart would collide in it.
+_PANEL = 4 * _PITCH
 
 
 @helper
@@ -50,28 +51,31 @@ def dense_gram(
     data: Array, starts: Array, weights: Array, means: Array, bands: Array, out: Array,
     first: int, last: int,
 ) -> None:  # fmt: skip
-    """out[i, j] += Σ weights·(column i - means[i])·column j, for j ≤ i.
+    """out[s, i, j] += Σ weights·(column i - means[i])·column j over slab s of the rows, for j ≤ i.
 
-    It does the four rows i from each of `bands[first:last]` on. `out` has only the last rows. With
-    weighted means, centring one side is as good as centring both.
+    An item of work is one slab for the four rows i from one of `bands` on. `out` has only the last
+    rows. With weighted means, centring one side is as good as centring both.
     """
     wide_vectors()
     panel, sums, count = stack(means, _PANEL), stack(means, 16), starts.size
-    left = (panel, panel[_CHUNK:], panel[2 * _CHUNK :], panel[3 * _CHUNK :])
-    for lo in range(0, weights.size, _CHUNK):
-        hi = min(lo + _CHUNK, weights.size)
-        scales = weights[lo:hi]
-        for band in bands[first:last]:
-            for a in range(4):
-                i = min(band + a, count - 1)
-                column, packed, mean = data[starts[i] + lo :], left[a], means[i]
-                for k in range(scales.size):
-                    packed[k] = scales[k] * (column[k] - mean)
-            for j in range(0, min(band + 4, count), 4):
-                _tile(left, _runs(data, starts, j, lo, hi), sums)
-                for a in range(min(4, count - band)):
-                    for b in range(min(4, band + a + 1 - j)):
-                        out[band + a - count, j + b] += sums[4 * a + b]
+    left = (panel, panel[_PITCH:], panel[2 * _PITCH :], panel[3 * _PITCH :])
+    for slab in range(first // bands.size, -(-last // bands.size)):
+        mine = bands[max(first - slab * bands.size, 0) : last - slab * bands.size]
+        end = weights.size * (slab + 1) // len(out)
+        for lo in range(weights.size * slab // len(out), end, _CHUNK):
+            hi = min(lo + _CHUNK, end)
+            scales = weights[lo:hi]
+            for band in mine:
+                for a in range(4):
+                    i = min(band + a, count - 1)
+                    column, packed, mean = data[starts[i] + lo :], left[a], means[i]
+                    for k in range(scales.size):
+                        packed[k] = scales[k] * (column[k] - mean)
+                for j in range(0, min(band + 4, count), 4):
+                    _tile(left, _runs(data, starts, j, lo, hi), sums)
+                    for a in range(min(4, count - band)):
+                        for b in range(min(4, band + a + 1 - j)):
+                            out[slab, band + a - count, j + b] += sums[4 * a + b]
 
 
 @kernel
@@ -79,7 +83,7 @@ def sparse_gram(
     data: Array, rows: Array, starts: Array, stops: Array, weights: Array, means: Array,
     bands: Array, out: Array, first: int, last: int,
 ) -> None:  # fmt: skip
-    """`dense_gram` for a sparse matrix."""
+    """`dense_gram` for a sparse matrix, in one slab."""
     spread, total = np.zeros(weights.size), 0.0
     for weight in weights:
         total += weight
@@ -89,7 +93,7 @@ def sparse_gram(
                 spread[rows[k]] = weights[rows[k]] * data[k]
             for j in range(i + 1):
                 product = column_dot(data, rows, starts[j], stops[j], spread)
-                out[i - starts.size, j] = product - total * means[i] * means[j]
+                out[0, i - starts.size, j] = product - total * means[i] * means[j]
             for k in range(starts[i], stops[i]):
                 spread[rows[k]] = 0
 

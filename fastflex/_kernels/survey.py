@@ -14,6 +14,14 @@ from fastflex._kernels.step import KIND, START, STOP, _group_norm, _group_residu
 from fastflex._support.checks import Array
 
 
+@helper
+def _surely_rests(kind: int, slope: float, tau: float, a: float, b: float) -> bool:
+    """A quick test that the prox leaves zero where it is, which most coordinates pass."""
+    if kind == prox.LOGSUM:
+        return slope * b <= a and tau * a <= b * b
+    return slope <= a and (kind == prox.L1 or (kind == prox.MCP and tau < b))
+
+
 @kernel
 def survey(
     x: Array, gradient: Array, taus: Array, segments: Array, params: Array, urges: Array
@@ -33,17 +41,19 @@ def survey(
         for j in range(start, stop):
             a, b = _parameters(segments, s, params, j - start)
             entry, slope, tau = x[j], gradient[j], taus[j]
-            if kind == prox.L1 and entry == 0 and abs(slope) <= a:
+            move = 0.0
+            if entry != 0 or not _surely_rests(kind, abs(slope), tau, a, b):
+                move = prox.prox(kind, entry - tau * slope, tau, a, b) - entry
+            if entry == 0 and move == 0 and kind not in (prox.ZERO, prox.BOX):
                 urges[j] = -a / (abs(slope) + 1e-300)
                 continue
-            move = prox.prox(kind, entry - tau * slope, tau, a, b) - entry
             size, resting = move * move / tau, entry == 0 and kind != prox.ZERO
             if kind == prox.BOX:
                 resting = entry in (a, b)
             if size > best:
                 best, leader = size, j
             if resting and move == 0:
-                urges[j] = -abs(slope) if kind == prox.BOX else -a / (abs(slope) + 1e-300)
+                urges[j] = -abs(slope)
             else:
                 urges[j] = size if resting else math.inf
                 squares += prox.residual(kind, entry, slope, tau, a, b) ** 2

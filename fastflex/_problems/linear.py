@@ -188,7 +188,10 @@ class Matrix(Linear):
 
         Its first `known` rows are left out.
         """
-        out, bands = np.zeros((len(chosen) - known, len(chosen))), np.arange(known, len(chosen), 4)
+        # Threads share the rows of a tall matrix, so that each fetches only its own.
+        slabs = 1 if self.sparse else min(1 + self.shape[0] // max(16 * len(chosen), 2048), 4)
+        out = np.zeros((slabs, len(chosen) - known, len(chosen)))
+        bands = np.arange(known, len(chosen), 4)
         # Long rows of the triangle alternate with short ones, so that threads get equal shares.
         bands = np.column_stack([bands, bands[::-1]]).ravel()[: len(bands)].copy()
         starts, stops, rest = self.starts[chosen], self.stops[chosen], (weights, means, bands, out)
@@ -196,8 +199,9 @@ class Matrix(Linear):
             call = Call(gram.sparse_gram, self.data, self.rows, starts, stops, *rest)
         else:
             call = Call(gram.dense_gram, self.data, starts, *rest)
-        launch(call, len(bands), threads, self.gram_work(chosen, known), grain=1)
-        return out
+        if bands.size:
+            launch(call, slabs * len(bands), threads, self.gram_work(chosen, known), grain=1)
+        return out[0] if slabs == 1 else out.sum(axis=0)
 
     def gram_work(self, chosen: Array, known: int) -> float:
         """The time of `gram_rows`, in multiply-adds."""

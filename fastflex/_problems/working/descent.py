@@ -18,12 +18,16 @@ _LOOSE, _TIGHT = 1e-2, 1e-12
 
 
 class Descent(Saved):
-    """Keeps the accounts from round to round. `round_work` is the cost of beginning a round."""
+    """Keeps the accounts from round to round.
+
+    `round_work` is the cost of beginning a round. A Gram matrix is `lasting` if the next rounds can
+    use it too, and is then bought sooner.
+    """
 
     saved = ("sweeps", "expected", "rent")
 
-    def __init__(self, round_work: float) -> None:
-        self.round_work = round_work
+    def __init__(self, round_work: float, lasting: bool) -> None:
+        self.round_work, self.horizon = round_work, 3 * BURST if lasting else BURST
         self.sweeps = self.expected = 0  # In this round, and in the last.
         self.rent = 0.0  # The work of the sweeps since the last Newton step.
 
@@ -38,11 +42,13 @@ class Descent(Saved):
         count = len(model.taus)
         saving = model.sweep_work(count, count // 2, False)
         saving -= model.sweep_work(count, count // 2, True)
-        price = np.inf if model.gram.size else model.grams.work(model.members.columns)
+        price, horizon = None, max(self.expected, self.horizon)
         order, start, spent = np.append(leader, np.arange(count)), 0.0, 0.0
         for _ in range(_BURSTS):
-            if not model.gram.size and price <= saving * max(self.expected, self.sweeps + BURST):
-                model.go_through_gram()
+            if not model.gram.size and saving > 0:
+                price = model.grams.work(model.members.columns) if price is None else price
+                if price <= saving * max(horizon, self.sweeps + BURST):
+                    model.go_through_gram()
             thorough = final and spent <= self.round_work
             share = _TIGHT if thorough else _LOOSE
             sweeps, first, last, moved = model.burst(
@@ -58,5 +64,6 @@ class Descent(Saved):
             if not final or factor_work(moved) > self.rent:
                 continue
             if (work := (face := Face(model)).work()) <= self.rent:
+                price = None  # It pays for a part of the Gram matrix.
                 # A step that fails has to be paid for twice.
                 spent, self.rent = spent + work, 0.0 if newton_step(face) else -work

@@ -7,7 +7,7 @@ from fastflex._solver.table import PenaltyTable, index_ranges
 from fastflex._support.checks import Array
 
 # A working set has room for at least this many units that are at rest.
-_NEWCOMERS = 50
+_NEWCOMERS = 100
 
 
 def choose(urges: Array, cheap: int) -> tuple[Array, float]:
@@ -19,7 +19,7 @@ def choose(urges: Array, cheap: int) -> tuple[Array, float]:
     Also return the sum of the urges of those that are about to move, but find no room.
     """
     held, eager = np.flatnonzero(urges == np.inf), int(np.count_nonzero(urges > 0))
-    count = min(len(held) + max(_NEWCOMERS, len(held), cheap), eager + cheap, len(urges))
+    count = min(len(held) + max(_NEWCOMERS, len(held), 3 * cheap), eager + cheap, len(urges))
     order = np.argpartition(urges, -count)
     top = np.sort(order[-count:][np.isfinite(urges[order[-count:]])])
     left_out = float(urges[order[:-count]].clip(min=0).sum()) if eager > count else 0.0

@@ -28,7 +28,8 @@ class QuadraticModel:
 
     `state` is linear in Δ, and gives the gradient. While steps go through the columns it is
     weights·(A - means)·Δ, followed by one more entry. Sparse columns are centred through that
-    entry, which is what the others sum to without it. Once steps go through the Gram matrix G, it is G·Δ.
+    entry, which is what the others sum to without it. Once steps go through the Gram matrix G, it
+    is G·Δ.
     """
 
     def __init__(

@@ -56,7 +56,8 @@ class WorkingSetStepper(Stepper, Planner):
         unit_work = column_work(matrix, matrix.data.size / len(x)) * len(x) / self.curvature.units
         self.cheap = 1 + int(round_work / (_PRODUCTS * unit_work))
         self.stepped, self.damping = False, 0
-        self.descent, self.easing = Descent(round_work), Easing(table, x)
+        self.descent = Descent(round_work, lasting=not self.curvature.varies)
+        self.easing = Easing(table, x)
         self.parts = (self.grams, self.descent, self.easing)
         self.gradient, self.urges = np.empty((2, len(x)))
         self.margin, self.surveyed = self._margin(x), False
