@@ -40,8 +40,8 @@ class Curvature:
             means = matrix.means[columns] if loss._centred else np.zeros(len(columns))
             diagonal = loss._bend * self.squares[columns]
         else:
-            wrong = np.abs(loss._derivative(margin))
-            weights += (1 - max(damping, _FLOOR)) * (wrong * (1 - wrong) - weights)
+            odds = np.exp(-np.abs(margin))
+            weights += (1 - max(damping, _FLOOR)) * (odds / (1 + odds) ** 2 - weights)
             means, diagonal = moments = np.empty((2, len(columns)))
             arrays = matrix.reordered(columns).arrays
             working.weighted_moments(*arrays, weights, loss._centred, moments)

@@ -12,22 +12,21 @@ from fastflex._solver.interface import Saved
 
 # The most bursts on one model, and the time of the Python around each, in multiply-adds.
 _BURSTS, _BURST_WORK = 100, 500_000
+# Threads share a Gram matrix, and later rounds reuse it. So it is bought at once if it costs less
+# than it would save in this many sweeps.
+_HORIZON = 20
 # The steps of a sweep must shrink, in squared size, to the first of these shares. They go on to the
 # second for as long as that costs less than beginning another round.
 _LOOSE, _TIGHT = 1e-2, 1e-12
 
 
 class Descent(Saved):
-    """Keeps the accounts from round to round.
-
-    `round_work` is the cost of beginning a round. A Gram matrix is `lasting` if the next rounds can
-    use it too, and is then bought sooner.
-    """
+    """Keeps the accounts from round to round. `round_work` is the cost of beginning a round."""
 
     saved = ("sweeps", "expected", "rent")
 
-    def __init__(self, round_work: float, lasting: bool) -> None:
-        self.round_work, self.horizon = round_work, 3 * BURST if lasting else BURST
+    def __init__(self, round_work: float) -> None:
+        self.round_work = round_work
         self.sweeps = self.expected = 0  # In this round, and in the last.
         self.rent = 0.0  # The work of the sweeps since the last Newton step.
 
@@ -42,7 +41,7 @@ class Descent(Saved):
         count = len(model.taus)
         saving = model.sweep_work(count, count // 2, False)
         saving -= model.sweep_work(count, count // 2, True)
-        price, horizon = None, max(self.expected, self.horizon)
+        price, horizon = None, max(self.expected, _HORIZON)
         order, start, spent = np.append(leader, np.arange(count)), 0.0, 0.0
         for _ in range(_BURSTS):
             if not model.gram.size and saving > 0:

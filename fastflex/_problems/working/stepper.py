@@ -56,8 +56,7 @@ class WorkingSetStepper(Stepper, Planner):
         unit_work = column_work(matrix, matrix.data.size / len(x)) * len(x) / self.curvature.units
         self.cheap = 1 + int(round_work / (_PRODUCTS * unit_work))
         self.stepped, self.damping = False, 0
-        self.descent = Descent(round_work, lasting=not self.curvature.varies)
-        self.easing = Easing(table, x)
+        self.descent, self.easing = Descent(round_work), Easing(table, x)
         self.parts = (self.grams, self.descent, self.easing)
         self.gradient, self.urges = np.empty((2, len(x)))
         self.margin, self.surveyed = self._margin(x), False
@@ -90,17 +89,10 @@ class WorkingSetStepper(Stepper, Planner):
         self.matrix.adjoint(slopes, self.everything, self.gradient, self.threads)
         self.gradient[self.curvature.flat] = 0
         x = self.point.astype(np.float64, copy=False)
-        arguments = (
-            x,
-            self.gradient,
-            self.curvature.taus,
-            table.segments,
-            table.params,
-            self.urges,
-        )
-        found = [survey.survey(*arguments)]
+        arguments = (x, self.gradient, self.curvature.taus, table.segments, table.params)
+        found = [survey.survey(*arguments, self.urges)]
         if (table.segments[:, step.KIND] == prox.GROUP).any():
-            found.append(survey.survey_groups(*arguments))
+            found.append(survey.survey_groups(*arguments, self.urges))
         self.residual = math.sqrt(sum(squares for squares, *_ in found))
         self.promise, self.leader = max(best for _, *best in found)
         self.surveyed = True
@@ -132,7 +124,8 @@ class WorkingSetStepper(Stepper, Planner):
             raise DivergenceError("the run diverged: the objective is no longer finite")
         self.easing.advance(np.count_nonzero(self.point), np.count_nonzero(x))
         self.point[:], self.margin, self.surveyed = x, margin, False
-        self.total = min(total, self.total)  # Any rise is rounding.
+        if not 0 < total - self.total <= math.sqrt(self.eps) * total:  # That is only rounding.
+            self.total = total
         self.damping = max(self.damping - 1, 0)
 
     def _propose(self, members: Members, damping: float, enough: float) -> Array:
