@@ -11,25 +11,41 @@ import numpy as np
 
 from fastflex._support.checks import Array
 
-#: How many frequencies stand for them all.
-SAMPLES = 512
-# Values of ρ, as shares of the largest |H|², between which the data's share is interpolated.
+# Values of ρ, as shares of the largest |H|², between which its effects are interpolated.
 _LOG_RHOS = np.linspace(0, math.log(1e-6), 13)
 _RHOS = np.exp(_LOG_RHOS)[:, None]
+# The best ρ, as a share of the level one.
+_BIAS = 0.6
+# A cautious run starts where the division multiplies the noise's variance by this.
+_NOISE_GAIN = 3.0
 
 
 class Balance:
-    """`powers` samples |H|², whose largest value is `peak`. It aims at `bias` times the level ρ."""
+    """`powers` samples |H|², whose largest value is `peak`.
 
-    def __init__(self, powers: Array, peak: float, bias: float) -> None:
-        self.peak, self.bias = peak, bias
+    With a concave penalty, the path decides which critical point is reached, and a small ρ locks
+    noise in. Such a run is `cautious`: its ρ starts higher, and falls more slowly.
+    """
+
+    def __init__(self, powers: Array, peak: float, cautious: bool) -> None:
+        self.peak, self.fall = peak, 0.75 if cautious else 0.5
         with np.errstate(all="ignore"):
-            self.shares = (powers / (powers + peak * _RHOS)).sum(axis=1) / powers.size
+            inverses = 1 / (powers / peak + _RHOS)
+            passed = inverses * (powers / peak)
+            self.shares = passed.sum(axis=1) / powers.size
             # Where the blur keeps every frequency, a ρ below their gains would only slow the prox.
-            harmonic = powers.size / (1 / powers).sum()
-        self.least = max(peak * max(1e-6, 100 * float(np.finfo(powers.dtype).eps)), float(harmonic))
+            harmonic = float(powers.size / (1 / powers).sum())
+        self.least = max(peak * max(1e-6, 100 * float(np.finfo(powers.dtype).eps)), harmonic)
+        self.first = self.least
+        if cautious:
+            gains = (passed * inverses).sum(axis=1) / powers.size
+            self.first = max(self._where(gains, _NOISE_GAIN), self.least)
+
+    def _where(self, rising: Array, value: float) -> float:
+        """The ρ at which a quantity that rises as ρ falls has this value."""
+        return self.peak * math.exp(np.interp(value, rising, _LOG_RHOS))
 
     def better(self, rho: float, freedom: float) -> float:
         """The next ρ, after a prox that left this share free. It goes half way, and not far."""
-        level = self.peak * math.exp(np.interp(freedom, self.shares, _LOG_RHOS))
-        return max(rho * math.sqrt(min(max(self.bias * level / rho, 0.1), 10)), self.least)
+        factor = math.sqrt(_BIAS * self._where(self.shares, freedom) / rho)
+        return max(rho * min(max(factor, self.fall), 3.0), self.least)

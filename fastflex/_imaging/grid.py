@@ -17,6 +17,8 @@ from fastflex._support.checks import Array
 
 #: How far a product of two factors may miss a PSF in float64, as a share of its peak.
 ROUNDING = 4e-15
+# Points that fill the unit cube evenly: steps of two quadratic irrationals, and an even ramp.
+_SPREAD = np.outer([(5**0.5 - 1) / 2, 2**0.5 - 1, 1 / 610], np.arange(610) + 0.5) % 1
 
 
 def wrap_into(out: Array, kernel: Array, centre: Sequence[int]) -> None:
@@ -175,15 +177,12 @@ class Grid:
             launch(job, job.items, threads, PASS_WORK * block.nbytes)
         return block
 
-    def sample(self, count: int) -> tuple[Array, Array]:
-        """About `count` frequencies, spread evenly: their rows and columns in a spectrum."""
-        width, size = self.shape[-1] // 2 + 1, len(self.down.place)
-        total = math.prod(self.lengths[:2]) * width
-        columns, rows = np.divmod(np.arange(0, total, total // count | 1), size)
-        return rows, columns // width * self.half + columns % width
-
-    def powers(self, h: Transfer, rows: Array, columns: Array) -> Array:
-        """|H|² at these frequencies."""
+    def powers(self, h: Transfer) -> Array:
+        """|H|² at some hundreds of frequencies, which are spread evenly."""
+        sizes = len(self.down.place), self.lengths[1] if self.volume else 1, self.shape[-1] / 2
+        first, middle, last = (_SPREAD * np.array(sizes)[:, None] + [[0], [0], [0.5]]).astype(int)
+        rows = self.down.place[first]
+        columns = middle * self.half + np.minimum(last, self.shape[-1] // 2)
         if h.factor is not None:
             kind = np.result_type(self.dtype, np.complex64)
             return np.abs(h.stored.view(kind)[rows] * h.factor.view(kind)[columns]) ** 2

@@ -19,9 +19,18 @@ from fastflex._solver.interface import Saved
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
-#: The weight on splitting off the blurred image. At 1 the interior would converge fastest, but the
-#: pixels that the data barely see would crawl.
-MU = 0.2
+
+def split_weight(psf: Array) -> float:
+    """μ, the weight on splitting off the blurred image.
+
+    At 1 the interior would converge fastest, but pixels that the data barely see would crawl. So it
+    follows the least share of the PSF's energy that a pixel on an edge casts into the image.
+    """
+    energy, shares = psf**2, []
+    for axis, length in enumerate(psf.shape):
+        profile = np.moveaxis(energy, axis, 0).reshape(length, -1).sum(axis=1)
+        shares += [profile[: length // 2 + 1].sum(), profile[length // 2 :].sum()]
+    return max(0.8 * float(min(shares) / energy.sum()), 0.2)
 
 
 class Turn(NamedTuple):
@@ -104,7 +113,7 @@ class EmbeddedMisfit(Misfit):
 
     saved = (*Misfit.saved, "mean", "pull", "curved")
     # Started gently, since the margin is at first a guess, whose errors a small ρ would ring with.
-    certifies, alpha, first = False, 1.45, 2e-2
+    certifies, alpha, first = False, 1.4, 5e-3
 
     def __init__(
         self, observed: Array, psf: Array, boundary: str, room: tuple[int, ...], threads: int
@@ -112,6 +121,7 @@ class EmbeddedMisfit(Misfit):
         grid = Grid(fourier_grid(psf.shape, observed.shape, boundary), observed.dtype, room)
         super().__init__(grid, psf, threads)
         self.margins = Margins(grid.image, observed.shape, psf.shape, boundary)
+        self.mu = split_weight(psf)
         kept, data = grid.spectrum(), observed[(None,) * (3 - observed.ndim)]
         self.blur = grid.columns("multiply", self.transfer, kept=kept)
         self.job = grid.columns("correct", self.transfer, other=kept, state=self.spectrum)
@@ -133,7 +143,7 @@ class EmbeddedMisfit(Misfit):
         self.pull[:] = turn.carry * (self.pull - rim) if turn.curved else rim
         self.margins.extend()
         grid.filter(self.blur, threads)
-        mu = MU * turn.curved
+        mu = self.mu * turn.curved
         share = 2 * mu / (1 + mu) if turn.former else mu or 1.0
         self.shares[:] = share, share * turn.alpha / 2 if turn.former else float(not mu)
         launch(self.lagged, len(self.squares), threads, 3 * self.mean.nbytes)

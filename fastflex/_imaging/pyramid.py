@@ -96,7 +96,9 @@ class Pyramid:
         ]
         self.sizes = [math.prod(scale) for scale in self.shapes]
         self.size, details = self.sizes[-1], len(self.keys) - 1
-        self.edges = np.cumsum([0, self.sizes[0], *np.repeat(self.sizes[:-1], details)])
+        self.edges = np.array(
+            [0, *(n * k for n in self.sizes[:-1] for k in range(1, details + 1)), self.size]
+        )
         self.hierarchy = [[0]] + [
             list(range(1 + k * details, 1 + (k + 1) * details)) for k in range(self.levels)
         ]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastflex._imaging.balance import SAMPLES, Balance
+from fastflex._imaging.balance import Balance
 from fastflex._imaging.grid import peak_power
 from fastflex._imaging.margins import beyond
 from fastflex._imaging.misfit import EmbeddedMisfit, Misfit, PeriodicMisfit, Turn
@@ -24,8 +24,8 @@ from fastflex._support.norms import dot
 
 # One round in this many is the paper's plain step, on which the guarantee rests.
 _PLAIN_EVERY = 64
-# The best ρ, as a share of the one that `Balance` finds level.
-_BIAS = 0.6
+# The most over-relaxation that a concave penalty gets.
+_CAUTIOUS_ALPHA = 1.3
 # A refused round sets a floor under ρ, at so many times its own. Each round that stands eases it.
 _RAISE, _EASE = 2.0, 0.8
 
@@ -51,8 +51,10 @@ class WaveletRounds(Rounds):
         )
         self.certifies = self.misfit.certifies and pyramid.orthogonal
         grid = self.misfit.grid
-        powers = grid.powers(self.misfit.transfer, *grid.sample(SAMPLES))
-        self.balance = Balance(powers, peak := peak_power(psf, grid.shape), _BIAS)
+        powers = grid.powers(self.misfit.transfer)
+        peak, cautious = peak_power(psf, grid.shape), not table.convex.all()
+        self.balance = Balance(powers, peak, cautious)
+        self.alpha = min(self.misfit.alpha, _CAUTIOUS_ALPHA) if cautious else self.misfit.alpha
         self.plain = Turn(peak * self.misfit.excess * pyramid.gain / SAFETY, curved=False)
         image, scratch = grid.view(pyramid.extended), Scratch()
         self.trial, self.padding = aligned(x.size, x.dtype), beyond(image, observed.shape)
@@ -65,7 +67,7 @@ class WaveletRounds(Rounds):
 
         # `rho` suits the problem, and the state is ready for a prox with the step 1/`pending`.
         self.rho, self.pending, self.count = (
-            max(self.misfit.first * peak, self.balance.least),
+            max(self.misfit.first * peak, self.balance.first),
             0.0,
             0,
         )
@@ -106,7 +108,7 @@ class WaveletRounds(Rounds):
         value, freedom, move = self._shrink(active, 1 / former)
         if former == self.rho:
             self.rho = max(self.balance.better(former, freedom / self.x.size), self.wary)
-        smooth, squares = self._turn(Turn(self.rho, former, self.misfit.alpha))
+        smooth, squares = self._turn(Turn(self.rho, former, self.alpha))
         self._made = smooth + value, math.sqrt(squares)
         return Move(smooth, smooth + value - self.objective, former * move)
 
@@ -125,7 +127,7 @@ class WaveletRounds(Rounds):
             self.x[here], self.trial[here] = new, old
             value = foreign_value(penalty, self.x[here], projected=True)
             active.sums[row, :3] = value, freedom, dot(new - old, new - old)
-        return active.sums[:, :3].sum(axis=0).tolist()
+        return np.add.reduce(active.sums[:, :3]).tolist()
 
     def keep(self, active: Active, move: Move) -> None:
         self.objective, self.residual = self._made

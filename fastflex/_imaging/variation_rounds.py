@@ -14,7 +14,7 @@ import numpy as np
 
 from fastflex._imaging.grid import Grid, peak_power
 from fastflex._imaging.margins import Margins, fourier_grid
-from fastflex._imaging.misfit import MU
+from fastflex._imaging.misfit import split_weight
 from fastflex._kernels import variation
 from fastflex._kernels.runtime import Call, launch
 from fastflex._solver.certificate import start_slope
@@ -83,6 +83,7 @@ class VariationStepper(Stepper):
         observed, psf = model.observed, model.psf
         self.model, self.threads, self.evaluate = model, threads, evaluate
         self.embedded = model.boundary != "periodic"
+        self.mu = split_weight(psf) if self.embedded else 1.0
         self.grid = grid = Grid(
             fourier_grid(psf.shape, observed.shape, model.boundary), observed.dtype
         )
@@ -169,7 +170,9 @@ class VariationStepper(Stepper):
         self.inside[...] = observed
         split = _Split(grid.image)
         inside = split.point[tuple(map(slice, observed.shape))]
-        split.prox = lambda: np.add(inside * (MU / (1 + MU)), observed / (1 + MU), out=inside)
+        split.prox = lambda: np.add(
+            inside * (self.mu / (1 + self.mu)), observed / (1 + self.mu), out=inside
+        )
         self.keeping = grid.columns("keep", kept=self.target)
         self.blurring = grid.columns("multiply", self.transfer, kept=solved, recall=True)
         return split
@@ -200,7 +203,7 @@ class VariationStepper(Stepper):
     def _round(self) -> None:
         grid, rho, weight = self.grid, self.rho, self.model.weight
         alpha, sigma = _ALPHA if self.count else 1.0, _SIGMA * rho if self.image else 0.0
-        self.divide.weigh(mu=MU if self.embedded else 1.0, rho=rho, sigma=sigma)
+        self.divide.weigh(mu=self.mu, rho=rho, sigma=sigma)
         misfit = grid.filter(self.divide, self.threads)[0] / 2
         variation, gaps = self._advance_slopes(alpha, weight / rho)
         squares, objective = rho**2 * gaps, misfit + weight * variation
@@ -212,7 +215,7 @@ class VariationStepper(Stepper):
         if self.blurred:
             grid.run(self.blurring, self.threads)
             grid.close(self.threads)
-            squares += MU**2 * self.peak * self.blurred.advance(grid.image, alpha)
+            squares += self.mu**2 * self.peak * self.blurred.advance(grid.image, alpha)
         self.count, self.residual = self.count + 1, math.sqrt(squares)
         if self.count <= _ADAPTING:
             self.rho = math.sqrt(rho * self._suited(variation))
@@ -233,7 +236,7 @@ class VariationStepper(Stepper):
 
     def converged(self, tol: float) -> bool:
         # u cannot move by less than its last digit, which each weight multiplies.
-        weights = self.rho * (4 + _SIGMA * bool(self.image)) + MU * self.peak * self.embedded
+        weights = self.rho * (4 + _SIGMA * bool(self.image)) + self.mu * self.peak * self.embedded
         return self.residual <= max(tol * self.reference, weights * self._last_digit)
 
     @cached_property

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
+from itertools import accumulate
 from pathlib import Path
 
 import psutil
@@ -15,25 +16,28 @@ THREAD_VARIABLES = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "SLURM_CPUS_PER_TASK
 _SMALL_JOB_BYTES = 64 << 20
 
 
-def _words(path: Path) -> list[str]:
+# Every solve reads these files, and pathlib would take as long as a small one does.
+def _words(path: str | Path) -> list[str]:
     try:
-        return path.read_text().split()
+        with open(path, "rb", buffering=0) as file:
+            return os.fsdecode(file.read()).split()
     except OSError:
         return []
 
 
-def _numbers(*paths: Path) -> list[int]:
+def _numbers(folder: str, *names: str) -> list[int]:
     """The whole numbers in these files. "max" and -1, which mean no limit, are left out."""
-    return [int(word) for path in paths for word in _words(path) if word.isdecimal()]
+    return [int(word) for name in names for word in _words(f"{folder}/{name}") if word.isdecimal()]
 
 
-def _cgroups(controller: str) -> Iterator[Path]:
+def _cgroups(controller: str) -> Iterator[str]:
     """This process's cgroup folders and their ancestors, under versions 1 and 2."""
     for line in _words(MEMBERSHIP) or ["0::/"]:
         names, _, path = line.partition(":")[2].partition(":")
         if not names or controller in names.split(","):
-            own = Path(path.lstrip("/"))
-            yield from (CGROUP_ROOT / names / folder for folder in (own, *own.parents))
+            yield from accumulate(
+                filter(None, path.split("/")), os.path.join, initial=f"{CGROUP_ROOT}/{names}"
+            )
 
 
 def allowed_threads() -> int:
@@ -41,8 +45,7 @@ def allowed_threads() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
     for folder in _cgroups("cpu"):
-        files = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-        quota = _numbers(*(folder / name for name in files))
+        quota = _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
         if len(quota) == 2:
             limits.append(math.ceil(quota[0] / quota[1]))
     for name in THREAD_VARIABLES:
@@ -59,7 +62,7 @@ def allowed_memory() -> int:
     used = process.memory_info()
     limits = [psutil.virtual_memory().available]
     for folder in _cgroups("memory"):
-        caps = _numbers(folder / "memory.max", folder / "memory.limit_in_bytes")
+        caps = _numbers(folder, "memory.max", "memory.limit_in_bytes")
         limits += [cap - used.rss for cap in caps]
     if hasattr(psutil, "RLIMIT_AS"):
         soft, _ = process.rlimit(psutil.RLIMIT_AS)
