@@ -15,7 +15,7 @@ from fastflex._cli.psf_file import read_psf
 from fastflex._cli.psf_optics import MICROSCOPES, Microscope, voxel_length
 from fastflex._cli.psf_views import channel_axis, depth_axis, views
 from fastflex._cli.record import describe_psf
-from fastflex._restore.psf.estimation import estimate_psf
+from fastflex._restore.psf.estimation import estimated
 from fastflex._restore.psf.grids import resample, stacked
 from fastflex._restore.psf.points import mean_point
 from fastflex._support.checks import Array
@@ -112,7 +112,7 @@ def psf_for(
     """The PSF of an image whose axes are named. Of a large image, only a part is read."""
     remarks, notes = list(request.remarks), list[str]()
     rgb = rgb and channel_axis(image)[0] is not None
-    options = {"rgb": rgb, "gamma": gamma, "threads": threads}
+    options: dict[str, Any] = {"rgb": rgb, "gamma": gamma, "threads": threads}
     with _collecting(notes):
         if request.fixed:
             psf = _on_the_grid(request.fixed, image, remarks, notes)
@@ -126,11 +126,9 @@ def psf_for(
         elif request.method == "points":
             psf = _from_points(image, mask, remarks, gamma)
         else:
-            psf = _estimated(image, mask, options, notes)
-            remarks.append(f"PSF estimated, {' × '.join(map(str, psf.data.shape[-2:]))}")
+            psf = _estimated(image, mask, options, remarks, notes)
         if request.refine:
-            psf = _refined(psf, image, mask, options)
-            remarks.append("PSF refined")
+            psf = _refined(psf, image, mask, options, remarks)
     return Found(psf, remarks, notes)
 
 
@@ -170,7 +168,7 @@ def _from_points(
 
 
 def _estimated(
-    image: Image, mask: Image | None, options: dict[str, Any], notes: list[str]
+    image: Image, mask: Image | None, options: dict[str, Any], remarks: list[str], notes: list[str]
 ) -> Image:
     if depth_axis(image) is not None:
         raise ValueError(
@@ -181,9 +179,14 @@ def _estimated(
     if "T" in image.axes and image.data.shape[image.axes.index("T")] > 1:
         notes.append("the PSF is that of the first time point, and is used for all")
     channels = views(image, mask, volume=False, rgb=options["rgb"])
-    return _stacked(
-        [estimate_psf(view, mask=hidden, **options) for view, hidden in channels], image
+    found = [estimated(view, None, None, hidden, **options) for view, hidden in channels]
+    sides = (" × ".join(map(str, each.psf.shape)) for each in found)
+    kinds = (
+        each.kind + f" of {side}" * (each.psf.size > 1)
+        for each, side in zip(found, sides, strict=True)
     )
+    remarks.append(f"PSF estimated: {', '.join(kinds)}")
+    return _stacked([each.psf for each in found], image)
 
 
 def _channels(psf: Image, image: Image) -> list[Array]:
@@ -192,7 +195,9 @@ def _channels(psf: Image, image: Image) -> list[Array]:
     return list(psf.data) if several else [psf.data]
 
 
-def _refined(psf: Image, image: Image, mask: Image | None, options: dict[str, Any]) -> Image:
+def _refined(
+    psf: Image, image: Image, mask: Image | None, options: dict[str, Any], remarks: list[str]
+) -> Image:
     starts = _channels(psf, image)
     options = options | {"rgb": options["rgb"] and len(starts) == 1}
     channels = views(image, mask, starts[0].ndim == 3, options["rgb"])
@@ -205,10 +210,11 @@ def _refined(psf: Image, image: Image, mask: Image | None, options: dict[str, An
             f"shape {tuple(image.data.shape)}; name its axes with --axes"
         )
     mended = [
-        estimate_psf(view, start=starts[number % len(starts)], mask=hidden, **options)
+        estimated(view, None, starts[number % len(starts)], hidden, **options)
         for number, (view, hidden) in enumerate(channels)
     ]
-    return _stacked(mended, image)
+    remarks.append(f"PSF refined: {', '.join(each.kind for each in mended)}")
+    return _stacked([each.psf for each in mended], image)
 
 
 def _on_the_grid(psf: Image, image: Image, remarks: list[str], notes: list[str]) -> Image:

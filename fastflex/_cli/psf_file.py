@@ -1,11 +1,10 @@
-"""A PSF's file: reading it, the two faults that a measured one often has, and saving it."""
+"""A PSF's file: reading it, with any mending that is asked for, and saving it."""
 
 from pathlib import Path
 
 import numpy as np
 
-from fastflex._restore.psf.detection import MAD
-from fastflex._restore.psf.grids import is_wrapped
+from fastflex._restore.psf.measured import background, is_displaced, peak_offset, without_background
 from fastflex._support.checks import Array, require_finite
 from fastflex.io import _formats
 from fastflex.io._files import load, save
@@ -33,71 +32,20 @@ def _arranged(image: Image) -> Image:
     return Image(data.transpose(order), "CZYX" if len(axes) == 4 else axes, image.metadata)
 
 
-def _rim(psf: Array) -> Array:
-    """The samples on the outer rows and columns of every plane."""
-    return np.concatenate([psf[..., [0, -1], :].ravel(), psf[..., 1:-1, [0, -1]].ravel()])
-
-
-def _background(psf: Array) -> float:
-    """The level of a flat floor that holds much of the flux, or 0. True wings keep on falling."""
-    if min(psf.shape[-2:]) < 7:
-        return 0.0
-    rim = _rim(psf)
-    level = float(np.median(rim))
-    flat = np.median(psf) < 1.25 * level and np.median(np.abs(rim - level)) < 0.5 * level
-    weighty = level * psf.size > 0.05 * psf.sum() and psf.max() > 1.5 * level
-    return level if flat and weighty else 0.0
-
-
-def _without_background(psf: Array) -> Array:
-    from scipy.ndimage import gaussian_filter
-
-    psf = psf - np.median(_rim(psf))
-    # Clipping alone would leave the positive half of the noise as a new floor.
-    smooth = gaussian_filter(psf, 1.0)
-    noise = MAD * np.median(np.abs(_rim(smooth)))
-    return np.where(smooth > 3 * noise, np.maximum(psf, 0), 0)
-
-
-def _centroid(psf: Array, share: float) -> Array:
-    """The offset from the centre of the centroid of what is above `share` of the peak."""
-    floor = min(float(np.median(psf)), float(np.median(_rim(psf))))
-    weights = np.maximum(psf - floor - share * (psf.max() - floor), 0)
-    if not weights.any():
-        return np.zeros(psf.ndim)
-    places = np.nonzero(weights)
-    return np.average(places, axis=1, weights=weights[places]) - np.array(psf.shape) // 2
-
-
-def _peak_offset(psf: Array) -> Array:
-    """Whole pixels from the centre to the peak. A tie between two pixels goes to the centre."""
-    if is_wrapped(psf):
-        return -(np.array(psf.shape) // 2)
-    offset = _centroid(psf, 0.5)
-    return (np.sign(offset) * np.floor(np.abs(offset) + 0.45)).astype(int)
-
-
-def _is_displaced(psf: Array) -> bool:
-    """Whether a spot lies off centre. A trail of camera shake may be brightest anywhere."""
-    top, core, body = (_centroid(psf, share) for share in (0.9, 0.5, 0.02))
-    offset, lopsidedness = np.abs(core).max(), np.abs([top - core, body - core]).max()
-    return is_wrapped(psf) or bool(offset > 0.9 and lopsidedness < offset / 3)
-
-
 def _mended(psf: Array, subtract: bool, centre: bool, notes: list[str]) -> Array:
     if subtract:
-        psf = _without_background(psf)
-    elif level := _background(psf):
+        psf = without_background(psf)
+    elif level := background(psf):
         notes.append(
             f"a background of {level:.4g} was left in the PSF, whose peak is {psf.max():.4g}; "
             "--subtract-psf-background removes it"
         )
     if not psf.sum() > 0:
         raise ValueError(f"its values sum to {psf.sum():g}, and a PSF needs a positive sum")
-    offset = _peak_offset(psf)
+    offset = peak_offset(psf)
     if centre:
         return np.roll(psf, -offset, tuple(range(psf.ndim)))
-    if _is_displaced(psf):
+    if is_displaced(psf):
         notes.append(
             f"the PSF's peak is off centre by {tuple(offset.tolist())} pixels, which shifts the "
             "result; --centre-psf moves it"

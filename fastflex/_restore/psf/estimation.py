@@ -1,4 +1,4 @@
-"""The blur of an ordinary picture: candidates from its edges and from formulas, and the choice."""
+"""`estimate`: its arguments, and what it does with a picture that cannot tell its blur."""
 
 import logging
 import math
@@ -8,21 +8,16 @@ from typing import Any
 import numpy as np
 
 from fastflex._restore.encoding import Encoding
-from fastflex._restore.psf.evidence import Evidence, scatters
-from fastflex._restore.psf.families import Candidate, best_formula, restretched
+from fastflex._restore.psf.choice import fills, found_psf, has_edges, mended_psf
+from fastflex._restore.psf.families import Candidate
 from fastflex._restore.psf.grids import (
-    centroid,
     checked_psf,
     fitted,
-    placed,
-    recentred,
     sides,
     trimmed,
 )
-from fastflex._restore.psf.patches import Patch, cut, telling
 from fastflex._restore.psf.regions import checked_picture
-from fastflex._restore.psf.sampling import Sample, read_sample
-from fastflex._restore.psf.scales import free_psf
+from fastflex._restore.psf.sampling import read_sample
 from fastflex._support.checks import Array, thread_count
 
 _log = logging.getLogger("fastflex")
@@ -33,86 +28,6 @@ _REGION = {1: (1 << 16,), 2: (768, 768), 3: (64, 160, 160)}
 _FITS = 5
 # A picture with a shorter side holds too few edges.
 _SHORTEST = 24
-# The least side of the spectrum's segments, and their side in extents of the PSF.
-_SEGMENT, _EXTENTS = {1: 64, 2: 64, 3: 32}, 3.2
-# Costs are of `Evidence`. A formula must beat no blur by this much, and a stretch the given PSF.
-_FORMULA_MARGIN, _STRETCH_MARGIN = 0.03, 0.0005
-# A PSF of free pixels must beat a formula, or a given PSF, by this much.
-_FREE_MARGIN = 0.015
-# A dwelling point with a faint trail leaves no dips in the spectrum. So against no blur, what the
-# edges show is believed unless it costs this much more.
-_DOUBT_MARGIN = 0.012
-# That does not go for one with this share of its light in 7×7 pixels, as a sharp picture gives.
-_POINT_LIKE = 0.7
-
-
-def _extents(psf: Array) -> tuple[int, ...]:
-    """The sides of the box that holds the PSF's bright part."""
-    return tuple(int(np.ptp(each)) + 1 for each in np.nonzero(psf > 0.02 * psf.max()))
-
-
-def _evidence(regions: list[Patch], psf: Array) -> tuple[Evidence, list[Patch]]:
-    """The spectrum, finely enough to show the dips of a PSF as large as this; and its patches."""
-    extents = _extents(psf) if psf.ndim == 3 else (max(_extents(psf)),) * psf.ndim
-    segment = tuple(max(_SEGMENT[psf.ndim], math.ceil(_EXTENTS * each)) for each in extents)
-    patches = cut(regions, telling(regions, 4 * segment[0])) if psf.ndim == 2 else regions
-    return Evidence(patches, segment), patches
-
-
-def _is_point_like(psf: Array) -> bool:
-    from scipy.ndimage import uniform_filter
-
-    return bool(49 * uniform_filter(psf, 7, mode="constant").max() > _POINT_LIKE)
-
-
-def _fills(psf: Array, limits: tuple[int, ...]) -> bool:
-    """Whether the PSF goes from end to end of the room that it was given."""
-    return any(extent > limit - 2 for extent, limit in zip(_extents(psf), limits, strict=True))
-
-
-def _unit(evidence: Evidence, *candidates: Candidate) -> float:
-    """The unit of the margins: the share of the spectrum in which the scene shows above noise."""
-    evidence.cost(min(candidates, key=lambda each: each.cost).psf)
-    return evidence.signal
-
-
-def _log_costs(first: Candidate, *others: Candidate) -> None:
-    costs = ", ".join(f"{each.kind} {each.cost - first.cost:.3f}" for each in others)
-    _log.debug("estimate: costs against %s: %s", first.kind, costs)
-
-
-def _found(sample: Sample, limits: tuple[int, ...], threads: int) -> Candidate:
-    """The simplest PSF that explains the picture."""
-    psf = placed(free_psf(sample, limits, None, threads), np.zeros(2), limits)
-    evidence, patches = _evidence(sample.toned, psf)
-    point = Candidate(np.ones((1, 1)), evidence.cost(np.ones((1, 1))), "no blur")
-    free = Candidate(psf, evidence.cost(psf), "shake")
-    reach = min(*limits, *evidence.shape, 1.3 * max(_extents(psf)) + 6) / 2
-    formula = best_formula(evidence, reach)
-    _log_costs(point, formula, free)
-    unit = _unit(evidence, formula, free)
-    if formula.cost < point.cost - unit * _FORMULA_MARGIN and not scatters(patches, formula.psf):
-        best, margin = formula, _FREE_MARGIN
-    else:
-        credible = not (_is_point_like(psf) or _fills(psf, limits))
-        best, margin = point, -_DOUBT_MARGIN if credible else _FORMULA_MARGIN
-    return free if free.cost < best.cost - unit * margin and not scatters(patches, psf) else best
-
-
-def _mended(sample: Sample, start: Array, limits: tuple[int, ...], threads: int) -> Candidate:
-    """`start`, changed no more than the picture asks."""
-    evidence, patches = _evidence(sample.linear or sample.toned, start)
-    given = Candidate(start, evidence.cost(start), "kept as it was")
-    stretched = restretched(evidence, start)
-    best = stretched if stretched.cost < given.cost - _STRETCH_MARGIN else given
-    if start.ndim != 2:
-        return best
-    psf = placed(free_psf(sample, limits, best.psf, threads), centroid(start), limits)
-    psf = recentred(psf, centroid(start))
-    free = Candidate(psf, evidence.cost(psf), "reshaped")
-    _log_costs(given, stretched, free)
-    better = free.cost < best.cost - _unit(evidence, best, free) * _FREE_MARGIN
-    return free if better and not scatters(patches, psf) else best
 
 
 def _check_axes(shape: tuple[int, ...], rgb: bool, start: Array | None) -> None:
@@ -154,21 +69,21 @@ def estimated(
     shape, found = sample.toned[0].light.shape, None
     if min(shape[-2:]) < _SHORTEST or shape[0] < _SHORTEST // 3:
         reason = f"a picture of shape {shape} is too small to tell its blur"
-    elif not _evidence(sample.toned, np.ones((1,) * ndim))[0].has_edges():
+    elif not has_edges(sample):
         reason = "the picture has no edges that tell its blur"
     else:
         wanted = bounds or (max(math.isqrt(math.prod(shape[-2:])) // _FITS, *largest),) * ndim
         limits = tuple((min(side, n // 2) - 1) | 1 for side, n in zip(wanted, shape, strict=True))
         if start is None:
-            found = _found(sample, limits, thread_count(threads))
-            if size is None and _fills(found.psf, limits):
+            found = found_psf(sample, limits, thread_count(threads))
+            if size is None and fills(found.psf, limits):
                 warnings.warn(
                     f"the PSF that was found fills its {max(limits)} pixels, so it may be cut short "
                     "or wrong; psf.estimate takes a larger size",
                     stacklevel=4,
                 )
         else:
-            found = _mended(sample, start, limits, thread_count(threads))
+            found = mended_psf(sample, start, limits, thread_count(threads))
     if found is None:
         outcome = "the PSF is a point" if start is None else "the PSF is kept as it was"
         warnings.warn(f"{reason}, so {outcome}", stacklevel=4)
@@ -216,8 +131,8 @@ def estimate(
         An upper bound on the PSF's side, or one for each axis. By default it is a fifth of the
         picture's mean side, or 153 if the picture has more than 2.4 megapixels.
     start
-        A rough or measured PSF to mend. Its width is fitted, and in 2-D also its shape. Its centre
-        of mass stays where it is, so the picture does not move.
+        A rough or measured PSF to mend. A flat background is removed, its width is fitted, and in
+        2-D also its shape. Its centre of mass stays where it is, so the picture does not move.
     mask
         True on pixels to ignore.
     rgb

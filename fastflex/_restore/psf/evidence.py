@@ -24,8 +24,8 @@ from fastflex._support.checks import Array
 
 # The most frequencies that are used, for one to three axes, and the most segments along an axis.
 _FREQUENCIES, _SEGMENTS = {1: 1500, 2: 1500, 3: 4000}, 8
-# The highest frequency, in radians per pixel. Beyond it, JPEG and demosaicing shape the spectrum.
-_HIGHEST = 0.6 * np.pi
+# The highest frequency, in radians per pixel. In 2-D, JPEG and demosaicing shape what is beyond.
+_HIGHEST = {1: np.pi, 2: 0.6 * np.pi, 3: np.pi}
 # The degree of the polynomial in the direction.
 _DEGREE = {1: 0, 2: 8, 3: 4}
 # The most variance, in pixels², by which the edges of a sharp picture are spread.
@@ -107,7 +107,7 @@ class Evidence:
         """The indices of the frequencies that are used. The window confuses the lowest."""
         cycles = np.linalg.norm(angles.T * self.shape / (2 * np.pi), axis=1)
         radii = np.linalg.norm(angles, axis=0)
-        usable = np.flatnonzero((cycles > 2.1) & (radii <= _HIGHEST))
+        usable = np.flatnonzero((cycles > 2.1) & (radii <= _HIGHEST[len(angles)]))
         # If there are too many, most of the high ones go, since a blur leaves little there.
         draws = np.random.default_rng(0).random(len(usable)) * radii[usable] ** 2
         return np.sort(usable[np.argsort(draws)[: _FREQUENCIES[len(angles)]]])

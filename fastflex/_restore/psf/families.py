@@ -18,8 +18,9 @@ _TOLERANCE = 0.0001
 _HARD_MARGIN = 0.003
 # This many lines are tried, and the best is improved.
 _TROUGHS = 4
-# A given PSF is stretched by no more than this factor, either way.
-_STRETCH = 1.7
+# A given PSF is stretched by no more than this factor, either way. Where the spectrum says little,
+# a charge on the stretch's squared log holds it near its own width.
+_STRETCH, _PULL = 1.7, 0.008
 
 
 @dataclass(frozen=True)
@@ -31,15 +32,24 @@ class Candidate:
     kind: str
 
 
-def _best_width(evidence: Evidence, make: Callable[[float], Array], widths: Array) -> float:
-    """The width of least cost. `widths` are in geometric steps, and one is in the right trough."""
-    costs = {math.log(width): evidence.cost(make(width)) for width in widths}
+def _best_width(
+    evidence: Evidence, make: Callable[[float], Array], widths: Array, pull: float = 0.0
+) -> float:
+    """The width of least cost, with a charge of `pull`·log²(width).
+
+    `widths` are in geometric steps, and one of them is in the right trough.
+    """
+
+    def cost(place: float) -> float:
+        return evidence.cost(make(math.exp(place))) + pull * place**2
+
+    costs = {place: cost(place) for place in np.log(widths).tolist()}
     step, ends = math.log(widths[1] / widths[0]), (min(costs), max(costs))
     while step > 0.012:
         best, step = min(costs, key=costs.__getitem__), step / 2
         for place in (best - step, best + step):
             if ends[0] < place < ends[1]:
-                costs[place] = evidence.cost(make(math.exp(place)))
+                costs[place] = cost(place)
     best = min(costs, key=costs.__getitem__)
     allowed = costs[best] + _TOLERANCE * evidence.signal
     for place in sorted((place for place in costs if place < best), reverse=True):
@@ -106,7 +116,7 @@ def restretched(evidence: Evidence, start: Array) -> Candidate:
         def make(factor: float) -> Array:
             return _stretched(start, factors * factor**axes)
 
-        factors[axes] *= _best_width(evidence, make, _steps(1 / most, most, ratio))
+        factors[axes] *= _best_width(evidence, make, _steps(1 / most, most, ratio), _PULL)
 
     if start.ndim == 3:
         for axes in (every > 0, every == 0):

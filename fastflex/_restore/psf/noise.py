@@ -13,6 +13,8 @@ from fastflex._support.checks import Array
 
 # The noise is measured on about this many cells, at this many levels of light.
 _CELLS, _LEVELS = 20_000, 12
+# No level has more than this many times the usual noise.
+_UNEVEN = 8
 # The side of JPEG's blocks, and the deviation of the errors within them for a seam of height 1.
 _BLOCK, _SEAM_NOISE = 8, 0.6
 
@@ -28,8 +30,9 @@ def _seams(light: Array) -> float:
             return 0.0
         squares = np.diff(lines, 3) ** 2
         columns = np.minimum(squares, 10 * squares.mean()).mean(axis=0)
-        phases = [columns[phase::_BLOCK].mean() for phase in range(_BLOCK)]
-        excesses.append(max(phases) - np.median(phases))
+        phases = np.sort([columns[phase::_BLOCK].mean() for phase in range(_BLOCK)])
+        # A seam shows in three phases. The other five tell how much they differ by chance.
+        excesses.append(max(phases[-1] - phases[4] - np.ptp(phases[:5]), 0))
     return math.sqrt(min(excesses) / 8)
 
 
@@ -56,10 +59,12 @@ class Noise:
         groups = np.array_split(cells[:, np.argsort(cells[0], kind="stable")], _LEVELS, axis=1)
         levels, details = np.transpose([np.median(group, axis=1) for group in groups])
         usual = MAD * float(np.median(cells[1]))
+        # A level that occurs only on edges has far more detail than noise.
+        deviations = np.minimum(MAD * details, _UNEVEN * usual)
         seams = _SEAM_NOISE * float(np.mean([_seams(patch.light) for patch in patches]))
         # JPEG's rounding is shared among the levels as the detail is, unless it has erased that.
-        shares = (MAD * details + seams / 10) / (usual + seams / 10 or 1)
-        return cls(levels, np.hypot(MAD * details, seams * shares))
+        shares = (deviations + seams / 10) / (usual + seams / 10 or 1)
+        return cls(levels, np.hypot(deviations, seams * shares))
 
     def variance(self, light: Array) -> Array:
         """At each pixel."""

@@ -11,7 +11,7 @@ from fastflex._support.checks import Array
 # The share of their last move by which the edges are carried on.
 _INERTIA = 0.7
 # The curvature is only estimated, and is taken to be this much larger.
-_CAUTION = 1.2
+_CAUTION = 1.4
 
 
 class Tile:

@@ -1,0 +1,114 @@
+"""The choice among PSFs from the edges, from formulas and from the caller."""
+
+import logging
+import math
+
+import numpy as np
+
+from fastflex._restore.psf.evidence import Evidence, scatters
+from fastflex._restore.psf.families import Candidate, best_formula, restretched
+from fastflex._restore.psf.grids import (
+    centroid,
+    placed,
+    recentred,
+)
+from fastflex._restore.psf.measured import background, without_background
+from fastflex._restore.psf.patches import Patch, cut, telling
+from fastflex._restore.psf.sampling import Sample
+from fastflex._restore.psf.scales import free_psf
+from fastflex._support.checks import Array
+
+_log = logging.getLogger("fastflex")
+
+# The least side of the spectrum's segments, and their side in extents of the PSF.
+_SEGMENT, _EXTENTS = {1: 64, 2: 64, 3: 32}, 3.2
+# Costs are of `Evidence`. A formula must beat no blur by this much.
+_FORMULA_MARGIN = 0.03
+# A stretch must remove this share of the given PSF's cost. A scene that the model does not suit,
+# such as a few rods, has a high cost, and says little.
+_STRETCH_SHARE = 0.025
+# A PSF of free pixels must beat a formula, or a given PSF, by this much.
+_FREE_MARGIN = 0.015
+# A dwelling point with a faint trail leaves no dips in the spectrum. So against no blur, what the
+# edges show is believed unless it costs this much more.
+_DOUBT_MARGIN = 0.012
+# That does not go for one with this share of its light in 7×7 pixels, as a sharp picture gives.
+_POINT_LIKE = 0.7
+
+
+def _extents(psf: Array) -> tuple[int, ...]:
+    """The sides of the box that holds the PSF's bright part."""
+    return tuple(int(np.ptp(each)) + 1 for each in np.nonzero(psf > 0.02 * psf.max()))
+
+
+def _evidence(regions: list[Patch], psf: Array) -> tuple[Evidence, list[Patch]]:
+    """The spectrum, finely enough to show the dips of a PSF as large as this; and its patches."""
+    extents = _extents(psf) if psf.ndim == 3 else (max(_extents(psf)),) * psf.ndim
+    segment = tuple(max(_SEGMENT[psf.ndim], math.ceil(_EXTENTS * each)) for each in extents)
+    patches = cut(regions, telling(regions, 4 * segment[0])) if psf.ndim == 2 else regions
+    return Evidence(patches, segment), patches
+
+
+def has_edges(sample: Sample) -> bool:
+    """Whether the picture is more than noise on an even slope."""
+    return _evidence(sample.toned, np.ones((1,) * sample.toned[0].light.ndim))[0].has_edges()
+
+
+def _is_point_like(psf: Array) -> bool:
+    from scipy.ndimage import uniform_filter
+
+    return bool(49 * uniform_filter(psf, 7, mode="constant").max() > _POINT_LIKE)
+
+
+def fills(psf: Array, limits: tuple[int, ...]) -> bool:
+    """Whether the PSF goes from end to end of the room that it was given."""
+    return any(extent > limit - 2 for extent, limit in zip(_extents(psf), limits, strict=True))
+
+
+def _unit(evidence: Evidence, *candidates: Candidate) -> float:
+    """The unit of the margins: the share of the spectrum in which the scene shows above noise."""
+    evidence.cost(min(candidates, key=lambda each: each.cost).psf)
+    return evidence.signal
+
+
+def _log_costs(first: Candidate, *others: Candidate) -> None:
+    costs = ", ".join(f"{each.kind} {each.cost - first.cost:.3f}" for each in others)
+    _log.debug("estimate: costs against %s: %s", first.kind, costs)
+
+
+def found_psf(sample: Sample, limits: tuple[int, ...], threads: int) -> Candidate:
+    """The simplest PSF that explains the picture."""
+    psf = placed(free_psf(sample, limits, None, threads), np.zeros(2), limits)
+    evidence, patches = _evidence(sample.toned, psf)
+    point = Candidate(np.ones((1, 1)), evidence.cost(np.ones((1, 1))), "no blur")
+    free = Candidate(psf, evidence.cost(psf), "shake")
+    reach = min(*limits, *evidence.shape, 1.3 * max(_extents(psf)) + 6) / 2
+    formula = best_formula(evidence, reach)
+    _log_costs(point, formula, free)
+    unit = _unit(evidence, formula, free)
+    if formula.cost < point.cost - unit * _FORMULA_MARGIN and not scatters(patches, formula.psf):
+        best, margin = formula, _FREE_MARGIN
+    else:
+        credible = not (_is_point_like(psf) or fills(psf, limits))
+        best, margin = point, -_DOUBT_MARGIN if credible else _FORMULA_MARGIN
+    return free if free.cost < best.cost - unit * margin and not scatters(patches, psf) else best
+
+
+def mended_psf(sample: Sample, start: Array, limits: tuple[int, ...], threads: int) -> Candidate:
+    """`start`, changed no more than the picture asks."""
+    kind = "kept as it was"
+    if start.ndim > 1 and background(start):
+        start, kind = without_background(start), "background removed"
+        start /= start.sum()
+    evidence, patches = _evidence(sample.linear or sample.toned, start)
+    given = Candidate(start, evidence.cost(start), kind)
+    stretched = restretched(evidence, start)
+    best = stretched if stretched.cost < given.cost * (1 - _STRETCH_SHARE) else given
+    if start.ndim != 2:
+        return best
+    psf = placed(free_psf(sample, limits, best.psf, threads), centroid(start), limits)
+    psf = recentred(psf, centroid(start))
+    free = Candidate(psf, evidence.cost(psf), "reshaped")
+    _log_costs(given, stretched, free)
+    better = free.cost < best.cost - _unit(evidence, best, free) * _FREE_MARGIN
+    return free if better and not scatters(patches, psf) else best
