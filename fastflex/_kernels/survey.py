@@ -10,7 +10,15 @@ import numpy as np
 
 from fastflex._kernels import prox
 from fastflex._kernels.runtime import exact_helper, helper, kernel
-from fastflex._kernels.step import KIND, START, STOP, _group_norm, _group_residual, _parameters
+from fastflex._kernels.step import (
+    KIND,
+    START,
+    STOP,
+    _group_norm,
+    _group_residual,
+    _parameters,
+    _plain_value,
+)
 from fastflex._support.checks import Array
 
 
@@ -105,15 +113,20 @@ def derivatives(kind: int, x: float, a: float, b: float) -> tuple[float, float]:
 
 @kernel
 def linearise(z: Array, segments: Array, params: Array, out: Array) -> None:
-    """For each coordinate of a separable penalty, fill a column of `out`.
+    """Fill a column of `out` for each coordinate of `z`, whose units are the rows of `segments`.
 
-    It gets the penalty's first two derivatives, and the ends of the interval about `z` in which
-    the penalty has no kink.
+    It gets the penalty's slope; the diagonal of its Hessian; the ends of the interval about `z` in
+    which it has no kink; and, in a group, the entry of the vector v that takes v·vᵀ off the Hessian.
     """
     for s in range(len(segments)):
-        j, kind = segments[s, START], segments[s, KIND]
-        a, b = _parameters(segments, s, params, 0)
-        if kind != prox.GROUP:
-            out[0, j], out[1, j] = derivatives(kind, z[j], a, b)
-            out[2, j] = a if kind == prox.BOX else 0.0 if a and z[j] >= 0 else -math.inf
-            out[3, j] = b if kind == prox.BOX else 0.0 if a and z[j] <= 0 else math.inf
+        start, kind = segments[s, START], segments[s, KIND]
+        norm = _plain_value(z, segments, s, params) if kind == prox.GROUP else 0.0
+        for j in range(start, segments[s, STOP]):
+            a, b = _parameters(segments, s, params, j - start)
+            if norm > 0:
+                out[0, j], out[1, j] = a * a * z[j] / norm, a * a / norm
+                out[2, j], out[3, j], out[4, j] = -math.inf, math.inf, out[0, j] / math.sqrt(norm)
+            elif kind != prox.GROUP:
+                out[0, j], out[1, j] = derivatives(kind, z[j], a, b)
+                out[2, j] = a if kind == prox.BOX else 0.0 if a and z[j] >= 0 else -math.inf
+                out[3, j] = b if kind == prox.BOX else 0.0 if a and z[j] <= 0 else math.inf

@@ -23,7 +23,7 @@ class LinearConstants(Constants):
         super().__init__(len(edges) - 1)
         self.linear, self.bend, self.edges = linear, loss._bend, edges
         self.centred = loss._centred
-        self._singles: Array | None = None
+        self._singles, self._complete = np.full(self.count, np.nan), False
 
     def _compute(self, blocks: Array, threads: int) -> float:
         linear, chosen = self.linear, index_ranges(self.edges[blocks], self.edges[blocks + 1])
@@ -53,16 +53,22 @@ class LinearConstants(Constants):
         return min(total, self.tight(np.arange(self.count), threads))
 
     def singles(self, threads: int) -> Array:
-        if self._singles is None:
-            sizes, singles = np.diff(self.edges), np.full(self.count, np.nan)
-            if isinstance(self.linear, Matrix):
-                for size in np.unique(sizes[sizes <= self.FEW_COLUMNS]).tolist():
-                    firsts = self.edges[:-1][sizes == size]
-                    norms = self.linear.norms(firsts, size, self.centred, threads)
-                    singles[sizes == size] = self.bend * norms
-            elif self.count > self.FEW_BLOCKS:
-                singles[:] = self.tight(np.arange(self.count), threads)
-            for block in np.flatnonzero(np.isnan(singles)):
-                singles[block] = self.tight(np.array([block]), threads)
-            self._singles = singles
+        if not self._complete:
+            self.each(np.arange(self.count), threads)
+            self._complete = True
         return self._singles
+
+    def each(self, blocks: Array, threads: int) -> Array:
+        """`bound` for each of these blocks on its own."""
+        singles, wanted = self._singles, blocks[np.isnan(self._singles[blocks])]
+        if isinstance(self.linear, Matrix):
+            sizes = self.edges[wanted + 1] - self.edges[wanted]
+            for size in np.unique(sizes[sizes <= self.FEW_COLUMNS]).tolist():
+                alike = wanted[sizes == size]
+                norms = self.linear.norms(self.edges[alike], size, self.centred, threads)
+                singles[alike] = self.bend * norms
+        elif self.count > self.FEW_BLOCKS:
+            singles[wanted] = self.tight(np.arange(self.count), threads)
+        for block in wanted[np.isnan(singles[wanted])]:
+            singles[block] = self.tight(np.array([block]), threads)
+        return singles[blocks]

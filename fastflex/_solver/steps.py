@@ -145,7 +145,8 @@ class Backtracking(Steps):
     A change of step ends the inertia, so growth waits twice as long each time it proves a mistake.
     """
 
-    searching, saved = True, ("scales", "caution")
+    searching = True
+    saved: tuple[str, ...] = ("scales", "caution")
 
     def __init__(self, base: Array, most: float = 1e30) -> None:
         self.base, self.most, self.scales = base, most, np.ones(len(base))

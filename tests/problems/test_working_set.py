@@ -75,6 +75,29 @@ def test_every_penalty_ends_where_plain_steps_stay(name, intercept, logistic, de
     np.testing.assert_allclose(plain.x, result.x, atol=1e-8)
 
 
+def test_a_logistic_run_follows_a_bounded_penalty_out_to_where_the_classes_separate():
+    matrix, data = design(100, 300)
+    problem = ff.Problem(ff.Logistic(matrix, np.sign(data)), ff.MCP(3, 0.2))
+    result = ff.solve(problem, max_iter=60)
+    assert result.status == "converged"
+    assert (np.sign(matrix @ result.x) == np.sign(data)).all()
+
+
+@pytest.mark.parametrize(
+    "penalty", [ff.MCP(20, 0.01), ff.LogSum(4, 0.1), ff.SCAD(20, 1.05)], ids=repr
+)
+def test_easing_a_non_convex_penalty_in_ends_lower_than_coordinate_descent(penalty):
+    ratios = []
+    for seed in range(3):
+        problem = ff.Problem(ff.LeastSquares(*design(100, 400, seed=seed)), penalty, 400)
+        plain = ff.solve(problem, schedules.Cyclic(range(400)), max_iter=10**6)
+        ratios.append(ff.solve(problem).objective / plain.objective)
+        # A start other than zero keeps to its own valley.
+        assert ff.solve(problem, x0=plain.x).objective == pytest.approx(plain.objective, rel=0.01)
+    assert min(ratios) < 0.99
+    assert max(ratios) < 1 + 1e-9
+
+
 def test_penalties_of_several_kinds_with_arrays_and_shuffled_blocks():
     matrix, data = design(80, 60)
     rng = np.random.default_rng(0)

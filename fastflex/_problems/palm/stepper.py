@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from fastflex._kernels import step
 from fastflex._problems.palm.inertia import BlockInertia
 from fastflex._problems.palm.steps import LocallyChecked, LocalSteps
 from fastflex._problems.palm.workspace import BlockWorkspace
@@ -79,7 +80,7 @@ class TrustedSteps(Proposal):
         forward.aim(active)
         if not math.isfinite(forward.take(active).size):
             raise FloatingPointError
-        space.values[active.segments] = active.sums[:, 0]
+        space.values[active.segments] = active.sums[:, step.VALUE]
         return inertia.land(active)
 
     def keep(self, active: Active, move: Move) -> None:
@@ -108,7 +109,8 @@ class PalmStepper(ProximalStepper, Planner):
         self.turns = self.greedy = False
         # The state when this cycle opened, and its sets so far. A cycle is judged whole, so one
         # that was cut short is taken again from its start when the run goes on.
-        self.opening, self.taken = self.memory.note(), []
+        self.opening = self.memory.note()
+        self.taken: list[Array] = []
         self.ours = not space.table.foreign
         self._cover()
         space.verify_partials()

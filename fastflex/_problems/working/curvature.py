@@ -51,10 +51,9 @@ class Curvature:
                 units = members.segments[~self.convex[members.segments[:, step.BLOCK]], step.START]
                 diagonal[units] = loss._bend * self.squares[columns[units]]
         bends = np.add.reduceat(diagonal, members.segments[:, step.START])
-        for unit in members.groups.tolist():
-            block = members.segments[unit, step.BLOCK : step.BLOCK + 1]
-            bound = self.constants.tight(block, self.threads) * weights.max() / loss._bend
-            bends[unit] = min(bends[unit], bound)
+        if (groups := members.groups).size:
+            bounds = self.constants.each(members.segments[groups, step.BLOCK], self.threads)
+            bends[groups] = np.minimum(bends[groups], bounds * weights.max() / loss._bend)
         # Where the loss is flat, a very long step goes to the penalty's own minimiser.
         longest = self.taus[members.firsts] / _FLOOR
         return weights, means, np.divide(1, bends, out=longest, where=bends > 0), diagonal == 0

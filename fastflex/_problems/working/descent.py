@@ -28,7 +28,7 @@ class Descent(Saved):
     def __init__(self, round_work: float) -> None:
         self.round_work = round_work
         self.sweeps = self.expected = 0  # In this round, and in the last.
-        self.rent = 0.0  # The work of the sweeps since the last Newton step.
+        self.rent = 0.0  # The work of the sweeps since the last Newton step, less its if it failed.
 
     def open_round(self) -> None:
         self.sweeps, self.expected = 0, self.sweeps
@@ -64,5 +64,5 @@ class Descent(Saved):
                 continue
             if (work := (face := Face(model)).work()) <= self.rent:
                 price = None  # It pays for a part of the Gram matrix.
-                # A step that fails has to be paid for twice.
-                spent, self.rent = spent + work, 0.0 if newton_step(face) else -work
+                taken, extra = newton_step(face)
+                spent, self.rent = spent + work + extra, 0.0 if taken else -work - extra

@@ -7,15 +7,16 @@ from fastflex._solver.table import PenaltyTable, index_ranges
 from fastflex._support.checks import Array
 
 # A working set has room for at least this many units that are at rest.
-_NEWCOMERS = 100
+_NEWCOMERS = 50
 
 
 def choose(urges: Array, cheap: int) -> tuple[Array, float]:
     """The first columns of the next set's units, from the `urges` of `survey.survey`.
 
-    The units that are off their kinks come first. Up to as many again follow, the most urgent
-    first. A further `cheap` units cost less than a round does, so that many may join even if they
-    are not yet about to move: the nearest to it are likely to, as the others do.
+    The units that are off their kinks come first. The most urgent of the rest follow: as many again,
+    or more if they cost little. `cheap` units cost as much as a round does, so that many may join
+    before they are about to move, as the nearest to it are likely to.
+
     Also return the sum of the urges of those that are about to move, but find no room.
     """
     held, eager = np.flatnonzero(urges == np.inf), int(np.count_nonzero(urges > 0))

@@ -4,6 +4,7 @@ import numpy as np
 
 from fastflex._kernels import gram, step, survey
 from fastflex._problems.working.model import QuadraticModel
+from fastflex._solver.table import index_ranges
 from fastflex._support.checks import Array
 
 # This share of the diagonal is added to it. Where the columns are dependent, the step then runs
@@ -18,21 +19,10 @@ class Face:
 
     def __init__(self, model: QuadraticModel) -> None:
         members, z = model.members, model.z
-        table = np.zeros((4, len(z)))
+        table = np.zeros((5, len(z)))
         survey.linearise(z, members.segments, model.params, table)
-        # A group of weights a has the Hessian diag(a²)/‖a·z‖ - s·sᵀ/‖a·z‖, for its gradient s.
-        # `vectors` holds each s/√‖a·z‖, and `owners` says whose it is.
-        vectors, owners = np.zeros(len(z)), np.full(len(z), -1)
-        for unit in members.groups.tolist():
-            here, (at, stride) = members.span(unit), members.segments[unit, step.A : step.B]
-            squares = model.params[at + stride * np.arange(here.stop - here.start)] ** 2
-            if norm := float(np.sqrt((squares * z[here] ** 2).sum())):
-                table[0, here], table[1, here] = squares * z[here] / norm, squares / norm
-                table[2:, here] = [[-np.inf], [np.inf]]
-                vectors[here], owners[here] = table[0, here] / np.sqrt(norm), unit
-        self.free = free = np.flatnonzero((table[2] < z) & (z < table[3]))
-        self.slopes, self.bends, self.lows, self.highs = table[:, free]
-        self.model, self.vectors, self.owners = model, vectors[free], owners[free]
+        self.model, self.free = model, np.flatnonzero((table[2] < z) & (z < table[3]))
+        self.slopes, self.bends, self.lows, self.highs, self.vectors = table[:, self.free]
 
     def work(self) -> float:
         """The time of a step, in multiply-adds."""
@@ -46,8 +36,10 @@ class Face:
         # A constant column has nothing but rounding there. It is left to the sweeps.
         diagonal += np.where(self.model.flat[self.free], np.inf, bends + _RIDGE * diagonal)
         if self.vectors.any():
-            vectors, owners = self.vectors, self.owners
-            lower -= np.where(owners[:, None] == owners, np.outer(vectors, vectors), 0.0)
+            units = self.model.members.segments[:, step.START].searchsorted(self.free, "right")
+            firsts, lasts = units.searchsorted(units), units.searchsorted(units, "right")
+            rows, columns = np.arange(count).repeat(lasts - firsts), index_ranges(firsts, lasts)
+            lower[rows, columns] -= self.vectors[rows] * self.vectors[columns]
         return lower if gram.factor(lower.reshape(-1), count * np.arange(count)) else None
 
 
@@ -56,19 +48,24 @@ def factor_work(count: int) -> float:
     return count**3 / 4 + 100 * count**2 + 5 * _SOLVE_WORK
 
 
-def newton_step(face: Face) -> bool:
-    """Offer the model the minimiser on this face. Return whether it was taken."""
+def newton_step(face: Face) -> tuple[bool, float]:
+    """Offer the model the minimiser on this face.
+
+    Return whether it was taken, and the work that it took beyond `Face.work`.
+    """
     model, lower = face.model, face.factor(face.bends)
     if lower is None and face.bends.min() < 0:
         # A concave penalty lies below its tangent, which serves in its place.
         lower = face.factor(face.bends.clip(min=0))
     if lower is None:
-        return False
+        return False, 0.0
     direction = -(model.gradient(face.free) + face.slopes)
     gram.substitute(lower, direction)
     z = model.z.copy()
     z[face.free] = _follow(lower, z[face.free], direction, face.lows, face.highs)
-    return model.offer(z) or model.offer(model.z + (z - model.z) / 4)
+    turns = np.count_nonzero((z[face.free] == face.lows) | (z[face.free] == face.highs))
+    taken = model.offer(z) or model.offer(model.z + (z - model.z) / 4)
+    return taken, turns * (_SOLVE_WORK + 6 * len(face.free) ** 2)
 
 
 def _follow(lower: Array, z: Array, direction: Array, lows: Array, highs: Array) -> Array:

@@ -25,7 +25,8 @@ from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 
 # How far a model's curvature is moved from the loss's own towards its bound, after each failure.
-_DAMPINGS = (0.0, 1 / 256, 1 / 16, 1 / 4, 1.0)
+# Any damping at all also keeps a non-convex prox to the plain step.
+_DAMPINGS = (0.0, 1e-9, 1 / 256, 1 / 16, 1 / 4, 1.0)
 # The time of the Python around a round, and of ranking one column, in multiply-adds.
 _ROUND_WORK, _RANK_WORK = 1e7, 500
 # About so many products with a member's columns are taken in one round.
@@ -107,9 +108,12 @@ class WorkingSetStepper(Stepper, Planner):
         if not firsts.size:
             return
         members = Members(self.table, firsts)
+        # Steps that x could not hold are not worth finding.
+        held = self.point[members.columns]
+        floor = self.eps**2 * dot(held, held / self.curvature.taus[members.columns])
         while True:
             damping = _DAMPINGS[self.damping] if self.curvature.varies else 1.0
-            x = self._propose(members, damping, _CROWDED * left_out)
+            x = self._propose(members, damping, _CROWDED * left_out + floor)
             total = self._objective(x, margin := self._margin(x))
             rounding = 64 * self.eps * abs(total) if math.isfinite(total) else 0.0
             if total - self.total <= rounding - SUFFICIENT * self.promise:
@@ -122,7 +126,7 @@ class WorkingSetStepper(Stepper, Planner):
                 break  # These were plain steps, so only rounding hides their gain.
         if not math.isfinite(total):
             raise DivergenceError("the run diverged: the objective is no longer finite")
-        self.easing.advance(np.count_nonzero(self.point), np.count_nonzero(x))
+        self.easing.advance(int(np.count_nonzero(self.point)), int(np.count_nonzero(x)))
         self.point[:], self.margin, self.surveyed = x, margin, False
         if not 0 < total - self.total <= math.sqrt(self.eps) * total:  # That is only rounding.
             self.total = total
