@@ -1,4 +1,4 @@
-"""The passes over spectra and pixels that fit a scene to its observation.
+"""The passes over spectra that fit a scene to its observation.
 
 Arrays come as rows, and a kernel does rows `start:stop`. Spectra are the halves that `rfftn` gives.
 Sums are kept by row, so they do not depend on how the rows are divided.
@@ -6,8 +6,14 @@ Sums are kept by row, so they do not depend on how the rows are divided.
 
 import numpy as np
 
-from fastflex._kernels.runtime import kernel
+from fastflex._kernels.runtime import helper, kernel
 from fastflex._support.checks import Array
+
+
+@helper
+def _times(value: complex, factor: float) -> complex:
+    """The product with a real factor, which Numba would first make complex."""
+    return np.complex64(complex(value.real * factor, value.imag * factor))
 
 
 @kernel
@@ -29,7 +35,7 @@ def weigh_residual(
             h, d = transfer[i, x], scale * stiffness[i, x]
             k = d / (d + h.real * h.real + h.imag * h.imag)
             gain[i, x] = k
-            residual[i, x] = k * (data[i, x] - h * prior[i, x])
+            residual[i, x] = _times(data[i, x] - h * prior[i, x], k)
 
 
 @kernel
@@ -48,7 +54,7 @@ def turn_direction(
     for i in range(start, stop):
         total = 0.0
         for x in range(direction.shape[1]):
-            p = direction[i, x] + scale * previous[i, x]
+            p = direction[i, x] + _times(previous[i, x], scale)
             direction[i, x] = p
             total += counts[x] * gain[i, x] * (p.real * p.real + p.imag * p.imag)
         sums[i] = total
@@ -62,9 +68,9 @@ def descend(
     scale = np.float32(step)
     for i in range(start, stop):
         for x in range(data.shape[1]):
-            move = scale * direction[i, x]
+            move = _times(direction[i, x], scale)
             data[i, x] -= move
-            residual[i, x] -= gain[i, x] * move
+            residual[i, x] -= _times(move, gain[i, x])
 
 
 @kernel
@@ -74,46 +80,12 @@ def correct(
     residual: Array,
     stiffness: Array,
     factor: float,
-    gain: Array,
-    counts: Array,
-    sums: Array,
     start: int,
     stop: int,
 ) -> None:
-    """prior += conj(transfer)·residual/D, and each row's Σ counts·|residual|²/gain."""
+    """prior += conj(transfer)·residual/D."""
     scale = np.float32(factor)
     for i in range(start, stop):
-        total = 0.0
-        for x in range(prior.shape[1]):
-            r = residual[i, x]
-            prior[i, x] += (
-                transfer[i, x].conjugate() * r * (np.float32(1) / (scale * stiffness[i, x]))
-            )
-            total += counts[x] * (r.real * r.real + r.imag * r.imag) / gain[i, x]
-        sums[i] = total
-
-
-@kernel
-def poisson_step(
-    blurred: Array,
-    counts: Array,
-    multiplier: Array,
-    offset: float,
-    scale: float,
-    tau: float,
-    start: int,
-    stop: int,
-) -> None:
-    """One ADMM step on y = blurred, for the penalty y - counts·log y.
-
-    A stored value v means offset + scale·v counts. `blurred` becomes y less the new multiplier,
-    which is what the scene is fitted to next. It is left as it is where `counts` is NaN.
-    """
-    for i in range(start, stop):
-        for x in range(blurred.shape[1]):
-            point = offset + scale * (np.float64(blurred[i, x]) + multiplier[i, x])
-            shifted = point - tau
-            y = 0.5 * (shifted + np.sqrt(shifted * shifted + 4 * tau * counts[i, x]))
-            gap = 0.0 if np.isnan(y) else (point - y) / scale
-            blurred[i, x] += multiplier[i, x] - 2 * gap
-            multiplier[i, x] = gap
+        p, h, r, d = prior[i], transfer[i], residual[i], stiffness[i]
+        for x in range(len(p)):
+            p[x] += _times(h[x].conjugate() * r[x], np.float32(1) / (scale * d[x]))

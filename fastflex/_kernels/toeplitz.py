@@ -9,7 +9,6 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from fastflex._kernels.runtime import kernel
@@ -28,14 +27,11 @@ def _typed_multiply_add(_: Any, work: Any, out: Any, base: Any, x: Any, y: Any, 
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array = context.make_array(signature.args[0])(context, builder, arguments[0])
-        vector, index = ir.VectorType(ir.DoubleType(), LANES), context.get_value_type(numba.intp)
+        vector, index = ir.VectorType(ir.DoubleType(), LANES), arguments[1].type
         places = []
         for row in arguments[1:5]:
-            if context.enable_boundscheck:
-                cgutils.do_boundscheck(context, builder, row, builder.extract_value(array.shape, 0))
             real = builder.gep(
-                builder.bitcast(array.data, vector.as_pointer()), [builder.add(row, row)]
+                builder.bitcast(arguments[0], vector.as_pointer()), [builder.add(row, row)]
             )
             places.append((real, builder.gep(real, [index(1)])))
         (real, imag), (a, b), (c, d) = ([builder.load(p, align=8) for p in ps] for ps in places[1:])
@@ -48,7 +44,8 @@ def _typed_multiply_add(_: Any, work: Any, out: Any, base: Any, x: Any, y: Any, 
         builder.store(real, places[0][0], align=8)
         builder.store(imag, places[0][1], align=8)
 
-    return numba.void(work, *[numba.intp] * 4, numba.float64), generate
+    pointer = numba.types.CPointer(numba.float64)  # `work` is given as the array's `ctypes`.
+    return numba.void(pointer, *[numba.intp] * 4, numba.float64), generate
 
 
 _multiply_add: Any = intrinsic(_typed_multiply_add)
@@ -62,6 +59,7 @@ def solve_toeplitz(columns: Array, ridge: float, sides: Array, start: int, stop:
     """
     size, systems = columns.shape
     work = np.empty((_VECTORS + 4 * size, 2, LANES))
+    rows = work.ctypes
     lags, x, forward, shorter = _VECTORS, _VECTORS + size, _VECTORS + 2 * size, _VECTORS + 3 * size
     for first in range(start * LANES, stop * LANES, LANES):
         for j in range(size):
@@ -82,7 +80,7 @@ def solve_toeplitz(columns: Array, ridge: float, sides: Array, start: int, stop:
                 side = solving * sides[order, min(first + s, systems - 1)]
                 work[_FACTOR, 0, s], work[_FACTOR, 1, s] = -side.real, -side.imag
             for j in range(order):
-                _multiply_add(work, _FACTOR, _FACTOR, lags + order - j, source + j, 1.0)
+                _multiply_add(rows, _FACTOR, _FACTOR, lags + order - j, source + j, 1.0)
             for s in range(LANES):
                 inverse = -1 / work[_ERROR, 0, s]
                 real, imag = work[_FACTOR, 0, s] * inverse, work[_FACTOR, 1, s] * inverse
@@ -90,7 +88,7 @@ def solve_toeplitz(columns: Array, ridge: float, sides: Array, start: int, stop:
                 if not solving:
                     work[_ERROR, 0, s] *= 1 - real * real - imag * imag
             for j in range(order + 1):
-                _multiply_add(work, target + j, source + j, _FACTOR, forward + order - j, -1.0)
+                _multiply_add(rows, target + j, source + j, _FACTOR, forward + order - j, -1.0)
             if not solving:
                 forward, shorter = shorter, forward
         for j in range(size):

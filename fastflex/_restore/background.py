@@ -11,6 +11,7 @@ from functools import reduce
 
 import numpy as np
 
+from fastflex._restore.pixels import sample
 from fastflex._restore.stencils import mean_of_three
 from fastflex._support.checks import Array
 
@@ -45,28 +46,24 @@ class Background:
         return (limit, math.inf) if self.side > 0 else (-math.inf, limit)
 
 
-def median_level(parts: Sequence[Array]) -> float:
-    """The median of a sample of the tiles' pixels."""
-    step = sum(part.size for part in parts) // (1 << 16) | 1
-    return float(np.median(np.concatenate([part.ravel()[::step] for part in parts])))
-
-
-def find_background(
-    parts: Sequence[Array], psf: Array, level: float, noise: float
-) -> Background | None:
-    """The background of these tiles, whose median is `level`, if they have one."""
-    if sum(part.size for part in parts) < _LEAST_PIXELS:
-        return None
+def survey(
+    parts: Sequence[Array], psf: Array, noise: float
+) -> tuple[float, float, Background | None]:
+    """The tiles' median, how far their mean is from the nearer extreme, and their background."""
+    level = float(np.median(np.concatenate([sample(part, 1 << 13) for part in parts])))
     reaches = _reaches(parts, level, noise)
     side = 1 if reaches[1] > reaches[-1] else -1
     rise, dip = reaches[side], reaches[-side]
-    if rise <= _OBJECT_REACH * noise or dip >= _LOPSIDED * rise:
-        return None
+    light = abs(float(np.mean([part.mean() for part in parts])) - level)
+    clearance = light + dip + noise / 2
+    few = sum(part.size for part in parts) < _LEAST_PIXELS
+    if few or rise <= _OBJECT_REACH * noise or dip >= _LOPSIDED * rise:
+        return level, clearance, None
     # The light that stands out of the background is only the share in the PSF's core.
     places = zip(psf.shape, parts[0].shape, strict=True)
     core = psf[np.ix_(*(np.abs(np.arange(m) - m // 2) <= _CORE * n for m, n in places))].sum()
-    light = abs(np.mean([part.mean() for part in parts]) - level)
-    return Background(level, side, dip, float(light * max(1 / max(core, 1e-3) - 1, 0)))
+    haze = float(light * max(1 / max(core, 1e-3) - 1, 0))
+    return level, clearance, Background(level, side, dip, haze)
 
 
 def _reaches(parts: Sequence[Array], level: float, noise: float) -> dict[int, float]:

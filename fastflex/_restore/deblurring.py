@@ -1,17 +1,21 @@
 """`deblur`: its arguments, and the way from them to the stages."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
+from fastflex._restore.psf.grids import warn_if_wrapped
 from fastflex._restore.settings import check_mask, check_noise, check_settings, flag, is_dask
 from fastflex._restore.stages import check_memory, estimate, restore
 from fastflex._support.checks import real_array
 
+_FOUND_MISFIT = "the PSF that was found does not fit the picture well; the result is cautious"
+
 
 def deblur(
     image: Any,
-    psf: Any,
+    psf: Any = None,
     *,
     strength: float = 1.0,
     noise: Any = None,
@@ -80,6 +84,13 @@ def deblur(
     >>> bool(np.abs(sharp - scene).max() < 0.05)
     True
     """
+    found_psf = psf is None
+    if found_psf:
+        from fastflex._restore.psf.automatic import psf_of
+
+        psf = psf_of(
+            image, mask=mask, channel_axis=channel_axis, rgb=rgb, gamma=gamma, threads=threads
+        )
     own_mask = np.ma.getmask(image)
     if not is_dask(image):
         image = real_array("image", image.data if np.ma.isMaskedArray(image) else image)
@@ -99,6 +110,8 @@ def deblur(
     )
     mask, progress = check_mask(mask, image.shape, settings), flag("progress", progress)
     noise = check_noise(noise, image.shape, settings)
+    for each in {id(each): each for each in settings.psfs}.values():
+        warn_if_wrapped(each, stacklevel=3)
     if is_dask(image):
         from fastflex._restore.lazy import deblur_lazily
 
@@ -109,4 +122,6 @@ def deblur(
     noise = None if noise is None else np.asarray(noise)
     check_memory(image.shape, settings)
     estimates = estimate([image], settings, [mask], [noise])
+    for message in dict.fromkeys(found.warning for found in estimates if found.warning):
+        warnings.warn(_FOUND_MISFIT if found_psf else message, UserWarning, stacklevel=2)
     return restore(image, settings, estimates, mask, noise=noise, progress=progress)

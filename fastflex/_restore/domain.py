@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastflex._imaging.fourier import fast_size
 from fastflex._restore.stencils import mean_of_three
-from fastflex._restore.transform import fast_size
 from fastflex._support.checks import Array
 
 # Pixels of margin that no observation sees, over which the scene's two ends may meet.
@@ -33,9 +33,16 @@ class Domain:
         cls, frame: tuple[int, ...], psf: Array, boundary: str, cut: Cut | None = None
     ) -> "Domain":
         """The domain of a frame. Sides that are `cut` have an unknown boundary."""
+        return cls.of(frame, reach(psf), boundary, cut)
+
+    @classmethod
+    def of(
+        cls, frame: tuple[int, ...], widths: Sequence[int], boundary: str, cut: Cut | None = None
+    ) -> "Domain":
+        """The same, for a PSF that reaches so far along each axis."""
         shape, sides = [], []
         for size, width, ends in zip(
-            frame, reach(psf), cut or [(False, False)] * len(frame), strict=True
+            frame, widths, cut or [(False, False)] * len(frame), strict=True
         ):
             if boundary == "periodic" and not any(ends):
                 shape.append(size)
@@ -52,8 +59,25 @@ class Domain:
 
     def margins(self, array: Array) -> list[Array]:
         """A view of each margin, with its axis first. They share their corners."""
-        views = (np.moveaxis(array, axis, 0)[size:] for axis, size in enumerate(self.frame))
+        views = (array.swapaxes(0, axis)[size:] for axis, size in enumerate(self.frame))
         return [view for view in views if len(view)]
+
+    def places(self, chosen: Array) -> Array:
+        """The flat indices in the domain of the pixels that are `chosen` in the frame."""
+        return np.ravel_multi_index(np.nonzero(chosen), self.shape)
+
+    def mirrored(self, frame: Array) -> Array:
+        """The frame over the domain. Each margin fades from one end's reflection to the other's."""
+        whole = np.zeros(self.shape, np.float32)
+        whole[self.inside] = frame
+        for axis, size in enumerate(self.frame):
+            lines = whole.swapaxes(0, axis)
+            steps = np.arange(len(lines) - size)
+            after, before = np.maximum(size - 1 - steps, 0), np.minimum(steps[::-1], size - 1)
+            fade = np.sin(np.pi / 2 * (steps + 0.5) / max(len(steps), 1), dtype=np.float32) ** 2
+            fade = fade.reshape(-1, *[1] * (whole.ndim - 1))
+            lines[size:] = lines[after] * (1 - fade) + lines[before] * fade
+        return whole
 
     def first_guess(self, frame: Array) -> Array:
         """A smooth scene, in which the frame's slope goes on into the margins.
@@ -76,6 +100,8 @@ class Domain:
     def impose(self, scene: Array, zero: float) -> None:
         """Project a scene onto those that obey the reflecting and zero boundaries."""
         for axis, (size, sides) in enumerate(zip(self.frame, self.sides, strict=True)):
+            if not {"reflect", "zero"}.intersection(sides):
+                continue
             lines, margin = np.moveaxis(scene, axis, 0), self.shape[axis] - size
             halves = (range(-(margin // 2), 0), range(size, size + margin - margin // 2))
             images: dict[int, list[int]] = {}

@@ -56,6 +56,16 @@ class Encoding:
             size **= 1 / self.gamma
         return np.copysign(size * self.white, light, dtype=size.dtype)
 
+    def slope(self, light: Array) -> Array:
+        """How much light a unit step in the values stands for, at this light."""
+        if self.linear:
+            return np.ones_like(light)
+        # A pure power has no slope at black, where noise would then cost nothing.
+        size = np.maximum(self._sizes(light), _TOE / _TOE_SLOPE)
+        if isinstance(self.gamma, str):
+            return _POWER / (1 + _SHIFT) * size ** (1 - 1 / _POWER)
+        return self.gamma * size ** (1 - 1 / self.gamma)
+
     def _sizes(self, values: Array) -> Array:
         """The magnitudes of the values, with white at 1."""
         floats = np.asarray(values, np.result_type(np.asarray(values).dtype, np.float32))

@@ -1,99 +1,187 @@
-"""The scene's spectrum S, the noise σ and the PSF's error κ, from a periodogram.
+"""The scene's spectrum S, the noise's N and the PSF's error κ, from a periodogram.
 
-Each ordinate is taken to be exponential, with mean (passed + κ)·S + σ². That is Whittle's
+Each ordinate is taken to be exponential, with mean (passed + κ)·S + N. That is Whittle's
 likelihood, with a PSF whose error has the same power κ at every frequency.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
+from fastflex._kernels.screening import patch_cost
 from fastflex._restore.periodogram import Periodogram
 from fastflex._restore.spectrum import Spectrum
 from fastflex._support.checks import Array
 
-# A weak prior on (level, slope, curvature, log σ²), for what the blur hides: its precisions.
-_PRECISION = np.array([0.01, 2.0, 30.0, 1.0])
+# The parameters: the four of `Spectrum`, then log σ² and the two of the noise's grain.
+_SOFTNESS, _NOISE, _GRAIN = 3, 4, slice(5, 7)
+# The precisions of a weak prior on them, for what the blur hides.
+_PRECISION = np.array([0.01, 4.0, 0.05, 0.0, 1.0, 1.0, 30.0])
 _USUAL_SLOPE = -2.5
+# Softness is taken to lie within about this many squared pixels of zero, but with heavy tails.
+_USUAL_SOFTNESS = 0.3
 # No scene follows the model exactly, so no bin of frequencies counts for more ordinates than this.
 _BIN_TRUST = 300
-# Frequencies in a patch over which the scene's spectrum is taken to be smooth.
-_PATCH = 144
 _ERRORS = np.geomspace(1e-4, 3e-2, 7)
 # The gain in log-likelihood per frequency at which an error of the PSF is half believed.
 _EVIDENCE = 0.002
 
 
-def fit_spectrum(gram: Periodogram, noise: float, error: float) -> tuple[Spectrum, float]:
-    """S and σ by Fisher scoring, given a first guess of σ and the PSF's error κ."""
-    keys = np.floor(6 * gram.logs) * 1000 + np.floor(2 * np.log(gram.passed))
-    _, bins, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    logs, passed, power = (
-        np.bincount(bins, values) / counts
-        for values in (gram.logs, gram.passed + error, gram.power)
-    )
-    trust = 1 / (2 / (counts * gram.repeats) + 1 / _BIN_TRUST)
-    lowest = logs <= logs.min() + 1
-    level = (power * np.exp(-_USUAL_SLOPE * logs))[lowest].sum() / passed[lowest].sum()
-    prior = np.array([math.log(level + 1e-3 * noise**2), _USUAL_SLOPE, 0, 2 * math.log(noise)])
-    powers = np.stack([np.ones_like(logs), logs, logs**2])
+@dataclass(frozen=True)
+class Fit:
+    """S, and N = noise²·exp(-grain·(ω², ω⁴)) + white: noise that was smoothed, and noise that was not."""
 
-    def evaluate(theta: Array) -> tuple[float, Array, Array]:
-        signal, floor = passed * np.exp((theta[:3, None] * powers).sum(axis=0)), np.exp(theta[3])
-        mean = signal + floor
-        slopes = np.vstack([signal * powers, np.full_like(mean, floor)]) / mean
-        pull = _PRECISION * (theta - prior)
-        cost = (trust * (np.log(mean) + power / mean)).sum() + (pull * (theta - prior)).sum() / 2
-        score = (slopes * trust * (power / mean - 1)).sum(axis=1) - pull
-        return cost, score, np.einsum("ib,jb->ij", slopes * trust, slopes) + np.diag(_PRECISION)
+    spectrum: Spectrum
+    noise: float
+    grain: tuple[float, float]
+    white: float
+    #: The negative log-likelihood.
+    cost: float
 
-    theta = prior
-    cost, score, information = evaluate(theta)
-    for _ in range(60):
-        step = np.linalg.solve(information, score)
-        step /= max(1, np.abs(step).max() / 2)
-        while np.abs(step).max() > 1e-6 and not (trial := evaluate(theta + step))[0] < cost:
-            step /= 2
-        if np.abs(step).max() <= 1e-6:
-            break
-        theta, (cost, score, information) = theta + step, trial
-    return Spectrum(*theta[:3].tolist()), math.exp(theta[3] / 2)
+    def noise_at(self, squares: Array) -> Array:
+        """N at these values of ω²."""
+        return (
+            self.noise**2 * np.exp(-squares * (self.grain[0] + self.grain[1] * squares))
+            + self.white
+        )
 
 
-def psf_error(gram: Periodogram, spectrum: Spectrum, noise: float) -> float:
-    """κ, from power where the PSF passes little beside frequencies where it passes much.
+class Bins:
+    """A periodogram, averaged over frequencies that have about the same ω and pass alike."""
 
-    Every patch of frequencies has its own level of S, so lines and textures in the scene do not
-    pass for an error. Weak evidence is discounted.
+    def __init__(self, gram: Periodogram) -> None:
+        squares = gram.grid.squares
+        rings = np.floor(3 * np.log(squares) + squares).astype(np.intp)
+        gains = np.floor(2 * np.log(gram.passed)).astype(np.intp)
+        keys = (rings - rings.min()) * (np.ptp(gains) + 1) + gains - gains.min()
+        counts = np.bincount(keys)
+        used = counts > 0
+        self.squares, self.passed, self.power = (
+            np.bincount(keys, values)[used] / counts[used]
+            for values in (squares, gram.passed, gram.power)
+        )
+        self.counts = counts[used]
+        self.trust = 1 / (2 / (self.counts * gram.repeats) + 1 / _BIN_TRUST)
+
+    def excess(self, fit: Fit) -> float:
+        """How much more a fit costs than a true model would."""
+        return fit.cost - float(self.trust @ (np.log(self.power + 1e-300) + 1)) - len(self.trust)
+
+    def fit(
+        self,
+        noise: float,
+        error: float = 0.0,
+        *,
+        start: Fit | None = None,
+        grainy: bool = False,
+    ) -> Fit:
+        """S and N by Fisher scoring, given a first guess of σ and the PSF's error κ.
+
+        The noise is white unless `grainy`.
+        """
+        logs, passed = np.log(self.squares) / 2, self.passed + error
+        lowest = logs <= logs.min() + 1
+        level = (self.power * np.exp(-_USUAL_SLOPE * logs))[lowest].sum() / passed[lowest].sum()
+        level = math.log(level + 1e-3 * noise**2)
+        prior = np.array([level, _USUAL_SLOPE, level - 2, 0, 2 * math.log(noise), 0, 0])
+        low, high = np.full(7, -60.0), np.full(7, 30.0)
+        low[_SOFTNESS], high[_SOFTNESS] = 0, math.inf
+        low[1], high[1], low[_GRAIN], high[_GRAIN] = -8, 0, 0, np.array([1.0, 0.3]) * grainy
+
+        white, powers = noise**2 * grainy, np.array([self.squares, self.squares**2])
+        if grainy:
+            prior[_NOISE] += 2
+
+        def evaluate(theta: Array) -> tuple[float, Array, Array]:
+            seen = passed * np.exp(np.minimum(-theta[_SOFTNESS] * self.squares, 100))
+            extended, points = seen * np.exp(theta[0] + theta[1] * logs), seen * np.exp(theta[2])
+            floor = np.exp(theta[_NOISE] - theta[_GRAIN] @ powers)
+            signal, mean = extended + points, extended + points + floor + white
+            rows = extended, extended * logs, points, -signal * self.squares
+            slopes = np.array([*rows, floor, *(-floor * powers)]) / mean
+            precision, ratio = _PRECISION.copy(), self.power / mean
+            cost = self.trust @ (np.log(mean) + ratio) + precision @ (theta - prior) ** 2 / 2
+            cost += math.log(_USUAL_SOFTNESS**2 + theta[_SOFTNESS] ** 2)
+            precision[_SOFTNESS] = 2 / (_USUAL_SOFTNESS**2 + theta[_SOFTNESS] ** 2)
+            score = slopes @ (self.trust * (ratio - 1)) - precision * (theta - prior)
+            return cost, score, (slopes * self.trust) @ slopes.T + np.diag(precision)
+
+        theta = prior
+        if start:
+            theta = np.array(
+                [*vars(start.spectrum).values(), 2 * math.log(start.noise), *start.grain]
+            )
+        theta = np.clip(theta, low, high)
+        cost, score, information = evaluate(theta)
+        for _ in range(60):
+            free = ((theta > low) | (score > 0)) & ((theta < high) | (score < 0)) & (low < high)
+            step = np.zeros(7)
+            step[free] = np.linalg.solve(information[free][:, free], score[free])
+            if step @ score < 0.3:
+                break
+            # Softness may be large, and then moves in proportion.
+            sizes = np.abs(step) / np.where(np.arange(7) == _SOFTNESS, 1 + abs(theta), 1)
+            step /= max(1, sizes.max() / 2)
+            for _ in range(12):
+                moved = np.clip(theta + step, low, high)
+                if (trial := evaluate(moved))[0] < cost:
+                    break
+                step /= 2
+            else:
+                break
+            theta, (cost, score, information) = moved, trial
+        spectrum = Spectrum(*theta[:4].tolist())
+        return Fit(
+            spectrum, math.exp(theta[_NOISE] / 2), tuple(theta[_GRAIN].tolist()), white, float(cost)
+        )
+
+
+class Patches:
+    """The likelihood of a PSF, if each patch of frequencies has its own level of S.
+
+    Lines and textures in the scene then do not count against the PSF. What counts is power where it
+    passes little, beside frequencies where it passes much.
     """
-    side = round(_PATCH ** (1 / len(gram.indices)))
-    keys = sum(index // side << 16 * axis for axis, index in enumerate(gram.indices))
-    _, patches = np.unique(keys, return_inverse=True)
-    scene, gains, costs = spectrum.at(gram.logs), np.zeros(patches.max() + 1), []
-    for error in (0.0, *_ERRORS):
-        expected = scene * (gram.passed + error)
-        for _ in range(3 if error else 8):
-            signal = np.exp(gains)[patches] * expected
-            mean = signal + noise**2
-            share = signal / mean
-            score = np.bincount(patches, share * (gram.power / mean - 1)) - gains
-            gains += np.clip(score / (np.bincount(patches, share**2) + 1), -1, 1)
-        mean = np.exp(gains)[patches] * expected + noise**2
-        costs.append((np.log(mean) + gram.power / mean).sum() + (gains**2).sum() / 2)
 
-    gained = (costs[0] - np.array(costs[1:])) / (len(scene) + 2000)
-    best = int(gained.argmax())
-    if gained[best] <= 0:
-        return 0.0
-    error = _ERRORS[best]
-    if 0 < best < len(_ERRORS) - 1:
-        before, peak, after = gained[best - 1 : best + 2]
-        error *= (_ERRORS[1] / _ERRORS[0]) ** ((after - before) / (4 * peak - 2 * (before + after)))
-    return float(error / (1 + (_EVIDENCE / gained[best]) ** 4))
+    def __init__(self, gram: Periodogram, fit: Fit) -> None:
+        noise = fit.noise_at(gram.grid.squares)
+        self._power = (gram.power / noise).astype(np.float32)
+        self._scene = (fit.spectrum.at(gram.grid.squares) / noise).astype(np.float32)
+        self._starts, self._gains = gram.grid.starts, np.zeros(len(gram.grid.starts) - 1)
+        self._passed = gram.passed.astype(np.float32)
+        self._cost = self._evaluate(self._passed, 8)
+
+    def gain(self, passed: Array) -> float:
+        """How much likelier, per frequency, the picture is under another |A|²."""
+        return (self._cost - self._evaluate(passed, 4)) / (len(passed) + 2000)
+
+    def psf_error(self) -> float:
+        """κ. Weak evidence is discounted."""
+        gained = np.full(len(_ERRORS), -1.0)
+        for index, error in enumerate(_ERRORS.tolist()):
+            gained[index] = self.gain(self._passed + error)
+            if gained[index] < gained.max() - _EVIDENCE:
+                break
+        best = int(gained.argmax())
+        if gained[best] <= 0:
+            return 0.0
+        error = _ERRORS[best]
+        if 0 < best < len(_ERRORS) - 1:
+            before, peak, after = gained[best - 1 : best + 2]
+            offset = (after - before) / (4 * peak - 2 * (before + after))
+            error *= (_ERRORS[1] / _ERRORS[0]) ** offset
+        return float(error / (1 + (_EVIDENCE / gained[best]) ** 4))
+
+    def _evaluate(self, passed: Array, steps: int) -> float:
+        signal = np.multiply(passed, self._scene, dtype=np.float32)
+        return patch_cost(self._power, signal, self._starts, self._gains, steps)
 
 
-def misfit(gram: Periodogram, spectrum: Spectrum, noise: float, error: float) -> float:
-    """The deviation of white noise that would harm a Wiener filter as much as the PSF's error."""
-    scene = spectrum.at(gram.logs)
-    amplified = gram.passed * (scene / ((gram.passed + error) * scene + noise**2)) ** 2
-    return math.sqrt(error * np.average(scene, weights=amplified))
+def white_equivalents(bins: Bins, fit: Fit, error: float) -> tuple[float, float]:
+    """The deviations of white noise that would harm a Wiener filter as N does, and as κ does."""
+    scene, noise = fit.spectrum.at(bins.squares), fit.noise_at(bins.squares)
+    amplified = bins.counts * bins.passed * (scene / ((bins.passed + error) * scene + noise)) ** 2
+    means = (np.average(values, weights=amplified) for values in (noise, error * scene))
+    white, misfit = map(math.sqrt, means)
+    return white, misfit

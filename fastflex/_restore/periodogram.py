@@ -4,11 +4,12 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 import scipy.fft
 
+from fastflex._imaging import fourier
 from fastflex._restore.spectrum import power, squared_frequency, transfer_function
 from fastflex._restore.stencils import laplacian
 from fastflex._support.checks import Array
@@ -17,17 +18,46 @@ from fastflex._support.checks import Array
 _SIDE = {1: 2048, 2: 256, 3: 48}
 # A larger picture is sampled.
 _MOST_PIXELS = 1 << 20
+# Frequencies in a patch, over which the scene's spectrum is taken to be smooth.
+_PATCH = 144
+
+
+class Grid:
+    """The frequencies of a windowed tile, but for the lowest, in patches of close neighbours."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        window, omega2 = _window(shape), squared_frequency(shape).astype(np.float64)
+        self.shape, self.window, self._omega2 = shape, window.astype(np.float32), omega2
+        self._lags = scipy.fft.irfftn(power(scipy.fft.rfftn(window)), shape)
+        kept = omega2 > min(5 * (2 * np.pi / max(shape)) ** 2, 0.3)
+        side = round(_PATCH ** (1 / len(shape)))
+        keys = sum(index // side << 16 * axis for axis, index in enumerate(np.nonzero(kept)))
+        order = np.argsort(keys, kind="stable")
+        #: Each frequency's flat index in the half spectrum, and where each patch starts and ends.
+        self.order = np.flatnonzero(kept)[order]
+        self.starts = np.flatnonzero(np.diff(np.take(keys, order), prepend=-1, append=-1))
+        self.white, self._sharp = self._smeared(omega2**2), self._smeared(omega2)
+        #: ω², as the window sees it.
+        self.squares = self.white / self._sharp
+
+    def passed(self, transfer: Array) -> Array:
+        """The power of a transfer function, as the window sees it."""
+        blurred = self._smeared(self._omega2 * power(transfer))
+        return np.maximum(blurred / self._sharp, 1e-14)
+
+    def _smeared(self, spectrum: Array) -> Array:
+        """The window smears a spectrum, which fills the PSF's zeros as if they were noise."""
+        lags = scipy.fft.irfftn(spectrum, self.shape) * self._lags
+        return scipy.fft.rfftn(lags).real.ravel()[self.order]
 
 
 @dataclass(frozen=True)
 class Periodogram:
-    """Flat arrays over the frequencies of a tile, where the mean of `power` is passed·S + σ²."""
+    """Flat arrays over a grid's frequencies, where the mean of `power` is passed·S + noise."""
 
+    grid: Grid
     power: Array
     passed: Array
-    #: log ω, and the frequency's index along each axis.
-    logs: Array
-    indices: tuple[Array, ...]
     #: About how many independent tiles were averaged.
     repeats: float
 
@@ -58,46 +88,22 @@ def tiles(
 
 
 def periodogram(parts: Sequence[Array], psf: Array) -> Periodogram:
-    """Welch's estimate from tiles of one shape.
+    """Welch's estimate from float32 tiles of one shape.
 
     It is taken of their Laplacians, or the low frequencies of a smooth picture would leak over all
     the others.
     """
-    shape = parts[0].shape
-    window = _window(shape)
-    total = sum(power(scipy.fft.rfftn(laplacian(part) * window)) for part in parts)
-
-    # The window smears the spectrum, which fills the PSF's zeros as if they were noise.
-    lags = scipy.fft.irfftn(power(scipy.fft.rfftn(window)), shape)
-    omega2 = squared_frequency(shape).astype(np.float64)
-    kept = omega2 > min(5 * (2 * np.pi / max(shape)) ** 2, 0.3)
-    white, sharp, blurred = (
-        scipy.fft.rfftn(scipy.fft.irfftn(spectrum, shape) * lags).real[kept]
-        for spectrum in (omega2**2, omega2, omega2 * power(transfer_function(psf, shape)))
-    )
+    grid = _grid(parts[0].shape)
+    total = sum(power(fourier.forward(laplacian(part) * grid.window, 1)) for part in parts)
+    mean = np.ravel(total)[grid.order] / grid.white / len(parts)
     return Periodogram(
-        power=np.asarray(total)[kept] / white / len(parts),
-        passed=np.maximum(blurred / sharp, 1e-14),
-        logs=np.log(white / sharp) / 2,
-        indices=np.nonzero(kept),
-        repeats=(len(parts) + 1) / 2,
+        grid, mean, grid.passed(transfer_function(psf, grid.shape)), repeats=(len(parts) + 1) / 2
     )
 
 
-def stopband_power(
-    parts: Sequence[Array], weights: Sequence[Array], band: tuple[Array, ...]
-) -> float:
-    """The tiles' mean power at the frequencies `band`, where their pixels have these weights."""
-    shape = parts[0].shape
-    window = _window(shape).astype(np.float32)
-    kept = np.zeros_like(squared_frequency(shape))
-    kept[band] = 1
-    total = expected = 0.0
-    for part, weight in zip(parts, weights, strict=True):
-        filtered = scipy.fft.irfftn(scipy.fft.rfftn(part * window) * kept, shape)
-        total += float((weight * filtered**2).sum())
-        expected += float((weight * window**2).sum() * kept.mean())
-    return total / expected if expected else 0.0
+@lru_cache(maxsize=2)
+def _grid(shape: tuple[int, ...]) -> Grid:
+    return Grid(shape)
 
 
 def _window(shape: tuple[int, ...]) -> Array:

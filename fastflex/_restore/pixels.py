@@ -8,9 +8,6 @@ import numpy as np
 from fastflex._restore.settings import Settings
 from fastflex._support.checks import Array, require_finite
 
-_DB2 = (-0.48296291314453, 0.83651630373781, -0.22414386804201, -0.12940952255126)
-# What float32 leaves of a flat stretch in working units.
-_ROUNDING = 1e-6
 # Local contrast is measured in cells of this side.
 _CELL = 6
 # Too few values to tell anything from, and enough.
@@ -18,15 +15,22 @@ _FEW = 8
 _SAMPLED = 1 << 15
 
 
-def ignored_pixels(image: Array, mask: Array | None, settings: Settings) -> Array:
-    """Where an image is masked or NaN. Values that cannot be restored are refused elsewhere."""
+def ignored_pixels(
+    image: Array, mask: Array | None, noise: Array | None, settings: Settings
+) -> Array:
+    """Where an image is masked or NaN, or its noise is not finite. Other faults are refused."""
     ignored = np.isnan(image)
     if mask is not None:
         ignored |= mask != 0
+    if noise is not None:
+        ignored |= np.isnan(noise) | np.isposinf(noise)
+        if (noise < 0).any(where=~ignored):
+            raise ValueError(f"noise must be at least 0, but it holds {noise[~ignored].min():g}")
     if np.isinf(image).any(where=~ignored):
         require_finite("image", np.where(ignored, 0, image))
     # A simulated blur leaves rounding errors, of either sign, where there was no light.
-    if settings.counts and not settings.noise and (image < -0.5).any(where=~ignored):
+    bare_counts = settings.counts and not settings.noise and noise is None
+    if bare_counts and (image < -0.5).any(where=~ignored):
         raise ValueError(
             f"noise_model='poisson' needs counts, but image holds {image[~ignored].min():g}; add "
             "back what was subtracted, or give the read noise as noise"
@@ -51,49 +55,44 @@ def fill_smoothly(values: Array, ignored: Array) -> None:
     np.copyto(values, coarse, where=ignored)
 
 
-def fine_noise(parts: Sequence[Array], holes: Sequence[Array]) -> float:
-    """A bound on the noise from the median of the finest diagonal db2 band, or infinity.
-
-    Stretches that are exactly flat are left out: they are clipped or padded, not free of noise.
-    """
-    sizes = []
-    for part, hole in zip(parts, holes, strict=True):
-        band = np.where(hole, np.nan, part)
-        for axis in np.flatnonzero(np.greater_equal(part.shape, len(_DB2))):
-            lines = np.moveaxis(band, axis, 0)
-            end = len(lines) - len(_DB2) + 1
-            filtered = sum(tap * lines[at : end + at : 2] for at, tap in enumerate(_DB2))
-            band = np.moveaxis(np.asarray(filtered), 0, axis)
-        sizes.append(np.abs(band[~np.isnan(band)]))
-    every = np.concatenate(sizes)
-    varying = every[every > _ROUNDING]
-    if every.size < 8 and any(hole.any() for hole in holes):
-        return math.inf
-    # In a short signal, a tenth of the band may be a single object.
-    if varying.size <= max(0.1 * every.size, min(_FEW, every.size / 3)):
-        return 0.0
-    return float(np.median(varying)) / 0.6745
-
-
-def rounding_noise(parts: Sequence[Array], holes: Sequence[Array]) -> float:
-    """The deviation that rounding adds, if the values are on evenly spaced levels, or 0."""
-    step = sum(part.size for part in parts) // _SAMPLED | 1
-    values = [p.ravel()[::step][~h.ravel()[::step]] for p, h in zip(parts, holes, strict=True)]
-    gaps = np.diff(np.unique(np.concatenate(values)))
-    if gaps.size < _FEW or np.median(gaps) > 1.5 * gaps.min():
-        return 0.0
-    return float(gaps.min()) / math.sqrt(12)
+def rounding_step(values: Array) -> float:
+    """The spacing of these values, if they are on evenly spaced levels, or 0."""
+    gaps = np.diff(np.unique(values).astype(np.float64))
+    return 0.0 if gaps.size < _FEW or np.median(gaps) > 1.5 * gaps.min() else float(gaps.min())
 
 
 def sparsity(parts: Sequence[Array], noise: float) -> float:
     """The root mean square of local contrast over its mean: 1 for a texture, more for stars."""
     contrasts = []
     for part in parts:
-        mean, square = part.astype(np.float64), np.square(part, dtype=np.float64)
-        for axis, size in enumerate(part.shape):
-            starts = np.arange(0, size, _CELL)
-            lengths = np.diff(starts, append=size).reshape(-1, *[1] * (part.ndim - axis - 1))
-            mean, square = (np.add.reduceat(a, starts, axis) / lengths for a in (mean, square))
+        mean = part.astype(np.float64)
+        square = mean**2
+        for _ in part.shape:
+            mean, square = (np.moveaxis(_cell_means(a), 0, -1) for a in (mean, square))
         contrasts.append(np.maximum(square - mean**2 - noise**2 / 2, noise**2 / 4).ravel())
     variances = np.concatenate(contrasts)
     return float(np.sqrt(variances.mean()) / np.sqrt(variances).mean())
+
+
+def _cell_means(array: Array) -> Array:
+    """The means of whole cells along the first axis."""
+    side = min(_CELL, len(array))
+    return array[: len(array) // side * side].reshape(-1, side, *array.shape[1:]).mean(axis=1)
+
+
+def sample_places(shape: tuple[int, ...], most: int) -> Array:
+    """The flat indices of so many entries at most, evenly spread."""
+    return np.arange(0, math.prod(shape), _stride(shape, most))
+
+
+def sample(array: Array, most: int = _SAMPLED) -> Array:
+    """So many entries of an array at most, evenly spread."""
+    return array.reshape(-1)[:: _stride(array.shape, most)]
+
+
+def _stride(shape: tuple[int, ...], most: int) -> int:
+    """A stride that favours no column, nor any pattern of two, three or five."""
+    stride = max(-(-math.prod(shape) // most), 1)
+    while math.gcd(stride, 30 * max(math.prod(shape), 1)) > 1:
+        stride += 1
+    return stride

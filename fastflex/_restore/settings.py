@@ -45,6 +45,25 @@ class Settings:
         """Whether the image holds photon counts."""
         return self.noise_model == "poisson"
 
+    @property
+    def noise_given(self) -> bool:
+        """Whether the arguments say how strong the noise is."""
+        return self.counts or self.noise_map or self.noise is not None
+
+    @property
+    def groups(self) -> list[range]:
+        """The channels that are restored together."""
+        every = range(len(self.psfs))
+        return [every] if self.rgb else [every[index : index + 1] for index in every]
+
+    def channels(self, array: Array, group: range) -> Array:
+        """A view of some channels of an image or mask, on the first axis, before the `axes`."""
+        if self.channel_axis is None:
+            return self.channel(array, 0)[None]
+        spatial = [axis for axis in range(self.ndim) if axis != self.channel_axis]
+        place = (slice(None) if axis in self.axes else 0 for axis in spatial)
+        return np.moveaxis(array, self.channel_axis, 0)[(slice(group.start, group.stop), *place)]
+
     def channel(self, array: Array, index: int) -> Array:
         """A view of one channel of an image or mask, over the `axes` alone."""
         return array[

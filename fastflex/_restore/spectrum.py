@@ -1,6 +1,8 @@
 """Half spectra as `rfftn` gives them, and the model of a scene's power spectrum."""
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
@@ -15,36 +17,41 @@ _RANGE = (-36.0, 18.0)
 
 @dataclass(frozen=True)
 class Spectrum:
-    """log S = level + slope·log ω + curvature·log² ω, held level wherever that would rise."""
+    """S = (exp(level)·ω^slope + exp(points))·exp(-softness·ω²).
+
+    Those are extended light, which follows a power law, and points, which have a flat spectrum.
+    `softness` is the variance, in squared pixels, of a Gaussian blur that the scene has of its own.
+    """
 
     level: float
     slope: float
-    curvature: float
+    points: float
+    softness: float
 
-    def at(self, logs: Array) -> Array:
-        """S at these values of log ω."""
-        if self.curvature:
-            turn = -self.slope / (2 * self.curvature)
-            limits = (min(turn, 0), None) if self.curvature < 0 else (None, max(turn, -1))
-            logs = np.clip(logs, *limits)
-        return np.exp(np.clip(self.level + logs * (self.slope + self.curvature * logs), *_RANGE))
+    def at(self, squares: Array) -> Array:
+        """S at these values of ω²."""
+        squares = np.maximum(squares, _LOWEST**2)
+        extended = np.exp(np.minimum(self.level + self.slope / 2 * np.log(squares), _RANGE[1]))
+        fall = np.exp(np.maximum(-max(self.softness, 0) * squares, _RANGE[0] - _RANGE[1]))
+        total = (extended + math.exp(min(self.points, _RANGE[1]))) * fall
+        return np.maximum(total, math.exp(_RANGE[0]))
 
     def on(self, shape: tuple[int, ...]) -> Array:
         """S over the half spectrum of an array of this shape, in float32."""
-        return self.at(log_frequency(shape))
+        return self.at(squared_frequency(shape))
 
 
-def log_frequency(shape: tuple[int, ...]) -> Array:
-    """log ω, over the half spectrum of an array of this shape."""
-    return np.log(np.maximum(squared_frequency(shape), _LOWEST**2)) / 2
+@lru_cache(maxsize=32)
+def _axis_squares(size: int) -> Array:
+    return (4 * np.sin(np.pi * np.arange(size) / size) ** 2).astype(np.float32)
 
 
 def squared_frequency(shape: tuple[int, ...]) -> Array:
     """ω² = Σ 4 sin²(π k/n), the symbol of the discrete Laplacian, in float32."""
     total = np.zeros((), np.float32)
     for axis, size in enumerate(shape):
-        indices = np.arange(size // 2 + 1 if axis == len(shape) - 1 else size)
-        total = np.add.outer(total, (4 * np.sin(np.pi * indices / size) ** 2).astype(np.float32))
+        count = size // 2 + 1 if axis == len(shape) - 1 else size
+        total = np.add.outer(total, _axis_squares(size)[:count])
     return total
 
 
@@ -53,11 +60,24 @@ def transfer_function(psf: Array, shape: tuple[int, ...]) -> Array:
     return scipy.fft.rfftn(centred(psf, shape))
 
 
+def scaled_transfer(psf: Array, shape: tuple[int, ...], factor: float) -> Array:
+    """The transfer function of the PSF, were it wider by this factor."""
+    transfer = psf.astype(complex)
+    for axis, (size, width) in enumerate(zip(shape, psf.shape, strict=True)):
+        frequencies = (np.fft.rfftfreq if axis == len(shape) - 1 else np.fft.fftfreq)(size)
+        waves = np.exp(-2j * np.pi * factor * np.outer(np.arange(width) - width // 2, frequencies))
+        transfer = np.einsum("t...,tf->...f", transfer, waves)
+    return transfer
+
+
 def centred(psf: Array, shape: tuple[int, ...]) -> Array:
     """`psf` wrapped round an array of this shape, which may be smaller, with its centre at 0."""
     wrapped = np.zeros(shape, psf.dtype)
     places = [(np.arange(m) - m // 2) % n for m, n in zip(psf.shape, shape, strict=True)]
-    np.add.at(wrapped, np.ix_(*places), psf)
+    if all(m <= n for m, n in zip(psf.shape, shape, strict=True)):
+        wrapped[np.ix_(*places)] = psf
+    else:
+        np.add.at(wrapped, np.ix_(*places), psf)
     return wrapped
 
 

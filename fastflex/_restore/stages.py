@@ -14,19 +14,16 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
+from fastflex._restore.camera import Exposure
 from fastflex._restore.domain import Cut, Domain, reach
-from fastflex._restore.estimation import Estimate, estimate_channel
+from fastflex._restore.estimation import Estimate, estimate_group
 from fastflex._restore.pixels import ignored_pixels
-from fastflex._restore.problem import COEFFICIENTS, SCENE, Restoration
+from fastflex._restore.rounds import Rounds
 from fastflex._restore.settings import Settings
-from fastflex._restore.spikes import with_spikes
-from fastflex._solver.loop import solve
-from fastflex._solver.schedules import Pattern
-from fastflex._support.checks import Array
+from fastflex._support.checks import Array, thread_count
 from fastflex._support.limits import require_memory
 
 _log = logging.getLogger("fastflex")
@@ -38,25 +35,16 @@ def estimate(
     masks: Sequence[Array | None] | None = None,
     noises: Sequence[Array | None] | None = None,
 ) -> tuple[Estimate, ...]:
-    """Estimate each channel's noise and weights, from one image or from sample tiles of it."""
-    estimates = []
-    pairs = zip(tiles, masks or [None] * len(tiles), strict=True)
+    """Estimate the camera and the weights, from one image or from sample tiles of it."""
+    nothing = [None] * len(tiles)
     samples = [
-        (settings.encoding.decode(tile), ignored_pixels(tile, mask, settings))
-        for tile, mask in pairs
+        (tile, ignored_pixels(tile, mask, noise, settings), noise)
+        for tile, mask, noise in zip(tiles, masks or nothing, noises or nothing, strict=True)
     ]
-    for index, psf in enumerate(settings.psfs):
-        parts = [_channel(*sample, settings, index) for sample in samples]
-        found = estimate_channel(parts, psf, settings)
-        _log.info(
-            "deblur%s: noise %.4g, PSF misfit %.4g, mean wavelet weight %.3g, %d rounds",
-            "" if settings.channel_axis is None else f", channel {index}",
-            found.noise,
-            found.misfit,
-            np.mean(found.regularisation.weights[0][1:]),
-            len(found.regularisation.couplings),
-        )
-        estimates.append(found)
+    estimates = []
+    for group in settings.groups:
+        exposures = [_exposure(*sample, settings, group) for sample in samples]
+        estimates.append(estimate_group(exposures, [settings.psfs[i] for i in group], settings))
     return tuple(estimates)
 
 
@@ -78,29 +66,27 @@ def restore(
     far side of the image and call both sides cut, unless it spans that axis.
     """
     check_memory(image.shape, settings)
-    masked, result = ignored_pixels(image, mask, settings), np.empty(image.shape, settings.dtype)
-    image = settings.encoding.decode(image)
+    ignored = ignored_pixels(image, mask, noise, settings)
+    result, threads = np.empty(image.shape, settings.dtype), thread_count(settings.threads)
     spatial_cut = cut and [cut[axis] for axis in settings.axes]
-    rounds = [len(found.regularisation.couplings) for found in estimates]
-    with _ticker(progress, sum(rounds)) as tick:
-        for index, (psf, found) in enumerate(zip(settings.psfs, estimates, strict=True)):
-            channel, ignored = _channel(image, masked, settings, index)
-            ignored = with_spikes(channel, ignored, psf, found.spike_height, settings.counts)
+    with _ticker(progress, len(estimates)) as tick:
+        for group, found in zip(settings.groups, estimates, strict=True):
+            exposure = _exposure(image, ignored, noise, settings, group)
+            psfs, out = [settings.psfs[i] for i in group], settings.channels(result, group)
+            reading = found.camera.read(exposure, psfs, threads)
             if set_aside is not None:
-                spikes = False if ignored is None else ignored & ~settings.channel(masked, index)
-                settings.channel(set_aside, index)[...] = spikes
-            domain = Domain.around(channel.shape, psf, settings.boundary, spatial_cut)
-            scene = solve(
-                Restoration(channel, ignored, psf, domain, found, settings),
-                Pattern([[COEFFICIENTS], [SCENE]]),
-                max_iter=2 * rounds[index],
-                tol=0,
-                threads=settings.threads,
-                callback=tick,
-            ).x.reshape(domain.shape)[domain.inside]
-            settings.channel(result, index)[...] = scene * np.float64(found.scale) + found.offset
-            del scene
-    result = settings.encoding.encode(result)
+                settings.channels(set_aside, group)[...] = reading.set_aside
+            _report(found, int(np.count_nonzero(reading.set_aside)), group, settings)
+            widest = np.max([reach(psf) for psf in psfs], axis=0).tolist()
+            domain = Domain.of(out.shape[1:], widest, settings.boundary, spatial_cut)
+            rounds = Rounds(exposure, reading, psfs, domain, found, settings.nonnegative, threads)
+            kept = reading.kept
+            del reading
+            light = rounds.run(tick)
+            del rounds
+            out[...] = settings.encoding.encode(found.camera.units.light(light))
+            if kept is not None:
+                np.copyto(out, exposure.values, where=kept)
     return np.maximum(result, 0, out=result) if settings.nonnegative else result
 
 
@@ -124,25 +110,31 @@ def check_memory(shape: tuple[int, ...], settings: Settings) -> None:
     require_memory(memory_needed(shape, settings), f"deblurring an image of shape {shape}", advice)
 
 
-def _channel(
-    image: Array, ignored: Array, settings: Settings, index: int
-) -> tuple[Array, Array | None]:
-    """One channel, and its ignored pixels if it has any."""
-    ignored = settings.channel(ignored, index)
-    return settings.channel(image, index), ignored if ignored.any() else None
+def _exposure(
+    image: Array, ignored: Array, noise: Array | None, settings: Settings, group: range
+) -> Exposure:
+    deviations = None if noise is None else settings.channels(noise, group)
+    return Exposure(settings.channels(image, group), settings.channels(ignored, group), deviations)
+
+
+def _report(found: Estimate, set_aside: int, group: range, settings: Settings) -> None:
+    _log.info(
+        "deblur%s: noise %.4g, PSF misfit %.4g, %d pixels set aside, %d rounds",
+        "" if len(group) == len(settings.psfs) else f", channel {group.start}",
+        found.noise,
+        found.misfit,
+        set_aside,
+        found.rounds,
+    )
 
 
 @contextmanager
-def _ticker(wanted: bool, rounds: int) -> Iterator[Callable[[Any], None] | None]:
-    """A callback for `solve` that moves one progress bar through all channels, if wanted."""
+def _ticker(wanted: bool, groups: int) -> Iterator[Callable[[float], object]]:
+    """A function that moves one progress bar through all channels, if a bar is wanted."""
     if not wanted:
-        yield None
+        yield lambda share: None
         return
     from tqdm.auto import tqdm
 
-    with tqdm(total=rounds, desc="deblur", unit="round") as bar:
-
-        def tick(_: Any) -> None:
-            bar.update()
-
-        yield tick
+    with tqdm(total=groups, desc="deblur", bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
+        yield lambda share: bar.update(min(share, groups - bar.n))

@@ -133,4 +133,4 @@ def test_only_the_runtime_touches_what_is_private():
     sources = (path for path in PACKAGE.rglob("*.py") if "runtime" not in path.parts)
     texts = {path.name: path.read_text("utf-8") for path in sources}
     found = {name for name, text in texts.items() if "numba" in text and private.search(text)}
-    assert found <= {"toeplitz.py"}
+    assert not found

@@ -101,7 +101,7 @@ def test_stars_have_no_rings_on_any_sky(sky, side):
 def test_points_of_both_signs_keep_them():
     scene = 500 * (points((140, 140), 30, seed=52) - points((140, 140), 30, seed=53))
     case = observe(scene, gaussian(1.2, 1.2), 0.5)
-    assert estimated(case.observed, case.psf).statistics.background is None
+    assert estimated(case.observed, case.psf).statistics[0].background is None
     assert restored(case).min() < 0.7 * case.truth.min()
 
 
@@ -111,19 +111,19 @@ def test_a_chunk_may_be_darker_than_the_sampled_sky():
     )
     settings = restore.check_settings(sky.observed.shape, float, sky.psf)
     found = restore.estimate([sky.observed], settings)
-    assert found[0].statistics.background.side == 1
+    assert found[0].statistics[0].background.side == 1
     assert dark.gain(restore.restore(dark.observed, settings, found)) > 2
 
 
 def test_shot_noise_is_measured_on_the_stars():
     stars, rng = points((200, 200), 40, seed=55), np.random.default_rng(0)
     case = counted("", stars, gaussian(2, 2), 1e5, 10, rng, side=160)
-    found = estimated(case.observed, case.psf).statistics
-    assert found.peak_noise > 3 * found.noise
+    found = estimated(case.observed, case.psf)
+    assert found.law.shot * found.camera.units.scale == pytest.approx(1, rel=0.2)
     assert case.gain(ff.deblur(case.observed, case.psf)) > 4
 
 
-@pytest.mark.parametrize("noise_model", ["gaussian", "poisson"])
+@pytest.mark.parametrize("noise_model", ["auto", "gaussian", "poisson"])
 def test_bright_points_under_shot_noise_are_resolved(noise_model):
     stars, rng = points((128, 128), 40, seed=58, width=0), np.random.default_rng(0)
     case = counted("", stars, gaussian(1.5, 1.5), 5e4, 10, rng, side=112)
@@ -135,7 +135,8 @@ def test_bright_points_under_shot_noise_are_resolved(noise_model):
 def test_a_nebula_is_not_broken_into_points():
     nebula = 3000 * np.exp(-radii(70) / 10)
     case = observe(6000 * points(nebula.shape, 20, seed=59) + nebula, gaussian(1.5, 1.5), 2)
-    assert not estimated(case.observed, case.psf).regularisation.recipe.pixels
+    error = (restored(case) - case.truth)[case.truth - nebula[14:-15, 14:-15] < 1]
+    assert np.percentile(np.abs(error), 99) < 30
 
 
 def test_a_diagonal_shake_leaves_the_corners_clean():
@@ -179,7 +180,8 @@ def test_noise_is_estimated(psf, missing):
 def test_a_wrong_psf_is_allowed_for():
     case = observe(CAMERA, shake(19, 48), 0.3, side=200)
     case.psf = unit(case.psf * np.exp(0.5 * clouds(case.psf.shape, 0.3, seed=49)))
-    assert estimated(case.observed, case.psf).misfit > 0.3
+    found = estimated(case.observed, case.psf)
+    assert np.hypot(found.noise, found.misfit) > np.hypot(0.3, 0.3)
     assert (
         case.gain(restored(case)) > case.gain(ff.deblur(case.observed, case.psf, noise=0.3)) + 0.5
     )

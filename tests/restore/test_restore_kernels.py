@@ -12,11 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fastflex._kernels import fourier, runtime
+from fastflex._kernels import fourier, layers, runtime, screening
 from fastflex._kernels.toeplitz import LANES, solve_toeplitz
-from fastflex._restore import observation, transform
+from fastflex._restore import observation
 from fastflex._restore.domain import Domain
-from fastflex._restore.frame import LEVELS, band_means, shrink
+from fastflex._restore.frame import LEVELS, band_means, shrink, volume_shape
 from fastflex._restore.spectrum import squared_frequency
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=30)
@@ -37,10 +37,10 @@ def spectra(rng, shape, count):
     return (rng.normal(size=(count, *shape, 2)) @ [1, 1j]).astype(np.complex64)
 
 
-def plain_logsum_prox(v, lam, eps):
-    root = (abs(v) - eps + np.sqrt(np.maximum((abs(v) + eps) ** 2 - 4 * lam, 0))).clip(0) / 2
-    better = (root - abs(v)) ** 2 / 2 + lam * np.log1p(root / eps) < v**2 / 2
-    return np.sign(v) * root * better
+def plain_share(energy, lam, eps, firm):
+    with np.errstate(divide="ignore"):
+        lost = np.minimum(lam / (energy + eps * np.sqrt(energy)), 1)
+    return 1 - (1 - firm) * lost - firm * lost**2
 
 
 def plain_filter(array, filters, shift):
@@ -49,46 +49,108 @@ def plain_filter(array, filters, shift):
     return array
 
 
-def plain_shrink(array, lams, eps, index=0):
+def plain_shrink(colours, tables, shares, local, index=0):
     if index == len(LEVELS):
-        return array
-    level, total = LEVELS[index], 0
-    for band, filters in enumerate(itertools.product(level.bank, repeat=array.ndim)):
-        x = plain_filter(array, filters, level.spacing)
-        if band:
-            x = plain_logsum_prox(x, lams[index][band], eps[index][band])
-        else:
-            x = plain_shrink(x, lams, eps, index + 1)
-        total = total + plain_filter(x, filters, -level.spacing)
-    return total
+        return colours
+    level, (context, first, others, firm) = LEVELS[index], shares
+    banks = list(itertools.product(level.bank, repeat=local.ndim))
+    x = np.array([[plain_filter(c, bank, level.spacing) for bank in banks] for c in colours])
+    scale, lam, eps = np.moveaxis(tables[index], -1, 0).reshape(3, *x.shape[:2], *[1] * local.ndim)
+    energy = (scale * x) ** 2
+    energy = (1 - context) * energy + context * energy[:, 1:].mean(axis=1, keepdims=True)
+    if len(x) > 1:
+        shared = np.reshape([first] + [others] * (len(x) - 1), (-1, *[1] * (x.ndim - 1)))
+        energy = (1 - shared) * energy + shared * energy.mean(axis=0)
+    centred = np.roll(local, -level.shift, range(local.ndim))
+    approx = plain_shrink(x[:, 0], tables, shares, local, index + 1)
+    x *= plain_share(energy / centred, lam, eps, firm)
+    x[:, 0] = approx
+    return np.array([
+        sum(plain_filter(band, bank, -level.spacing) for band, bank in zip(c, banks, strict=True))
+        for c in x
+    ])  # fmt: skip
 
 
-def per_band(rng, ndim, low, high):
-    return [np.exp(rng.uniform(*np.log([low, high]), len(v.bank) ** ndim)) for v in LEVELS]
+def random_tables(rng, colours, ndim):
+    shapes = [(colours, len(level.bank) ** ndim, 3) for level in LEVELS]
+    return [(rng.uniform(0.1, 1, shape) * [3, 0.3, 1]).astype("f4") for shape in shapes]
+
+
+def as_volumes(array, ndim):
+    return array.reshape(*array.shape[:-ndim], *volume_shape(array.shape[-ndim:]))
 
 
 @seeded
-@given(shapes(11), rngs, thread_counts)
-def test_shrinkage_matches_its_twin(shape, rng, threads):
-    scene = rng.normal(size=shape).astype(np.float32)
-    lams, eps = per_band(rng, len(shape), 1e-3, 0.1), per_band(rng, len(shape), 0.01, 1)
-    serial = shrink(scene, lams, eps, 1)
-    assert_allclose(serial, plain_shrink(scene.astype(float), lams, eps), atol=2e-6)
+@given(shapes(11), st.integers(1, 3), rngs, thread_counts)
+def test_shrinkage_matches_its_twin(shape, colours, rng, threads):
+    ndim, scene = len(shape), rng.normal(size=(colours, *shape)).astype("f4")
+    local, shares = rng.uniform(0.3, 3, shape).astype("f4"), rng.random(4, "f4")
+    tables = random_tables(rng, colours, ndim)
+    arguments = as_volumes(scene, ndim), ndim, tables, shares, as_volumes(local, ndim)
+    serial = shrink(*arguments, 1)
+    expected = plain_shrink(scene.astype(float), tables, shares, local)
+    assert_allclose(serial.reshape(scene.shape), expected, atol=1e-5)
     with small_pieces():
-        assert_array_equal(shrink(scene, lams, eps, threads), serial)
+        assert_array_equal(shrink(*arguments, threads), serial)
 
 
 @seeded
 @given(shapes(9), rngs)
 def test_the_frame_is_tight(shape, rng):
-    scene, eps = rng.normal(size=shape).astype(np.float32), per_band(rng, len(shape), 0.1, 1)
-    assert_allclose(shrink(scene, [0 * level for level in eps], eps, 1), scene, atol=3e-6)
+    scene = as_volumes(rng.normal(size=(1, *shape)).astype("f4"), len(shape))
+    tables = [t * np.float32([1, 1e-20, 1]) for t in random_tables(rng, 1, len(shape))]
+    kept = shrink(scene, len(shape), tables, rng.random(4, "f4"), np.ones_like(scene[0]), 1)
+    assert_allclose(kept, scene, atol=3e-6)
 
 
 def test_band_means_of_a_flat_spectrum_are_the_filters_squared_norms():
-    fine, coarse = band_means(np.ones((64, 33)), (64, 64))
-    assert_allclose(fine, 1 / 9, rtol=0.06)
-    assert_allclose(coarse.sum(), fine[0])
+    fine, middle, coarse = band_means(np.ones((64, 33)), (64, 64))
+    assert_allclose(fine, 1 / 9)
+    assert_allclose([middle.sum(), coarse.sum()], [fine[0], middle[0]])
+
+
+@seeded
+@given(shapes(7), st.integers(1, 3), st.sampled_from([-1.0, 1.0]), rngs)
+def test_the_layers_match_their_twins(shape, colours, side, rng):
+    scene, extended, last, taken, pressed = rng.normal(
+        size=(5, colours, *volume_shape(shape))
+    ).astype("f4")
+    local, rest = rng.uniform(0.3, 3, scene.shape[1:]).astype("f4"), np.empty_like(scene)
+    layers.remove_points(scene, extended, local, side, 0.4, 0.5, rest, 0, scene.shape[1])
+    heights = np.maximum(side * (scene - extended)[0], 0)
+    share = plain_share(heights**2 / local, 0.4, 0.5, 1)
+    assert_allclose(rest, scene - share * (scene - extended), atol=1e-5)
+
+    light = (extended + pressed).clip(-1, 0.5)
+    whole, pressure = (light + scene - rest).clip(-1, 0.5), 0.2 * (extended + pressed - light)
+    multiplier = 0.7 * (scene - whole)
+    tie = whole + 0.3 * (whole - last) - multiplier - pressure
+    limits = np.tile(np.float32([-1, 0.5]), (colours, 1))
+    layers.join(scene, rest, extended, limits, last, taken, pressed, 0.3, 0.7, 0.2, 0, len(local))
+    found = [scene, extended, last, taken, pressed]
+    assert_allclose(found, [tie, light, whole, multiplier, pressure], atol=1e-5)
+
+
+@seeded
+@given(st.integers(1, 4), rngs)
+def test_patch_cost_is_the_least_over_the_gains(patches, rng):
+    power, signal = rng.exponential(3, (2, patches, 40)).astype("f4")
+    tried = np.linspace(-3, 3, 2001)[:, None, None]
+    means = 1 + np.exp(tried) * signal
+    least = ((np.log(means) + power / means).sum(axis=2) + tried[..., 0] ** 2 / 2).min(axis=0).sum()
+    starts, gains = 40 * np.arange(patches + 1), np.zeros(patches)
+    cost = screening.patch_cost(power.ravel(), signal.ravel(), starts, gains, 40)
+    assert_allclose(cost, least, rtol=1e-4)
+
+
+@seeded
+@given(shapes(8), rngs)
+def test_window_extremes_match_scipy(shape, rng):
+    values, reach = rng.random(volume_shape(shape), "f4"), rng.integers(0, 4, 3)
+    low, high = np.empty((2, values.size), "f4")
+    screening.window_extremes(values, np.arange(values.size), reach, low, high)
+    assert_array_equal(low, scipy.ndimage.minimum_filter(values, 2 * reach + 1).ravel())
+    assert_array_equal(high, scipy.ndimage.maximum_filter(values, 2 * reach + 1).ravel())
 
 
 @seeded
@@ -126,26 +188,8 @@ def test_spectral_passes_match_their_formulas(rows, columns, rng):
     close([data, residual], moved)
 
     corrected = prior + transfer.conj() * residual / (0.3 * stiffness)
-    fourier.correct(prior, transfer, residual, stiffness, 0.3, gain, counts, sums, 0, rows)
+    fourier.correct(prior, transfer, residual, stiffness, 0.3, 0, rows)
     close(prior, corrected)
-    close(sums, (counts * abs(residual) ** 2 / gain).sum(axis=1))
-
-
-@seeded
-@given(st.integers(1, 5), st.integers(1, 40), rngs)
-def test_poisson_step_takes_the_prox_of_the_likelihood(rows, columns, rng):
-    blurred, multiplier = rng.normal(size=(2, rows, columns)).astype(np.float32)
-    counts = rng.poisson(2, blurred.shape).astype(np.float32)
-    counts[rng.random(counts.shape) < 0.2] = np.nan
-    point = 3 + 2 * (blurred + multiplier.astype(float))
-    y = (point - 1.5 + np.sqrt((point - 1.5) ** 2 + 6 * counts)) / 2
-    lit = counts > 0
-    assert_allclose((y - point)[lit] + 1.5 * (1 - counts[lit] / y[lit]), 0, atol=1e-9)
-    y = np.where(np.isnan(counts), point, y)
-
-    fourier.poisson_step(blurred, counts, multiplier, 3.0, 2.0, 1.5, 0, rows)
-    assert_allclose(multiplier, (point - y) / 2, atol=1e-5)
-    assert_allclose(blurred, (y - 3) / 2 - multiplier, atol=1e-5)
 
 
 @seeded
@@ -161,9 +205,10 @@ def test_scene_step_is_the_least_squares_solution(shape, boundary, masked, rng, 
     stiffness = 1 + squared_frequency(domain.shape)
 
     def step(threads):
-        seen = observation.Observation(frame, ignored if masked else None, psf, domain, threads)
+        seen = observation.Observation(frame[None], [psf], domain, np.eye(1), threads)
+        seen.leave_out(ignored[None])
         spectrum = seen.forward(prior)
-        seen.fit(spectrum, stiffness, 0.2, noise=1e-5)
+        seen.fit([spectrum], [stiffness], [0.2], [1e-5])
         return seen.backward(spectrum)
 
     # A row of the blur is the correlation of the PSF with the observed pixel.
@@ -179,21 +224,3 @@ def test_scene_step_is_the_least_squares_solution(shape, boundary, masked, rng, 
     assert_allclose(serial.ravel(), prior.ravel() + move, atol=2e-3)
     with small_pieces():
         assert_array_equal(step(threads), serial)
-
-
-@seeded
-@given(
-    st.lists(st.sampled_from([1, 2, 3, 5, 16, 18, 25, 27, 40]), min_size=1, max_size=2),
-    st.sampled_from([16, 18, 25, 32, 45, 60, 75, 128]),
-    rngs,
-    thread_counts,
-)
-def test_transforms_match_scipy(leading, last, rng, threads):
-    array = rng.normal(size=(*leading, last)).astype(np.float32)
-    with mock.patch.object(transform, "_LEAST_SIZE", 1), small_pieces():
-        spectrum = transform.forward(array, 1)
-        assert_allclose(spectrum, scipy.fft.rfftn(array), atol=2e-6 * np.sqrt(array.size))
-        assert_array_equal(transform.forward(array, threads), spectrum)
-        serial = transform.backward(spectrum.copy(), array.shape, 1)
-        assert_allclose(serial, array, atol=3e-6)
-        assert_array_equal(transform.backward(spectrum, array.shape, threads), serial)

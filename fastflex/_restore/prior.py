@@ -1,0 +1,100 @@
+"""The prior's step: the scene as points on extended light, each layer shrunk in its own way.
+
+Extended light is sparse in the wavelet frame. Points are sparse in pixels, and lie on one side of
+it. Every threshold follows the local noise, and colours are judged together.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastflex._kernels.frame import LAM
+from fastflex._kernels.layers import join, remove_points
+from fastflex._kernels.runtime import Call, launch
+from fastflex._restore.frame import shrink, volume_shape
+from fastflex._restore.weights import Weights
+from fastflex._support.checks import Array
+
+# The share of a coefficient's energy that is the mean over colours: for brightness, and for a tint.
+_SHARED = 0.5, 0.7
+# Multiply-adds, or their equal in time, for each pixel of a pass.
+_WORK = 30
+
+
+class Prior:
+    """The two layers of a scene whose components lie on the first axis."""
+
+    def __init__(
+        self,
+        scene: Array,
+        weights: Sequence[Weights],
+        level: float,
+        side: int,
+        limits: tuple[float, float],
+        threads: int,
+    ) -> None:
+        """Start with flat extended light at `level`. Points lie on `side` of it.
+
+        `limits` bound the first component.
+        """
+        self.weights, self.side, self.threads, self.ndim = weights, side, threads, scene.ndim - 1
+        self.shape = (len(scene), *volume_shape(scene.shape[1:]))
+        self.limits = np.tile(np.array([-np.inf, np.inf], np.float32), (len(scene), 1))
+        self.limits[0] = limits
+        self.extended, self.multiplier, self.pressure = (
+            np.zeros(self.shape, np.float32) for _ in range(3)
+        )
+        self.extended[0] = level
+        self.previous: Array | None = None
+        self.shares = np.array([weights[0].context, *_SHARED, weights[0].firm], np.float32)
+        # The components are shrunk in units of their own Wiener errors, so they can be compared.
+        self.errors = np.array([w.error for w in weights])
+        self.bands = self._tables([w.bands for w in weights])
+
+    def step(self, scene: Array, couplings: Sequence[float], local: Array | None) -> None:
+        """Turn the scene into the point that the next fit is tied to, in place.
+
+        `local` is the noise's variance over its mean, if it is not even.
+        """
+        scene, local, first = scene.reshape(self.shape), self._laid_out(local), self.weights[0]
+        scene += self.multiplier
+        rest = self._less_points(scene, couplings[0], local)
+        tables = [table.copy() for table in self.bands]
+        for table in tables:
+            table[..., LAM] *= np.square(couplings, dtype=np.float32)[:, None]
+        del self.extended  # The shrinkage is a peak of memory.
+        self.extended = shrink(rest, self.ndim, tables, self.shares, local, self.threads)
+        inertia = 0.0 if self.previous is None else first.inertia
+        if self.previous is None:
+            self.previous = np.zeros_like(scene)
+        layers = scene, rest, self.extended, self.limits, self.previous, self.multiplier
+        self._launch(Call(join, *layers, self.pressure, inertia, first.memory, first.holding))
+
+    def polish(self, scene: Array, local: Array | None) -> None:
+        """Take from the scene, in place, the noise that the last fit let through."""
+        scene, local = scene.reshape(self.shape), self._laid_out(local)
+        rest = self._less_points(scene, self.weights[0].couplings[1], local)
+        scene -= rest
+        tables = self._tables([w.polish for w in self.weights])
+        scene += shrink(rest, self.ndim, tables, self.shares, local, self.threads)
+
+    def _laid_out(self, local: Array | None) -> Array:
+        if local is None:
+            return np.ones((1, 1, self.shape[-1]), np.float32)
+        return local.reshape(self.shape[1:])
+
+    def _less_points(self, scene: Array, coupling: float, local: Array) -> Array:
+        (lam, eps), rest = self.weights[0].points, np.empty_like(scene)
+        penalty = float(self.side), lam * coupling**2, eps
+        self._launch(Call(remove_points, scene, self.extended, local, *penalty, rest))
+        return rest
+
+    def _tables(self, components: Sequence[Sequence[Array]]) -> list[Array]:
+        """Each level's table for all the components."""
+        units = (self.errors[:, None, None] ** [-1, -2, -1]).astype(np.float32)
+        return [
+            np.ascontiguousarray(np.stack(level) * units) for level in zip(*components, strict=True)
+        ]
+
+    def _launch(self, call: Call) -> None:
+        launch(call, self.shape[1], self.threads, _WORK * self.multiplier.size, 1)

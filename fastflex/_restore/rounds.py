@@ -1,0 +1,164 @@
+"""The restoration of channels that belong together, from their reading and their estimate.
+
+    min over u, v of  ‖Au - z‖²/(2σ²) + ‖u - v‖²/(2s²) + prior(v)
+
+A round is the prior's step in v, and then the fit of u to the data. The coupling s tightens from
+round to round. Where the noise is stronger, σ and s are both taken to be greater. The fit depends
+on their ratio alone, so it stays one filter, and only the prior's thresholds vary from place to
+place.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fastflex._restore.camera import Exposure, Reading
+from fastflex._restore.colours import mixed
+from fastflex._restore.domain import Domain
+from fastflex._restore.estimation import Estimate
+from fastflex._restore.leftovers import Leftovers
+from fastflex._restore.observation import Observation
+from fastflex._restore.pixels import fill_smoothly
+from fastflex._restore.prior import Prior
+from fastflex._restore.spectrum import centred, squared_frequency
+from fastflex._support.checks import Array
+
+# The local variance is taken to be at least this share of the mean.
+_QUIETEST = 0.003
+# The glare of a lamp is known to within this share.
+_GLARE_ERROR = 0.01
+
+
+class Rounds:
+    """The state of a restoration, from the Wiener estimate on."""
+
+    def __init__(
+        self,
+        exposure: Exposure,
+        reading: Reading,
+        psfs: Sequence[Array],
+        domain: Domain,
+        estimate: Estimate,
+        nonnegative: bool,
+        threads: int,
+    ) -> None:
+        self.domain, self.estimate, self.nonnegative = domain, estimate, nonnegative
+        units, found = estimate.camera.units, estimate.statistics[0]
+        self.zeros = (estimate.basis.sum(axis=1) * units.zero).tolist()
+        self.noises = [weights.deviation for weights in estimate.weights]
+        frames = mixed(estimate.basis, reading.light)
+        self.observation = Observation(frames, psfs, domain, estimate.basis, threads)
+        if reading.holes.any():
+            self.observation.leave_out(reading.holes)
+        if reading.clipped is not None:
+            levels = units.working(exposure.values, exposure.ignored)
+            self.observation.clip(
+                reading.clipped, levels - (0 if reading.glare is None else reading.glare)
+            )
+            del levels
+
+        spectra = []
+        for frame, zero in zip(frames, self.zeros, strict=True):
+            guess = domain.first_guess(frame)
+            domain.impose(guess, zero)
+            spectra.append(self.observation.forward(guess))
+        del guess
+        self.observation.wiener(spectra, [s.spectrum for s in estimate.statistics], self.noises)
+        self._adopt(spectra)
+        self.wiener = [
+            w.wiener * scene[domain.inside]
+            for w, scene in zip(estimate.weights, self.scene, strict=True)
+        ]
+
+        low, high, side = -math.inf, math.inf, 1
+        if found.background:
+            (low, high), side = (
+                found.background.limits(frames[0], found.noise),
+                found.background.side,
+            )
+        if (nonnegative or not units.encoding.linear) and (estimate.basis[0] >= 0).all():
+            low, high = max(low, self.zeros[0]), max(high, self.zeros[0])
+        local = self._local_variance(reading, exposure.deviations, psfs[0])
+        self.lamps = reading.lamps
+        self.leftovers = Leftovers(self.observation, self.noises, local)
+        self.prior = Prior(self.scene, estimate.weights, found.level, side, (low, high), threads)
+
+    def run(self, tick: Callable[[float], object]) -> Array:
+        """The channels' light over the frame, in working units."""
+        weights, observation = self.estimate.weights, self.observation
+        pairs = zip(weights, self.estimate.statistics, strict=True)
+        stiffnesses = [
+            found.stiffness(found.spectrum.on(self.domain.shape), w.error, w.tilt)
+            for w, found in pairs
+        ]
+        course = np.geomspace(*np.transpose([w.couplings for w in weights]), self.estimate.rounds)
+        for couplings in course.tolist():
+            self.prior.step(self.scene, couplings, self.leftovers.local)
+            for index, zero in enumerate(self.zeros):
+                self.domain.impose(self.scene[index], zero)
+            spectra = [observation.forward(component) for component in self.scene]
+            del self.scene  # The fit is a peak of memory.
+            factors = [(noise / s) ** 2 for noise, s in zip(self.noises, couplings, strict=True)]
+            observation.fit(
+                spectra, stiffnesses, factors, self.noises, self.leftovers.update, rough=True
+            )
+            self._adopt(spectra)
+            tick(1 / len(course))
+        local = self.leftovers.local
+        del self.observation, self.leftovers, observation, stiffnesses
+        self.prior.polish(self.scene, local)
+        del self.prior, local
+        return self._finish()
+
+    def _adopt(self, spectra: list[Array]) -> None:
+        """Take the scene whose components have these spectra, and empty the list."""
+        scenes = [self.observation.backward(spectra.pop(0)) for _ in range(len(spectra))]
+        self.scene: Array = np.stack(scenes) if len(scenes) > 1 else scenes[0][None]
+
+    def _local_variance(
+        self, reading: Reading, deviations: Array | None, psf: Array
+    ) -> Array | None:
+        """The variance of the data that tell of each pixel of the scene, over its mean, or None."""
+        law, units, observation = self.estimate.law, self.estimate.camera.units, self.observation
+        if law.even and deviations is None and reading.glare is None:
+            return None
+        variance = law.variance(reading.whole_light(), units, deviations)
+        if reading.glare is not None:
+            variance += (_GLARE_ERROR * np.minimum(reading.glare, np.ptp(reading.light))) ** 2
+        if deviations is not None and reading.holes.any():
+            for channel, holes in zip(variance, reading.holes, strict=True):
+                fill_smoothly(channel, holes)
+        variance = variance.mean(axis=0) / np.float32(self.estimate.variance)
+        spectrum = observation.forward(self.domain.mirrored(variance))
+        spectrum *= observation.forward(
+            centred((psf**2 / (psf**2).sum()).astype(np.float32), self.domain.shape)
+        ).conj()
+        spectrum *= np.exp(-squared_frequency(self.domain.shape))
+        local = np.maximum(observation.backward(spectrum), max(variance.min(), _QUIETEST))
+        return local ** np.float32(self.estimate.weights[0].follow)
+
+    def _finish(self) -> Array:
+        frames = self.scene[(slice(None), *self.domain.inside)]
+        for frame, weights, wiener in zip(frames, self.estimate.weights, self.wiener, strict=True):
+            frame *= 1 - weights.wiener
+            frame += wiener
+        channels = mixed(self.estimate.basis.T, frames)
+        if self.lamps is not None:
+            places, light = self.lamps
+            channels[places] += light
+        if self.nonnegative:
+            zero, most = self.estimate.camera.units.zero, self.estimate.statistics[0].noise / 2
+            for channel in channels:
+                channel -= _clipped_light(channel, zero, most)
+        return channels
+
+
+def _clipped_light(frame: Array, zero: float, most: float) -> float:
+    """What to take from every pixel, up to `most`, for clipping at `zero` to keep the flux."""
+    shift = 0.0
+    for _ in range(4):  # Newton's method rises to it from below.
+        dark = frame[frame < zero + shift]
+        added = float((zero - dark).sum(dtype=np.float64))
+        shift = min(max(added, 0) / max(frame.size - dark.size, 1), most)
+    return shift

@@ -1,0 +1,124 @@
+"""How a picture's features set the prior's weights and the course of the rounds.
+
+Each quantity is one smooth function of the features, so nothing jumps between similar pictures.
+All constants are pure numbers, so units do not matter. `bench/restoration_fit.py` fits them.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastflex._restore.outlook import Outlook
+from fastflex._support.checks import Array
+
+# A row times `Outlook.features` is the logarithm of a quantity, or of the odds of a share, or is an
+# exponent. The first four columns count as far as the scene fills the frame, and the next four as
+# far as it stands on a floor. The last is for the tints of a colour picture.
+# fmt: off
+LAWS: dict[str, Sequence[float]] = {
+    #                  1  noisy  edges smooth      1  noisy   soft    3-D   tint
+    # The first coupling s, over r.
+    "first":    (  3.41,  0.98,  1.57,     0,  2.62,  0.15,  2.26,   0.2,     0),
+    # The last coupling, over r.
+    "last":     (  0.77,  0.52, -2.62,     0,  0.49,  0.82, -0.93,  -0.1,     0),
+    # The fine wavelets' lam, over s².
+    "weight":   (  1.18, -0.04,  1.33,     0,  -0.5, -0.12,  1.05,  -0.2,     0),
+    # Each coarser level's lam, over the one before.
+    "coarse":   ( -0.28,     0,   1.1,     0,  0.85,     0, -3.29, -0.55,     0),
+    # lam follows the error in its band to this power.
+    "band":     ( -0.09,     0,     0,     0, -0.33,     0, -0.21, -0.27,     0),
+    # The wavelets' eps, over the last coupling.
+    "eps":      ( -0.43,  -0.1, -1.31,     0, -2.13,  0.39,  2.57,  0.95,     0),
+    # eps follows the scene in its band to this power.
+    "band_eps": (   0.8,     0,     0,     0,  0.13,     0,     0,     0,     0),
+    # The share of a coefficient's energy that the other bands give.
+    "context":  ( -0.71,     0,     0,     0,  0.01,     0, -3.67,    -6,     0),
+    # How firm the wavelets' shrinkage is.
+    "firm":     ( -1.49, -0.37,     0,     0,  0.82,     0, -3.06,   3.2,     0),
+    # The points' lam, over s².
+    "points":   (  3.75,     0,     0,     0,  3.68,     0,  1.74,  -0.5,     0),
+    # Thresholds follow the local noise to this share, as a power.
+    "follow":   (  2.71,     0,     0,     0,  4.07,     0,     0,     0,     0),
+    # s² follows the scene's spectrum to this share, as a power.
+    "tilt":     ( -2.02,     0,     0,     0, -2.19,     0,     0,     0,     0),
+    # The share of the last move that is made again.
+    "inertia":  ( -0.04,  0.33,   1.5,     0,  1.29,     0, -2.87,   0.1,     0),
+    # The share of the prior's multiplier that a round hands on.
+    "memory":   ( -2.19, -0.46,  1.38,     0,  1.78,     0,     0,  -0.9,     0),
+    # The same for the limits' multiplier.
+    "holding":  ( -0.18,     0,     0,     0,  0.44,     0,     0,  -2.1,     0),
+    # The last shrinkage's lam, over the variance of the noise that is left.
+    "polish":   (  1.26,     0,     0,     0,  2.46,     0,     0,    -2,     0),
+    # The Wiener estimate's share of the result. None beats it on a Gaussian scene.
+    "wiener":   ( -0.93,  -0.3, -7.55,     2, -8.89,     0,     0,     0,     0),
+}
+# fmt: on
+# A scene on a floor takes more rounds, and so does a drawing, whose edges are all that it has.
+_FEWEST_ROUNDS, _MOST_ROUNDS = 8, 50
+# The points' eps over the last coupling.
+_POINT_EPS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The prior and the rounds for one component. `LAWS` says what the plain numbers mean."""
+
+    #: The data term's σ, and the Wiener estimate's error r.
+    deviation: float
+    error: float
+    rounds: int
+    #: The first and the last coupling s.
+    couplings: tuple[float, float]
+    #: For each level, a row for each band: the factor of its coefficients, lam/s², and eps.
+    bands: tuple[Array, ...]
+    #: The same for the last shrinkage, with lam itself.
+    polish: tuple[Array, ...]
+    #: The points' lam/s² and eps.
+    points: tuple[float, float]
+    context: float
+    firm: float
+    follow: float
+    tilt: float
+    inertia: float
+    memory: float
+    holding: float
+    wiener: float
+
+
+def weigh(
+    components: Sequence[Outlook], shifts: Mapping[str, float] | None = None
+) -> tuple[Weights, ...]:
+    """The weights for components that are restored together. A fit may shift the laws."""
+    return tuple(_weights(each, index > 0, shifts or {}) for index, each in enumerate(components))
+
+
+def _weights(outlook: Outlook, tint: bool, shifts: Mapping[str, float]) -> Weights:
+    features = outlook.features(tint)
+    logs = {name: float(features @ law) + shifts.get(name, 0) for name, law in LAWS.items()}
+    size = {name: math.exp(value) for name, value in logs.items()}
+    share = {name: value / (1 + value) for name, value in size.items()}
+    noise, error, passed = outlook.noise, outlook.error, outlook.passed
+    last = error * size["last"]
+    stiffness = (noise / last) ** 2 * outlook.found.stiffness(outlook.scene, error, share["tilt"])
+    let_through = outlook.sizes(noise**2 * passed / (passed + stiffness) ** 2)
+    bands, polish = [], []
+    for level, norm in enumerate(outlook.norms):
+        lam = size["weight"] * size["coarse"] ** level * outlook.in_errors[level] ** logs["band"]
+        eps = last * size["eps"] * outlook.in_scene[level] ** logs["band_eps"]
+        bands.append(np.array([norm**-0.5, lam, eps], np.float32).T)
+        lam = np.maximum(size["polish"] * let_through[level] ** 2, 1e-30)
+        polish.append(np.array([norm**-0.5, lam, 0 * eps], np.float32).T)
+    effort = min(outlook.floor**2 + (1 - outlook.floor) * outlook.edges**6, 1)
+    shares = ("context", "firm", "follow", "tilt", "inertia", "memory", "holding", "wiener")
+    return Weights(
+        deviation=noise,
+        error=error,
+        rounds=round(_FEWEST_ROUNDS + (_MOST_ROUNDS - _FEWEST_ROUNDS) * effort),
+        couplings=(error * size["first"], last),
+        bands=tuple(bands),
+        polish=tuple(polish),
+        points=(size["points"], last * _POINT_EPS),
+        **{name: share[name] for name in shares},
+    )

@@ -1,0 +1,210 @@
+"""`deblur` on pictures as cameras make them: stray pixels, clipping, gamma, colours and noise."""
+
+import logging
+import warnings
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import skimage.data
+from numpy.testing import assert_allclose, assert_array_equal
+from restoration_cases import (
+    Case,
+    balls,
+    colour_cases,
+    counted,
+    disk,
+    gaussian,
+    grey,
+    moffat,
+    noisy,
+    points,
+    shake,
+    spoilt,
+    star_field,
+    track_mask,
+)
+from restoration_scores import restored
+
+import fastflex as ff
+from fastflex import _restore as stages
+from fastflex._restore.encoding import Encoding
+
+CAMERA = grey(skimage.data.camera(), 2)[20:200, 40:220] / 255
+PSFS = {"gaussian": gaussian(1.8, 1.8), "disk": disk(4), "shake": shake(13, 80)}
+every_psf = pytest.mark.parametrize("psf", PSFS.values(), ids=PSFS)
+
+
+def set_aside(image, psf, **options):
+    settings = stages.check_settings(image.shape, image.dtype, psf, **options)
+    found = np.zeros(image.shape, bool)
+    stages.restore(image, settings, stages.estimate([image], settings), set_aside=found)
+    return found
+
+
+def rms(array):
+    return np.sqrt(np.mean(np.square(array)))
+
+
+@every_psf
+@pytest.mark.parametrize("defect", ["fill", "tracks", "stamp"])
+def test_stray_pixels_are_found_as_well_as_by_a_mask(defect, psf):
+    case = spoilt(defect, CAMERA, psf)
+    assert_array_equal(set_aside(case.observed, psf), ~case.scored)
+    masked = ff.deblur(case.observed, psf, mask=~case.scored)
+    assert case.gain(restored(case)) > max(case.gain(masked) - 0.2, 3)
+
+
+@every_psf
+@pytest.mark.parametrize("defect", ["salt", "overexposed", "crushed", "jpeg", "resampled"])
+def test_other_defects_still_gain(defect, psf):
+    case = spoilt(defect, CAMERA, psf)
+    assert case.gain(restored(case)) > 2
+
+
+def test_a_fill_stays_and_a_track_is_mended():
+    fill, tracks = (spoilt(defect, CAMERA, PSFS["disk"]) for defect in ("fill", "tracks"))
+    assert_array_equal(restored(fill)[~fill.scored], 0)
+    assert rms((restored(tracks) - tracks.truth)[~tracks.scored]) < 0.1
+
+
+def test_saturated_tracks_are_not_taken_for_lamps():
+    case = spoilt("tracks", CAMERA, PSFS["gaussian"])
+    pixels = (255 * case.observed).round().clip(0, 255).astype(np.uint8)
+    assert rms((ff.deblur(pixels, case.psf) / 255 - case.truth)[~case.scored]) < 0.1
+
+
+def test_the_count_is_logged(caplog):
+    case = spoilt("tracks", CAMERA, PSFS["gaussian"])
+    with caplog.at_level(logging.INFO, "fastflex"):
+        restored(case)
+    assert f" {(~case.scored).sum()} pixels set aside" in caplog.text
+
+
+@pytest.mark.parametrize("psf", [gaussian(0.7, 0.7), moffat(2, 2.5, 8), disk(3), shake(13, 81)])
+def test_stars_and_sharp_detail_are_not_set_aside(psf):
+    stars = counted("", points((160, 160), 60, 82, 0), psf, 1e6, 50, np.random.default_rng(0), 128)
+    text = noisy("", grey(skimage.data.page()), psf, 0.5, 128, np.random.default_rng(0))
+    for case in (stars, text):
+        assert not set_aside(case.observed, psf).any()
+
+
+@every_psf
+def test_lamps_come_back_small_and_without_rings(psf):
+    case, clean = spoilt("lamps", CAMERA, psf), spoilt("none", CAMERA, psf)
+    scene, lamps = restored(case), case.truth == 1
+    assert rms(case.error(scene)) < 1.3 * rms(clean.error(restored(clean)))
+    assert np.mean(scene[lamps] > 1) > 0.7
+    assert np.sum(scene > 1.5) < 3 * lamps.sum()
+
+
+@every_psf
+def test_gamma_is_undone_in_linear_light(psf):
+    case = spoilt("gamma", CAMERA, psf)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert case.gain(restored(case)) - 1 > case.gain(ff.deblur(case.observed, psf)) > 0
+
+
+def test_srgb_has_its_white_at_the_maximum_of_the_type():
+    case = spoilt("gamma", CAMERA, PSFS["disk"])
+    pixels = (65535 * case.observed.clip(0, 1)).round().astype(np.uint16)
+    scene = ff.deblur(pixels, case.psf, gamma="srgb") / 65535
+    assert rms(scene - ff.deblur(pixels / 65535, case.psf, gamma="srgb")) < 1e-3
+    assert_allclose(Encoding("srgb").decode(np.array([0.02, 0.5])), [0.02 / 12.92, 0.21404], 1e-4)
+
+
+def test_shot_noise_needs_no_gain_or_offset():
+    case = counted("", CAMERA**2, PSFS["shake"], 3000, 2, np.random.default_rng(0), 160)
+    told = case.gain(restored(case))
+    assert case.gain((ff.deblur(0.37 * case.observed + 100, case.psf) - 100) / 0.37) > told - 0.2
+    assert told > case.gain(ff.deblur(case.observed, case.psf, noise=rms(case.truth**0.5))) + 0.2
+
+
+@every_psf
+def test_a_noise_map_beats_one_level(psf):
+    case = spoilt("noise map", CAMERA, psf)
+    even = ff.deblur(case.observed, psf, noise=rms(case.options["noise"]))
+    assert case.gain(restored(case)) > case.gain(even) + 0.3
+
+
+def test_a_noise_map_may_be_even_or_infinite_but_not_negative():
+    case = spoilt("tracks", CAMERA, PSFS["disk"])
+    noise = np.where(case.scored, 0.005, np.inf)
+    masked = ff.deblur(case.observed, case.psf, noise=0.005, mask=~case.scored)
+    assert rms(ff.deblur(case.observed, case.psf, noise=noise) - masked) < 1e-3
+    with pytest.raises(ValueError, match="noise must be at least 0"):
+        ff.deblur(case.observed, case.psf, noise=np.full(noise.shape, -1.0))
+
+
+@every_psf
+def test_a_psf_that_is_too_wide_is_named_and_does_no_harm(psf):
+    scene = grey(skimage.data.camera(), 2) / 255
+    case = spoilt("wide PSF", scene, psf)
+    with pytest.warns(UserWarning, match="too wide.*start=psf"):
+        assert case.gain(restored(case)) > 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        restored(spoilt("none", scene, psf))
+
+
+def test_another_picture_s_psf_is_named():
+    case = spoilt("none", CAMERA, shake(15, 83))
+    with pytest.warns(UserWarning, match="PSF"):
+        assert case.gain(ff.deblur(case.observed, shake(15, 84))) > -2
+
+
+def test_colours_gain_from_each_other():
+    for case in colour_cases({"": skimage.data.immunohistochemistry()[:160, :160]}, side=112):
+        apart = ff.deblur(case.observed, case.psf, channel_axis=-1)
+        assert case.gain(restored(case)) > case.gain(apart) + 0.4
+
+
+def test_one_colour_may_clip_alone_on_any_axis():
+    case = next(colour_cases({"": skimage.data.rocket()[150:320, 230:400] * [2.0, 1, 1]}, side=128))
+    case.observed, case.truth, case.limits = (
+        case.observed.clip(0, 255),
+        case.truth.clip(0, 255),
+        (0, 255),
+    )
+    assert (case.observed == 255).sum() > 100
+    scene = ff.deblur(np.moveaxis(case.observed, -1, 0), case.psf, rgb=True, channel_axis=0)
+    assert case.gain(np.moveaxis(scene, 0, -1)) > 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("field", "options"),
+    [
+        ({}, {}),
+        ({}, {"noise_model": "poisson", "noise": 5}),
+        ({"slope": 2}, {}),
+        ({"clip": 16383}, {}),
+        ({"tracks": 4}, {}),
+    ],
+)
+def test_stars_on_a_galaxy(field, options):
+    case, stars = star_field(90, side=160, count=24, **field)
+    scene = ff.deblur(case.observed, case.psf, **options)
+    assert rms(case.error(scene)) < 15
+    found, true = (scipy.ndimage.uniform_filter(a, 3) for a in (scene - case.truth + stars, stars))
+    assert_allclose(found[stars > 1e4], true[stars > 1e4], rtol=0.15)
+
+
+@pytest.mark.slow
+def test_a_volume_with_a_fill_and_tracks():
+    rng, psf = np.random.default_rng(0), gaussian(1.5, 1.2, 1.2)
+    case = noisy("", 20 + 200 * balls((36, 52, 52), 10, seed=85), psf, 1, 40, rng)
+    planes, _, columns = np.indices(case.truth.shape)
+    fill, tracks = columns < planes / 2, track_mask(case.truth.shape, 5, rng, length=5)
+    spoilt_volume = np.where(fill, 0, case.observed + 300 * tracks)
+    scored = Case("", case.truth, case.observed, psf, scored=~fill)
+    assert_array_equal(set_aside(spoilt_volume, psf), fill | tracks)
+    assert scored.gain(ff.deblur(spoilt_volume, psf)) > scored.gain(restored(case)) - 1
+
+
+@pytest.mark.slow
+def test_without_a_psf_one_is_found():
+    case = spoilt("none", grey(skimage.data.camera(), 2) / 255, shake(13, 80))
+    expected = ff.deblur(case.observed, ff.psf.estimate(case.observed))
+    assert_array_equal(ff.deblur(case.observed), expected)
