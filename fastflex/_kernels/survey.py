@@ -116,7 +116,7 @@ def linearise(z: Array, segments: Array, params: Array, out: Array) -> None:
     """Fill a column of `out` for each coordinate of `z`, whose units are the rows of `segments`.
 
     It gets the penalty's slope; the diagonal of its Hessian; the ends of the interval about `z` in
-    which it has no kink; and, in a group, the entry of the vector v that takes v·vᵀ off the Hessian.
+    which it has no kink; and, in a group, its entry of the v for which the Hessian lacks v·vᵀ.
     """
     for s in range(len(segments)):
         start, kind = segments[s, START], segments[s, KIND]

@@ -83,13 +83,12 @@ def test_a_logistic_run_follows_a_bounded_penalty_out_to_where_the_classes_separ
     assert (np.sign(matrix @ result.x) == np.sign(data)).all()
 
 
-@pytest.mark.parametrize(
-    "penalty", [ff.MCP(20, 0.01), ff.LogSum(4, 0.1), ff.SCAD(20, 1.05)], ids=repr
-)
+@pytest.mark.parametrize("penalty", [ff.MCP(1, 3), ff.LogSum(4, 2), ff.SCAD(1, 3.7)], ids=repr)
 def test_easing_a_non_convex_penalty_in_ends_lower_than_coordinate_descent(penalty):
     ratios = []
     for seed in range(3):
-        problem = ff.Problem(ff.LeastSquares(*design(100, 400, seed=seed)), penalty, 400)
+        matrix, data = design(100, 400, seed=seed)
+        problem = ff.Problem(ff.LeastSquares(matrix / 20, data), penalty, 400)
         plain = ff.solve(problem, schedules.Cyclic(range(400)), max_iter=10**6)
         ratios.append(ff.solve(problem).objective / plain.objective)
         # A start other than zero keeps to its own valley.

@@ -13,9 +13,9 @@ _NEWCOMERS = 50
 def choose(urges: Array, cheap: int) -> tuple[Array, float]:
     """The first columns of the next set's units, from the `urges` of `survey.survey`.
 
-    The units that are off their kinks come first. The most urgent of the rest follow: as many again,
-    or more if they cost little. `cheap` units cost as much as a round does, so that many may join
-    before they are about to move, as the nearest to it are likely to.
+    The units that are off their kinks come first. The most urgent of the rest follow: as many
+    again, or more if they cost little. `cheap` units cost as much as a round does, so that many may
+    join before they are about to move, as the nearest to it are likely to.
 
     Also return the sum of the urges of those that are about to move, but find no room.
     """
