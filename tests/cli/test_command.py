@@ -125,7 +125,7 @@ def test_a_stack_that_was_saved_plane_by_plane(deblur, scene):
 @pytest.mark.parametrize("output", ["out/", "b.png"])
 def test_a_format_that_is_not_read(deblur, output):
     PIL.Image.new("L", (8, 8)).save("a.pcx")
-    assert "not an image in a format" in deblur(f"a.pcx -o {output}", status=1).err
+    assert "not an image in TIFF, PNG" in deblur(f"a.pcx -o {output}", status=1).err
 
 
 @pytest.mark.parametrize("unit", [1e-60, 1e60])
@@ -165,7 +165,9 @@ def test_mid_grey_stays_mid_grey(deblur, output, grey):
 
 
 def test_overshoot_saturates_and_is_reported(deblur, report):
-    step = np.repeat([[0] * 12 + [65535] * 12], 24, 0).astype("uint16")
+    # A step with no noise at all would be a fill, which is left as it is.
+    grain = np.random.default_rng(0).integers(200, size=(24, 24))
+    step = (np.repeat([[0] * 12 + [65335] * 12], 24, 0) + grain).astype("uint16")
     tifffile.imwrite("a.tif", step)
     run = deblur("a.tif -o b.tif --dtype uint16 --report r.jsonl")
     exact = np.rint(ff.deblur(step, PSF))
