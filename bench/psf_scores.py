@@ -8,82 +8,31 @@ Weiss, Durand and Freeman (CVPR 2009). Times are the best of several, with kerne
 """
 
 import argparse
-import io
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import PIL.Image
-import scipy.ndimage
-import scipy.signal
 import skimage.data
-from skimage.color import rgb2gray
+from psf_cases import (
+    GREYS,
+    OTHERS,
+    aligned_psnr,
+    blurred,
+    distance,
+    grey,
+    likeness,
+    moffat_psf,
+    photographed,
+    psnr,
+    shake,
+    star_field,
+)
 from skimage.restoration import richardson_lucy
 from skimage.transform import rescale
 
 import fastflex as ff
-
-BORDER = 15
-GREYS = ("camera", "astronaut", "coffee", "chelsea", "coins", "rocket")
-OTHERS = ("brick", "grass", "gravel", "moon", "page", "text", "hubble_deep_field")
-
-
-def grey(name):
-    """The middle of one of scikit-image's pictures, 320 pixels a side at most."""
-    picture = getattr(skimage.data, name)()
-    picture = rgb2gray(picture) if picture.ndim == 3 else picture / 255
-    return picture[tuple(slice(max(n // 2 - 160, 0), n // 2 + 160) for n in picture.shape)]
-
-
-def psnr(result, truth):
-    return -10 * np.log10(np.mean((result - truth) ** 2) + 1e-12)
-
-
-def aligned_psnr(result, truth):
-    """At the best quarter-pixel shift, bilinear, of up to 14 pixels, and without the border."""
-    truth = truth[BORDER:-BORDER, BORDER:-BORDER]
-    result, (rows, columns) = result.astype(float), truth.shape
-    errors = scipy.signal.correlate(result**2, np.ones_like(truth), "valid")
-    errors -= 2 * scipy.signal.correlate(result, truth, "valid")
-    top, left = np.unravel_index(errors[1:-1, 1:-1].argmin(), (2 * BORDER - 1,) * 2)
-    misses = [result[top + i :, left + j :][:rows, :columns] - truth for i, j in np.ndindex(3, 3)]
-    misses = np.reshape(misses, (9, -1))
-    taps = np.maximum(1 - np.abs(np.arange(-3, 4)[:, None] / 4 - np.arange(-1, 2)), 0)
-    mixes = np.kron(taps, taps)
-    return -10 * np.log10(((mixes @ (misses @ misses.T)) * mixes).sum(axis=1).min() / truth.size)
-
-
-def blurred(scene, psf, noise=0.005):
-    """A picture whose surroundings are unknown, and the part of the scene that it shows."""
-    picture = scipy.signal.fftconvolve(scene, psf[(...,) + (None,) * (scene.ndim - 2)], "valid")
-    picture += noise * np.random.default_rng(0).standard_normal(picture.shape)
-    return picture, scene[psf.shape[0] // 2 :, psf.shape[1] // 2 :][
-        : len(picture), : picture.shape[1]
-    ]
-
-
-def shake(seed, side):
-    """The trail of a hand that drifts smoothly, about `side` pixels across."""
-    turns = np.random.default_rng(seed).standard_normal((2, 600))
-    path = scipy.ndimage.gaussian_filter1d(turns, 40).cumsum(axis=1)
-    path -= path.mean(axis=1, keepdims=True)
-    edges = np.arange(-side, side + 2) - 0.5
-    psf = np.histogram2d(*(path * side / np.ptp(path, axis=1).max()), (edges, edges))[0]
-    psf = scipy.ndimage.gaussian_filter(psf, 0.5 + side / 100)
-    return psf / psf.sum()
-
-
-def photographed(scene, psf, exposure=1.2):
-    """A JPEG of quality 85, blurred in linear light and clipped; and the truth."""
-    picture, truth = blurred(exposure * scene.astype(np.float32) ** 2.2, psf.astype(np.float32), 0)
-    picture, truth = (np.clip(each, 0, 1) ** (1 / 2.2) for each in (picture, truth))
-    picture = 255 * picture + 2 * np.random.default_rng(0).standard_normal(picture.shape, "f4")
-    file = io.BytesIO()
-    PIL.Image.fromarray(np.clip(picture, 0, 255).round().astype("u1")).save(
-        file, "JPEG", quality=85
-    )
-    return np.asarray(PIL.Image.open(file)), truth
 
 
 def seconds(*calls, repeats=3):
@@ -147,12 +96,9 @@ def large(data):
         lambda: ff.deblur(photo, found, **options),
         repeats=1,
     )
-    likeness = (
-        scipy.signal.correlate(found, psf).max() / np.linalg.norm(found) / np.linalg.norm(psf)
-    )
     print(
         f"large: {finding:.2f} s to find a PSF whose correlation with the true one is "
-        f"{likeness:.2f}, and {restoring:.2f} s to restore"
+        f"{likeness(found, psf):.2f}, and {restoring:.2f} s to restore"
     )
 
 
@@ -202,28 +148,37 @@ def mended(data):
 
 
 def stars(data):
-    """70 stars of 10^3.5 to 10^6 counts on a sloping sky. Ten are double, and the brightest clip."""
-    y, x = np.mgrid[:512, :512]
-    offsets, errors = np.arange(-50, 51), []
-    truth = (1 + (offsets**2 + offsets[:, None] ** 2) / 9) ** -2.5
-    for seed in range(5):
-        rng = np.random.default_rng(seed)
-        places, fluxes = rng.uniform(0, 512, (70, 2)), 10 ** rng.uniform(3.5, 6, 70)
-        angles, gaps = rng.uniform(0, 2 * np.pi, 10), rng.uniform(2, 7, 10)
-        places = [*places, *(places[:10] + (gaps * [np.cos(angles), np.sin(angles)]).T)]
-        fluxes = [*fluxes, *(fluxes[:10] * rng.uniform(0.3, 1, 10))]
-        sky = 200 + 0.05 * x
-        for (down, across), flux in zip(places, fluxes, strict=True):
-            sky += flux / truth.sum() * (1 + ((y - down) ** 2 + (x - across) ** 2) / 9) ** -2.5
-        found = ff.psf.from_points(
-            np.minimum(rng.poisson(sky) + rng.normal(0, 5, sky.shape), 16383)
-        )
-        found = np.pad(found, [((len(truth) - n) // 2,) for n in found.shape])
-        errors.append(np.abs(found - truth / truth.sum()).sum())
+    """Fields of 70 stars, of which ten are double and the brightest are clipped."""
+    errors = [distance(ff.psf.from_points(star_field(seed)), moffat_psf()) for seed in range(5)]
     print("stars: Σ abs(found - true) is", " ".join(f"{error:.3f}" for error in errors))
 
 
-PARTS = {part.__name__: part for part in (captures, speed, large, kinds, sharp, mended, stars)}
+def optics(data):
+    """`widefield` against the scalar model of the package psfmodels, if that is installed."""
+    try:
+        import psfmodels
+    except ImportError:
+        print("optics: left out, as psfmodels is not installed")
+        return
+    step, planes = 0.03, 81
+    for na, immersion, medium, depth in (
+        (1.4, 1.515, 1.515, 0),
+        (1.4, 1.515, 1.33, 3),
+        (0.75, 1, 1.33, 20),
+    ):
+        options = {"immersion": immersion, "medium": medium, "depth": depth}
+        ours = ff.psf.widefield(na, 0.52, (step, 0.02, 0.02), shape=(planes, 61, 61), **options)
+        indices = {"NA": na, "ni0": immersion, "ni": immersion, "ns": medium}
+        theirs = partial(psfmodels.scalar_psf, dxy=0.02, pz=depth, wvl=0.52, params=indices)
+        z = depth * immersion / medium + np.arange(-2, 2, 0.005)
+        focus = z[theirs(z, nx=3)[:, 1, 1].argmax()]
+        peer = theirs(focus + step * (np.arange(planes) - planes // 2), nx=61)
+        print(f"optics: NA {na}, {options}: Σ abs(difference) is {distance(ours, peer):.3f}")
+
+
+PARTS = {
+    part.__name__: part for part in (captures, speed, large, kinds, sharp, mended, stars, optics)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(

@@ -4,12 +4,17 @@ A picture's steps are its forward differences down and across, which wrap round.
 one array of shape (2, rows, columns).
 """
 
+from typing import Any
+
 import numpy as np
 
 from fastflex._kernels.runtime import helper, kernel
 from fastflex._support.checks import Array
 
-_ZERO, _ONE, _TINY = np.float32(0), np.float32(1), np.float32(1e-20)
+# A Python literal would turn float32 arithmetic into float64.
+_ZERO: Any = np.float32(0)
+_ONE: Any = np.float32(1)
+_TINY: Any = np.float32(1e-20)
 
 
 @helper

@@ -78,8 +78,8 @@ def estimated(
             found = found_psf(sample, limits, thread_count(threads))
             if size is None and fills(found.psf, limits):
                 warnings.warn(
-                    f"the PSF that was found fills its {max(limits)} pixels, so it may be cut short "
-                    "or wrong; psf.estimate takes a larger size",
+                    f"the PSF that was found fills its {max(limits)} pixels, so it may be cut "
+                    "short or wrong; psf.estimate takes a larger size",
                     stacklevel=4,
                 )
         else:

@@ -18,8 +18,8 @@ _TOLERANCE = 0.0001
 _HARD_MARGIN = 0.003
 # This many lines are tried, and the best is improved.
 _TROUGHS = 4
-# A given PSF is stretched by no more than this factor, either way. Where the spectrum says little,
-# a charge on the stretch's squared log holds it near its own width.
+# A given PSF is stretched by no more than this factor, either way. Where the spectrum says
+# little, a charge on the stretch's squared log holds it near its own width.
 _STRETCH, _PULL = 1.7, 0.008
 
 

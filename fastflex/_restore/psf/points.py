@@ -144,6 +144,8 @@ def mean_point(
     image, mask = checked_picture(image, mask, colour=False)
     if image.ndim not in (2, 3) or min(image.shape) < 3:
         raise ValueError(f"image must be one picture or volume, but has shape {image.shape}")
+    if image.shape[-1] <= 4:
+        raise ValueError(f"image must be one channel, and its shape {image.shape} ends in colours")
     shape = None if size is None else tuple(n | 1 for n in sides("size", size, image.ndim))
     side = math.isqrt(_MOST_PIXELS // math.prod(image.shape[:-2]))
     across = [max(side, side**2 // other) for other in image.shape[:-3:-1]]

@@ -52,7 +52,7 @@ def _plateaus(pixels: Array, missing: Array) -> tuple[Array, Array]:
 
 
 def _ends_sharply(blank: Array, light: Array) -> bool:
-    """Whether the blank pixels end in one step, as a fill or a frame does, and blurred light not."""
+    """Whether the blank pixels end in one step, as a fill does and blurred light does not."""
     first = second = 0.0
     for axis, way in itertools.product(range(blank.ndim if blank.any() else 0), (1, -1)):
         inside, values = (np.moveaxis(each, axis, 0)[::way] for each in (blank, light))
@@ -139,7 +139,7 @@ def read_sample(
         small = (_patch(pixels[some], missing[some], *units) for pixels, missing in regions)
         scores = [worths(_toned(patch, encoding), [()])[0] for patch in small]
         regions = [regions[n] for n in np.argsort(np.negative(scores), kind="stable")[:PATCHES]]
-    linear = [_patch(*region, *units) for region in regions]
+    linear = [_patch(pixels, missing, *units) for pixels, missing in regions]
     return Sample(
         [_toned(patch, encoding) for patch in linear], None if encoding.linear else linear
     )
