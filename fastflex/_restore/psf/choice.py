@@ -86,12 +86,14 @@ def found_psf(sample: Sample, limits: tuple[int, ...], threads: int) -> Candidat
     formula = best_formula(evidence, reach)
     _log_costs(point, formula, free)
     unit = _unit(evidence, formula, free)
-    if formula.cost < point.cost - unit * _FORMULA_MARGIN and not scatters(patches, formula.psf):
-        best, margin = formula, _FREE_MARGIN
+    if formula.cost < point.cost - unit * _FORMULA_MARGIN:
+        rival, margin = formula, _FREE_MARGIN
     else:
         credible = not (_is_point_like(psf) or fills(psf, limits))
-        best, margin = point, -_DOUBT_MARGIN if credible else _FORMULA_MARGIN
-    return free if free.cost < best.cost - unit * margin and not scatters(patches, psf) else best
+        rival, margin = point, -_DOUBT_MARGIN if credible else _FORMULA_MARGIN
+    if free.cost < rival.cost - unit * margin and not scatters(patches, psf):
+        return free
+    return point if rival is point or scatters(patches, rival.psf) else rival
 
 
 def mended_psf(sample: Sample, start: Array, limits: tuple[int, ...], threads: int) -> Candidate:

@@ -3,6 +3,9 @@
 import logging
 import math
 import warnings
+from inspect import currentframe
+from itertools import takewhile
+from traceback import walk_stack
 from typing import Any
 
 import numpy as np
@@ -28,6 +31,13 @@ _REGION = {1: (1 << 16,), 2: (768, 768), 3: (64, 160, 160)}
 _FITS = 5
 # A picture with a shorter side holds too few edges.
 _SHORTEST = 24
+
+
+def _warn(message: str) -> None:
+    """Warn at the caller's line, whether that calls `estimate` or `deblur`."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
+    ours = takewhile(lambda name: name.startswith("fastflex."), modules)
+    warnings.warn(message, stacklevel=1 + len(list(ours)))
 
 
 def _check_axes(shape: tuple[int, ...], rgb: bool, start: Array | None) -> None:
@@ -77,16 +87,15 @@ def estimated(
         if start is None:
             found = found_psf(sample, limits, thread_count(threads))
             if size is None and fills(found.psf, limits):
-                warnings.warn(
+                _warn(
                     f"the PSF that was found fills its {max(limits)} pixels, so it may be cut "
-                    "short or wrong; psf.estimate takes a larger size",
-                    stacklevel=4,
+                    "short or wrong; psf.estimate takes a larger size"
                 )
         else:
             found = mended_psf(sample, start, limits, thread_count(threads))
     if found is None:
         outcome = "the PSF is a point" if start is None else "the PSF is kept as it was"
-        warnings.warn(f"{reason}, so {outcome}", stacklevel=4)
+        _warn(f"{reason}, so {outcome}")
         found = Candidate(np.ones((1, 1)) if start is None else start, math.nan, "unknown")
     psf = trimmed(fitted(found.psf, tuple(map(min, found.psf.shape, bounds or found.psf.shape))))
     _log.info("estimate: %s, %s", found.kind, " × ".join(map(str, psf.shape)))

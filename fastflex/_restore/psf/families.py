@@ -12,7 +12,7 @@ from fastflex._restore.psf.grids import centroid, rebinned, recentred
 from fastflex._support.checks import Array
 
 # A PSF that is too wide rings, and one that is too narrow only leaves some blur. So the narrowest
-# is taken whose cost is within this of the least, times the share of the spectrum that the scene has.
+# is taken whose cost is within this of the least, times the scene's share of the spectrum.
 _TOLERANCE = 0.0001
 # A disk or line rings more than a Gaussian if it is wrong, and must beat it by this much.
 _HARD_MARGIN = 0.003

@@ -88,7 +88,7 @@ def is_wrapped(psf: Array) -> bool:
     It then peaks at index 0, and along every axis it is brighter at the far end, to which its other
     half has wrapped, than in the middle. A trail that merely starts in a corner is not.
     """
-    if psf.argmax() != 0 or max(psf.shape) < 4:
+    if psf.flat[0] < 0.99 * psf.max() or max(psf.shape) < 4:
         return False
     lines = [np.moveaxis(psf, axis, 0).reshape(n, -1)[:, 0] for axis, n in enumerate(psf.shape)]
     spread = [line for line in lines if len(line) > 3 and line[1] > 1e-3 * line[0]]

@@ -24,11 +24,13 @@ _log = logging.getLogger("fastflex")
 
 _ROUNDS = 3
 # The default reach of the PSF, in widths at half height. A bead's cone of light needs more.
-_REACH = {2: (5, 5), 3: (5, 10, 10)}
+_REACH = {2: (5, 5), 3: (5, 16, 16)}
 # A point's core, in the same widths. It must be whole, and hold no other point.
 _CORE = 1.5
 # The share by which a sound point, and the model of a neighbour, may be off in any pixel.
 _OWN_ERROR, _NEIGHBOUR_ERROR = 0.03, 0.2
+# No ring or lobe of a PSF has this share of its peak.
+_RING = 0.05
 # Of a larger picture, the middle is used.
 _MOST_PIXELS = 1 << 25
 
@@ -105,6 +107,13 @@ class _Point:
         return shifted(own, -self.offset) / self.flux, weights
 
 
+def _distinct(field: Field, reach: Array) -> Array:
+    """The peaks, without those that may be only a ring, lobe or spike of a far brighter one."""
+    heights = field.light[tuple(field.peaks.T)]
+    near = (np.abs(field.peaks[:, None] - field.peaks) <= reach).all(axis=2)
+    return field.peaks[heights >= _RING * (near * heights).max(axis=1)]
+
+
 def _is_too_sharp(light: Array, field: Field) -> bool:
     """Whether a window's peak falls off far faster than a point's, as a cosmic ray's does."""
     middle = fitted(light, (1,) * (light.ndim - 2) + (3, 3)).reshape(3, 3)
@@ -161,7 +170,7 @@ def mean_point(
     # The rim of a window is spoilt by shifting.
     window = tuple(2 * np.ceil(reach).astype(int) + 5)
     most = max(_MOST_PIXELS // 2 // math.prod(window), 8)
-    points = [_Point(field, peak, window) for peak in field.peaks[:most]]
+    points = [_Point(field, peak, window) for peak in _distinct(field, reach)[:most]]
     core = np.ix_(*(np.arange(-math.ceil(2 * w), math.ceil(2 * w) + 1) / w for w in field.widths))
     bell = np.exp(-4 * math.log(2) * sum(axis**2 for axis in core))
     for point in points:

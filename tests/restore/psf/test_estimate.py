@@ -57,7 +57,7 @@ DEFECTS = {
     "NaN": (np.where((7 * Y + 3 * X) % 29, PICTURE, np.nan), None),
     "hot pixels": (np.where((Y % 31 == 5) & (X % 37 == 5), 3 + X / 99, PICTURE), None),
     "clipping": (np.minimum(PICTURE, 0.7), None),
-    "no noise": (blurred(skimage.data.shepp_logan_phantom()[::2, ::2], SHAKE, 0)[0], None),
+    "no noise": (blurred(skimage.data.shepp_logan_phantom(), SHAKE, 0)[0], None),
 }
 
 
