@@ -33,13 +33,14 @@ def robust_mean(copies: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def pedestal(psf: Array, error: Array) -> float:
-    """The level in a picture's far corners, where faint stars add light that is not the PSF's.
+    """The level in the far corners of the plane of focus, where a PSF has next to no light.
 
-    A volume has none to measure, as a bead's cone of light fills the window.
+    Faint stars raise it. The haze of beads, if it was taken for background, lowers it.
     """
+    focus = tuple(side // 2 for side in psf.shape[:-2])
     y, x = np.ix_(*(np.linspace(-1, 1, side) for side in psf.shape[-2:]))
-    corners = (np.hypot(y, x) > 1) & (error < 10 * np.median(error))
-    return float(np.median(psf[corners])) if psf.ndim == 2 and corners.any() else 0.0
+    corners = (np.hypot(y, x) > 1) & (error[focus] < 10 * np.median(error[focus]))
+    return float(np.median(psf[focus][corners])) if corners.any() else 0.0
 
 
 def _rings(psf: Array, error: Array, open_: Array, widths: Array) -> Array:
