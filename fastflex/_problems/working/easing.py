@@ -67,13 +67,18 @@ class Easing(Saved):
     def _scads(self) -> Array:
         return _positions(self.table, (prox.SCAD,), 1)
 
-    def lower(self, descent: Descent, model: QuadraticModel, leader: int, enough: float) -> None:
-        """Take the model through the present stage."""
-        for share in _STAGES[self.stage]:
+    def lower(
+        self, descent: Descent, model: QuadraticModel, leader: int, enough: float, crowded: bool
+    ) -> None:
+        """Take the model through the present stage or, unless its set is `crowded`, all the rest."""
+        last = self.stage if crowded else len(_STAGES) - 1
+        shares, self.stage = sum(_STAGES[self.stage : last + 1], ()), last
+        for share in shares:
             model.params = self.table.params if share == 1 else self._eased(share)
             descent.lower(model, leader, enough, final=share == 1)
         if share < 1:
             return
+        self.end()
         weights = _positions(self.table, (prox.LOGSUM, prox.L0, prox.MCP, prox.SCAD), 0)
         for factor in _SHAKES:
             before, model.params = model.z.copy(), self.table.params.copy()

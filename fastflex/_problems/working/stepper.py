@@ -113,12 +113,13 @@ class WorkingSetStepper(Stepper, Planner):
         floor = self.eps**2 * dot(held, held / self.curvature.taus[members.columns])
         while True:
             damping = _DAMPINGS[self.damping] if self.curvature.varies else 1.0
-            x = self._propose(members, damping, _CROWDED * left_out + floor)
+            eased = not self.easing.over
+            x = self._propose(members, damping, _CROWDED * left_out + floor, left_out > 0)
             total = self._objective(x, margin := self._margin(x))
             rounding = 64 * self.eps * abs(total) if math.isfinite(total) else 0.0
             if total - self.total <= rounding - SUFFICIENT * self.promise:
                 break
-            if not self.easing.over:
+            if eased:
                 self.easing.advance()
             elif damping < 1:
                 self.damping += 1
@@ -132,7 +133,7 @@ class WorkingSetStepper(Stepper, Planner):
             self.total = total
         self.damping = max(self.damping - 1, 0)
 
-    def _propose(self, members: Members, damping: float, enough: float) -> Array:
+    def _propose(self, members: Members, damping: float, enough: float, crowded: bool) -> Array:
         """x, with these members moved towards the minimiser of a model."""
         columns = members.columns
         grams = Grams(self.matrix, self.threads) if self.curvature.varies else self.grams
@@ -145,7 +146,7 @@ class WorkingSetStepper(Stepper, Planner):
         if self.easing.over:
             self.descent.lower(model, leader, enough, final=True)
         else:
-            self.easing.lower(self.descent, model, leader, enough)
+            self.easing.lower(self.descent, model, leader, enough, crowded)
         x = self.point.copy()
         x[columns] = model.z
         return x
