@@ -18,7 +18,7 @@ from fastflex._support.checks import Array
 
 # The shares of the concavity in each round, and the factors of the shakes.
 _STAGES = ((0.25,), (0.4, 0.5, 0.6), (0.7, 0.8, 0.9, 1.0))
-_SHAKES = (0.85, 1.15)
+_SHAKES = (0.75, 1.3)
 # A stage is repeated while it multiplies the count of non-zeros by more than this.
 _GROWTH = 1.3
 
