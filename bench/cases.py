@@ -120,3 +120,57 @@ CASES = [
     Case("three levels", (1024, 1024), PSF, levels=3),
     Case("64×128×128 volume", (64, 128, 128), gaussian(13, 2, 3)),
 ]
+
+
+def shake(taps=27, seed=4):
+    """A made-up camera shake: a smooth random path, which lingers here and there."""
+    path = np.random.default_rng(seed).standard_normal((2, 2000)).cumsum(axis=1)
+    path = scipy.ndimage.gaussian_filter1d(path, 25)
+    path -= (path.min(axis=1) + path.max(axis=1))[:, None] / 2
+    path *= (taps / 2 - 2) / np.abs(path).max()
+    counts = np.histogram2d(*path, taps, [(-taps / 2, taps / 2)] * 2)[0]
+    psf = scipy.ndimage.gaussian_filter(counts, 0.5)
+    return psf / psf.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Convex:
+    """The cameraman under noise of 0.005, with L1 on three levels or else total variation."""
+
+    blur: str
+    psf: np.ndarray
+    wavelet: str | None
+    shape: tuple = (512, 512)
+    boundary: str = "periodic"
+    weight, levels = 3e-4, 3
+
+    @property
+    def name(self):
+        return f"{self.blur}, {self.wavelet or 'total variation'}, {'×'.join(map(str, self.shape))}"
+
+    @cached_property
+    def observed(self):
+        zoom = [n / 512 for n in self.shape]
+        truth = scipy.ndimage.zoom(pywt.data.camera() / 255, zoom, grid_mode=True, mode="reflect")
+        mode = {"periodic": "wrap", "reflect": "symmetric", "zero": "constant"}[self.boundary]
+        blurred = scipy.signal.fftconvolve(
+            np.pad(truth, len(self.psf) // 2, mode), self.psf, "valid"
+        )
+        return blurred + 0.005 * np.random.default_rng(0).standard_normal(self.shape)
+
+    def problem(self):
+        if self.wavelet is None:
+            return ff.TVDeblurring(self.observed, self.psf, self.weight, boundary=self.boundary)
+        return ff.WaveletDeblurring(
+            self.observed, self.psf, approx=ff.Zero(), detail=ff.L1(self.weight),
+            wavelet=self.wavelet, levels=self.levels, boundary=self.boundary,
+        )  # fmt: skip
+
+    @cached_property
+    def target(self):
+        """Within 0.1% of the least objective, which a long run finds to far better than that."""
+        return 1.001 * ff.solve(self.problem(), max_iter=200 if self.wavelet else 600).objective
+
+    def solve(self):
+        """Set up and solve, which is what is timed."""
+        return ff.solve(self.problem(), target=self.target, threads=2)

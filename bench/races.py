@@ -2,12 +2,13 @@
 
 import os
 import time
+import timeit
 from contextlib import contextmanager, suppress
 
 import psutil
 import threadpoolctl
 
-PEER_SECONDS = 30
+PEER_SECONDS = 10
 
 
 @contextmanager
@@ -47,7 +48,7 @@ def race(benchmark, contestants, rounds, peers=(), threads=2):
                 rival()
                 times[name].append(time.perf_counter() - began)
                 if name in peers:
-                    time.sleep(0.2)  # Their threads spin for a while after the work is done.
+                    time.sleep(0.05)  # Their threads spin for a while after the work is done.
 
     with cores(threads):
         benchmark.pedantic(ours, setup=run_rivals, rounds=rounds)
@@ -56,8 +57,13 @@ def race(benchmark, contestants, rounds, peers=(), threads=2):
     return seconds
 
 
+def rounds_for(job):
+    """As many rounds as fit in a second or so, within limits."""
+    return int(min(max(1 / timeit.timeit(job, number=1), 5), 25))
+
+
 def figure(benchmark, name, value, *, least=None, most=None):
-    """Record a ratio and its goal, for the report."""
+    """Record a ratio for the report, and print it beside the bound that we hold it to."""
     met = value >= least if most is None else value <= most
     goal = f"≥ {least:g}" if most is None else f"≤ {most:g}"
     entry = {"name": name, "value": value, "goal": goal, "met": bool(met)}

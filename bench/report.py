@@ -11,6 +11,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parent.parent / "docs"
+# The figures of the other files stand on the pages of their subjects.
+SOLVER = re.compile(r"test_(races|splitting|iterations|drop_ins|memory|neighbours)\.py")
 
 
 def table(head, rows):
@@ -35,70 +37,45 @@ def machine(run):
 
 
 def figures(records):
-    rows = [
-        [entry["name"], digits(entry["value"]), entry["goal"], "yes" if entry["met"] else "**no**"]
-        for record in records
-        for entry in record.get("figures", ())
-    ]
-    return table(["Ratio", "Measured", "Goal", "Met"], rows)
+    entries = [entry for record in records for entry in record.get("figures", ())]
+    return table(["Ratio", "Measured"], [[e["name"], digits(e["value"])] for e in entries])
 
 
-def result(record, solver):
-    outcome = record["outcomes"][solver]
-    short = (
-        "" if outcome["objective"] <= outcome["target"] * (1 + 1e-6) else ", short of the target"
-    )
-    return [
-        milliseconds(record["seconds"][solver]),
-        f"{outcome['iterations']}; {outcome['objective']:.5g}; {outcome['psnr']:.2f}{short}",
-    ]
-
-
-def races(records, peer):
-    head = ["Case", "fastflex, ms", "Steps; objective; dB", f"{peer}, ms", "Steps; objective; dB"]
+def convex(records):
     rows = []
-    for record in (record for record in records if peer in record.get("outcomes", ())):
-        seconds = record["seconds"]
-        row = [record["case"], *result(record, "fastflex"), *result(record, peer)]
-        rows.append([*row, digits(seconds[peer] / seconds["fastflex"])])
-    return table([*head, "Ratio"], rows)
+    for record in (record for record in records if "convex" in record):
+        ours, theirs = record["seconds"].values()
+        cells = zip(map(milliseconds, (ours, theirs)), record["rounds"], strict=True)
+        rows.append([record["convex"], *(f"{t}; {n}" for t, n in cells), digits(theirs / ours)])
+    return table(["Case", "fastflex: ms; iterations", "ADMM: ms; rounds", "Ratio"], rows)
 
 
-def fixed(records):
+def variants(records):
     rows = [
-        [
-            record["case"],
-            f"`{record['fixed']}`",
-            digits(record["seconds"]["fastflex"] / record["seconds"][record["fixed"]]),
+        [record["case"]]
+        + [
+            f"{milliseconds(record['seconds'][name])}; {each['iterations']}; {each['psnr']:.2f}"
+            for name, each in record["outcomes"].items()
         ]
         for record in records
-        if "fixed" in record
+        if "outcomes" in record
     ]
-    return table(["Case", "Best fixed schedule", "The default's time over its"], rows)
+    return table(["Case", "The default: ms; iterations; dB", "`Flex()`: ms; iterations; dB"], rows)
 
 
-def regressions(records):
-    solvers = ["fastflex", "skglm", "PyProximal"]
-    rows = [
-        [record["regression"]]
-        + [f"{milliseconds(record['seconds'][s])}; {record['objectives'][s]:.5f}" for s in solvers]
-        for record in records
-        if "regression" in record
-    ]
-    return table(["Problem", *(f"{solver}: ms; objective" for solver in solvers)], rows)
-
-
-def plot(records):
-    records = [record for record in records if "JAX" in record.get("outcomes", ())][::-1]
-    if not records:
-        return
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    axes, names = figure.subplots(), [record["case"] for record in records]
-    times = {s: [record["seconds"][s] for record in records] for s in ("fastflex", "JAX")}
-    axes.hlines(names, *times.values(), color="0.8", zorder=1)
-    for solver, marker in zip(times, "os", strict=True):
-        axes.plot(times[solver], names, marker, label=solver)
-    axes.set(xscale="log", xlabel="Seconds to the target, set-up included")
+def plot(text):
+    """Draw the page's own table, so that the two agree after a partial run too."""
+    rows = re.findall(r"(?m)^\| (\w+, [\w ]+), (\d+)×\d+ \|.*\| ([\d.]+) \|$", text)
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    axes, names = figure.subplots(), sorted({row[0] for row in rows}, key=lambda name: name[::-1])
+    for side, marker in zip(("128", "512", "2048"), "o^s", strict=True):
+        chosen = [(float(ratio), names.index(name)) for name, size, ratio in rows if size == side]
+        axes.plot(*zip(*chosen, strict=True), marker, label=f"{side}²")
+    axes.axvline(1, color="0.5")
+    axes.set(xscale="log", xlabel="ADMM's time over fastflex's, set-up included")
+    axes.set_xticks([1, 2, 5, 10, 20], ["1", "2", "5", "10", "20"])
+    axes.set_yticks(range(len(names)), names)
+    axes.grid(axis="y", color="0.9")
     axes.legend()
     figure.savefig(DOCS / "images" / "performance.png", dpi=90)
 
@@ -113,14 +90,12 @@ def merged(old, new):
 
 def main(path):
     run = json.loads(Path(path).read_text(encoding="utf-8"))
-    records = [benchmark["extra_info"] for benchmark in run["benchmarks"]]
+    records = [each["extra_info"] for each in run["benchmarks"] if SOLVER.search(each["fullname"])]
     parts = {
         "machine": machine(run),
         "figures": figures(records),
-        "jax": races(records, "JAX"),
-        "pyproximal": races(records, "PyProximal"),
-        "fixed": fixed(records),
-        "regression": regressions(records),
+        "convex": convex(records),
+        "variants": variants(records),
     }
     page = DOCS / "performance.md"
     text = page.read_text(encoding="utf-8")
@@ -129,8 +104,8 @@ def main(path):
             before = re.search(rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", text)
             text = f"{text[: before.start()]}\n{merged(before[0], part)}\n\n{text[before.end() :]}"
     page.write_text(text, encoding="utf-8")
-    plot(records)
-    print(parts["figures"] or "This run has no figures.")
+    plot(text)
+    print(figures([each["extra_info"] for each in run["benchmarks"]]) or "This run has no figures.")
 
 
 if __name__ == "__main__":

@@ -1,19 +1,51 @@
 """The strongest peers: ADMM, and one Fourier pass, in jitted JAX. All are tuned with hindsight."""
 
+import itertools
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pywt
-from peers import haar_analysis, haar_synthesis
 
+jax.config.update("jax_enable_x64", True)
 RELAXATION = 1.7
 
 
 def _transfer(observed, psf):
     padded = jnp.zeros_like(observed).at[tuple(map(slice, psf.shape))].set(psf)
     return jnp.fft.rfftn(jnp.roll(padded, [-(n // 2) for n in psf.shape], range(psf.ndim)))
+
+
+def _butterflies(parts):
+    """The Haar transform of 2^d arrays, which is its own inverse."""
+    parts, span = list(parts), 1
+    while span < len(parts):
+        for i in (i for i in range(len(parts)) if not i & span):
+            parts[i], parts[i + span] = parts[i] + parts[i + span], parts[i] - parts[i + span]
+        span *= 2
+    return [part * len(parts) ** -0.5 for part in parts]
+
+
+def _haar_analysis(u, levels):
+    details = []
+    for _ in range(levels):
+        corners = itertools.product((0, 1), repeat=u.ndim)
+        u, *bands = _butterflies(u[tuple(slice(r, None, 2) for r in c)] for c in corners)
+        details = bands + details
+    return [u, *details]
+
+
+def _haar_synthesis(bands):
+    u, ndim = bands[0], bands[0].ndim
+    for first in range(1, len(bands), 2**ndim - 1):
+        parts = _butterflies([u, *bands[first : first + 2**ndim - 1]])
+        for axis in reversed(range(ndim)):
+            shape = (*parts[0].shape[:axis], -1, *parts[0].shape[axis + 1 :])
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [jnp.stack(pair, axis + 1).reshape(shape) for pair in pairs]
+        (u,) = parts
+    return u
 
 
 def _split(u, filters, axis):
@@ -34,7 +66,7 @@ def _merge(low, high, filters, axis):
 def _transforms(wavelet, levels):
     """Analysis and synthesis of a picture, on lists of bands in fastflex's order."""
     if wavelet == "haar":
-        return partial(haar_analysis, levels=levels), haar_synthesis
+        return partial(_haar_analysis, levels=levels), _haar_synthesis
     filters = pywt.Wavelet(wavelet).filter_bank[2:]
 
     def analyse(u):
@@ -146,7 +178,7 @@ def best_admm(case, most=200):
 def _fourier_pass(observed, psf, levels):
     transfer = _transfer(observed, psf)
     gain = (transfer.conj() + 1e-3) / (jnp.abs(transfer) ** 2 + 1e-3)
-    low, *details = haar_analysis(jnp.fft.irfftn(gain * jnp.fft.rfftn(observed)), levels)
+    low, *details = _haar_analysis(jnp.fft.irfftn(gain * jnp.fft.rfftn(observed)), levels)
     bands = [low, *(jnp.where(jnp.abs(band) > 0.1, band, 0) for band in details)]
     return jnp.concatenate([band.ravel() for band in bands])
 

@@ -80,6 +80,7 @@ class WaveletRounds(Rounds):
         self.pending, self.residual, self.wary = turn.rho, math.inf, 0.0
         self.objective = smooth + float(table.values(x, threads).sum())
         self.start_slope = math.sqrt(squares) if fresh and self.certifies else None
+        self.slope_bound = math.sqrt(2 * smooth * self.plain.rho) if fresh else math.inf
         self.usable = math.isfinite(smooth + squares) and peak * float(np.finfo(x.dtype).max) > 1e12
 
     def _turn(self, turn: Turn) -> tuple[float, float]:

@@ -25,15 +25,15 @@ from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 
 _ALPHA = 1.8  # The over-relaxation.
-# Rounds converge fastest when the prox's threshold, weight/ρ, is this many times the mean slope.
-_THRESHOLD = 2.0
+# Rounds converge fastest when the prox's threshold, weight/ρ, is this share of the RMS slope.
+_THRESHOLD = 0.85
 # The bounds on ρ, as shares of the largest |H|².
 _LEAST, _MOST = 1e-6, 100.0
 # The weight on splitting off the image, as a multiple of ρ.
 _SIGMA = 3.0
 # Beyond so many rounds the large slopes have settled, and ρ grows with the count, for the small
 # ones. In the end it is held, so that the theorem for a fixed ρ applies.
-_ROUGH, _ADAPTING = 24, 200
+_ROUGH, _ADAPTING = 40, 320
 
 
 class Model(NamedTuple):
@@ -104,16 +104,16 @@ class VariationStepper(Stepper):
         Margins(grid.image, observed.shape, psf.shape, model.boundary).extend()
         self.image = self._image_split() if held else None
         self._lay_out_slopes()
-        variation = self._advance_slopes(1.0, 0.0)[0]
-        self.rho = self._suited(variation)
+        variation, energy, _ = self._advance_slopes(1.0, 0.0)
+        self.rho = self._suited(energy)
         known = x0 is None and not held
         self.least = misfit + model.weight * variation if known else evaluate(self.best)
         self.blurred = self._blurred_split(solved) if self.embedded else None
         self._pull(False)
 
-    def _suited(self, variation: float) -> float:
-        """The ρ for an image with this total variation."""
-        threshold = _THRESHOLD * variation / self.best.size / max(self.count / _ROUGH, 1)
+    def _suited(self, energy: float) -> float:
+        """The ρ for an image with this Σ‖∇u‖²."""
+        threshold = _THRESHOLD * math.sqrt(energy / self.best.size) / max(self.count / _ROUGH, 1)
         rho = self.model.weight / threshold if threshold > 0 else math.inf
         return min(max(rho, _LEAST * self.peak), _MOST * self.peak)
 
@@ -139,7 +139,7 @@ class VariationStepper(Stepper):
             marks[axis, length - 1], marks[axis, length:] = 1, 0
         self.numbers, self.sums = (
             np.zeros(3, grid.dtype),
-            np.empty((math.prod(grid.lengths[:2]), 2)),
+            np.empty((math.prod(grid.lengths[:2]), 3)),
         )
         given = (grid.buffer, self.slopes, self.kept, marks, self.numbers)
         self.advancing = Call(variation.advance, *given, self.sums)
@@ -205,7 +205,7 @@ class VariationStepper(Stepper):
         alpha, sigma = _ALPHA if self.count else 1.0, _SIGMA * rho if self.image else 0.0
         self.divide.weigh(mu=self.mu, rho=rho, sigma=sigma)
         misfit = grid.filter(self.divide, self.threads)[0] / 2
-        variation, gaps = self._advance_slopes(alpha, weight / rho)
+        variation, energy, gaps = self._advance_slopes(alpha, weight / rho)
         squares, objective = rho**2 * gaps, misfit + weight * variation
         if self.image:
             squares += sigma**2 * self.image.advance(grid.image, alpha)
@@ -218,7 +218,7 @@ class VariationStepper(Stepper):
             squares += self.mu**2 * self.peak * self.blurred.advance(grid.image, alpha)
         self.count, self.residual = self.count + 1, math.sqrt(squares)
         if self.count <= _ADAPTING:
-            self.rho = math.sqrt(rho * self._suited(variation))
+            self.rho = math.sqrt(rho * self._suited(energy))
         self.carry = rho / self.rho
         self._pull(objective <= self.least and not self.image)
         self.least = min(self.least, objective)

@@ -14,9 +14,9 @@ import numpy as np
 from fastflex._kernels.runtime import helper, kernel, stack, wide_vectors
 from fastflex._support.checks import Array
 
-CHUNK = 512
-# The columns of `sums`: the total variation, and ‖∇u - prox‖².
-VARIATION, RESIDUAL = range(2)
+CHUNK = 256
+# The columns of `sums`: Σ‖∇u‖, Σ‖∇u‖² and ‖∇u - prox‖².
+VARIATION, ENERGY, RESIDUAL = range(3)
 
 
 @helper
@@ -25,6 +25,36 @@ def _counted(marks: Array, plane: int, row: int, axis: int) -> float:
     if marks[0, plane] < 1 + (axis == 0) or marks[1, row] < 1 + (axis == 1):
         return 3
     return 1 + (axis == 2)
+
+
+@helper
+def _advance_axis(
+    here: Array, ahead: Array, s: Array, shares: Array, columns: Array, least: float,
+    numbers: Array, slopes: Array, norms: Array, first: bool,
+) -> float:  # fmt: skip
+    """Move one component of the state, and add its squares to those of the axes before it."""
+    carry, alpha, real = numbers[0], numbers[1], here.dtype.type
+    zero, one, gaps = real(0), real(1), real(0)
+    for j in range(here.size):
+        counts = columns[j] >= real(least)
+        slope, dual = ahead[j] - here[j], (one - shares[j]) * s[j] if counts else zero
+        gap = slope - s[j] + dual
+        s[j] = new = s[j] + (carry - one) * dual + alpha * gap
+        slopes[j] = (zero if first else slopes[j]) + (slope * slope if counts else zero)
+        norms[j] = (zero if first else norms[j]) + (new * new if counts else zero)
+        gaps += gap * gap
+    return gaps
+
+
+@helper
+def _shrink(shares: Array, slopes: Array, norms: Array, threshold: float) -> tuple[float, float]:
+    real = shares.dtype.type
+    variation = energy = real(0)
+    for j in range(shares.size):
+        norm = np.sqrt(norms[j])
+        shares[j] = real(1) - threshold / norm if norm > threshold else real(0)
+        variation, energy = variation + np.sqrt(slopes[j]), energy + slopes[j]
+    return variation, energy
 
 
 @kernel
@@ -38,37 +68,35 @@ def advance(
     """
     wide_vectors()
     count, planes, rows, size = state.shape
-    carry, alpha, threshold = numbers[0], numbers[1], numbers[2]
-    zero, one, tiny = u.dtype.type(0), u.dtype.type(1), u.dtype.type(1e-36)
-    slopes, norms, gaps = stack(u, CHUNK), stack(u, CHUNK), stack(u, CHUNK)
+    slopes, norms = stack(u, CHUNK), stack(u, CHUNK)
     for index in range(first, last):
         plane, row = divmod(index, rows)
-        variation = residual = 0.0
+        u[plane, row, size] = u[plane, row, 0]
+        variation = energy = residual = 0.0
         for lo in range(0, size, CHUNK):
             hi = min(lo + CHUNK, size)
             here, shares, columns = u[plane, row, lo:hi], kept[plane, row, lo:hi], marks[2, lo:hi]
-            for j in range(here.size):
-                slopes[j] = norms[j] = gaps[j] = zero
-            for axis in range(3 - count, 3):
-                if axis == 2:
-                    u[plane, row, size] = u[plane, row, 0]
-                    ahead = u[plane, row, lo + 1 : hi + 1]
-                else:
-                    ahead = u[(plane + 1 - axis) % planes, (row + axis) % rows, lo:hi]
-                s = state[axis + count - 3, plane, row, lo:hi]
-                least = u.dtype.type(_counted(marks, plane, row, axis))
-                for j in range(here.size):
-                    counts = one if columns[j] >= least else zero
-                    slope, d = ahead[j] - here[j], s[j] - counts * (one - shares[j]) * s[j]
-                    s[j] = new = d + carry * (s[j] - d) + alpha * (slope - d)
-                    slopes[j] += counts * slope * slope
-                    norms[j] += counts * new * new
-                    gaps[j] += (slope - d) * (slope - d)
-            for j in range(here.size):
-                shares[j] = max(one - threshold / np.sqrt(norms[j] + tiny), zero)
-                variation += np.sqrt(slopes[j])
-                residual += gaps[j]
-        sums[index, VARIATION], sums[index, RESIDUAL] = variation, residual
+            residual += _advance_axis(
+                here, u[plane, row, lo + 1 : hi + 1], state[-1, plane, row, lo:hi], shares,
+                columns, _counted(marks, plane, row, 2), numbers, slopes, norms, True,
+            )  # fmt: skip
+            for axis in range(3 - count, 2):
+                ahead = u[(plane + 1 - axis) % planes, (row + axis) % rows, lo:hi]
+                residual += _advance_axis(
+                    here, ahead, state[axis - 3, plane, row, lo:hi], shares, columns,
+                    _counted(marks, plane, row, axis), numbers, slopes, norms, False,
+                )  # fmt: skip
+            total, squares = _shrink(shares, slopes, norms, numbers[2])
+            variation, energy = variation + total, energy + squares
+        sums[index, VARIATION], sums[index, ENERGY] = variation, energy
+        sums[index, RESIDUAL] = residual
+
+
+@helper
+def _reflected(s: float, share: float, counts: bool, numbers: Array) -> float:
+    """ρ·(d - carry·(s - d)), for the prox d of s."""
+    one = numbers.dtype.type(1)
+    return numbers[1] * (s - (one + numbers[0]) * (one - share) * s if counts else s)
 
 
 @kernel
@@ -82,27 +110,26 @@ def pull(
     """
     wide_vectors()
     count, planes, rows, size = state.shape
-    rho, both = numbers[1], numbers[1] * (u.dtype.type(1) + numbers[0])
-    zero, one = u.dtype.type(0), u.dtype.type(1)
+    real, weights = u.dtype.type, stack(u, 2)
+    weights[0], weights[1] = numbers[0], numbers[1]  # No store can then be thought to change them.
     for index in range(first, last):
         plane, row = divmod(index, rows)
-        out, columns = u[plane, row, :size], marks[2, :size]
+        out, columns, shares = u[plane, row, :size], marks[2, :size], kept[plane, row]
         if numbers[2]:
             copy = x[plane, row]
             for j in range(size):
                 copy[j] = out[j]
-        for j in range(size):
-            out[j] = zero
-        for term in range(2 * (3 - count), 6):  # Each axis's difference here, and the one behind.
-            axis, behind = divmod(term, 2)
-            p, i = (plane - behind * (axis == 0)) % planes, (row - behind * (axis == 1)) % rows
-            s, shares = state[axis + count - 3, p, i], kept[p, i]
-            least, sign = u.dtype.type(_counted(marks, p, i, axis)), one if behind else -one
-            shift = behind * (axis == 2)
-            target = out[shift:]
-            for j in range(size - shift):
-                lost = one - shares[j] if columns[j] >= least else zero
-                target[j] += sign * (rho - both * lost) * s[j]
-            if shift:
-                lost = one - shares[size - 1] if columns[size - 1] >= least else zero
-                out[0] += (rho - both * lost) * s[size - 1]
+        s, least = state[-1, plane, row], real(_counted(marks, plane, row, 2))
+        wrapped = _reflected(s[-1], shares[-1], columns[-1] >= least, weights)
+        out[0] = wrapped - _reflected(s[0], shares[0], columns[0] >= least, weights)
+        for j in range(size - 1):
+            behind = _reflected(s[j], shares[j], columns[j] >= least, weights)
+            k = j + 1
+            out[k] = behind - _reflected(s[k], shares[k], columns[k] >= least, weights)
+        for axis in range(3 - count, 2):
+            p, i = (plane - 1 + axis) % planes, (row - axis) % rows
+            s, least = state[axis - 3, plane, row], real(_counted(marks, plane, row, axis))
+            t, others, bound = state[axis - 3, p, i], kept[p, i], real(_counted(marks, p, i, axis))
+            for j in range(size):
+                behind = _reflected(t[j], others[j], columns[j] >= bound, weights)
+                out[j] += behind - _reflected(s[j], shares[j], columns[j] >= least, weights)

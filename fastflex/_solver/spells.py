@@ -34,8 +34,9 @@ class Rounds(Proposal):
     usable: bool
     #: It tends to zero with `stationarity`, and costs nothing.
     residual: float
-    #: ‖∇f‖ at the problem's default start, if that came for free.
+    #: ‖∇f‖ at the problem's default start, if that came for free, and a bound on it that did.
     start_slope: float | None
+    slope_bound: float
 
     @abstractmethod
     def stationarity(self) -> float:
@@ -140,6 +141,8 @@ class Spells(Stepper, Planner):
     def converged(self, tol: float) -> bool:
         if not isinstance(self.spell, Rounds):
             return self.spell.converged(tol)
+        if self.spell.residual > tol * self.spell.slope_bound:
+            return False
         enough = tol * self.reference
         return self.spell.residual <= enough and self.spell.stationarity() <= enough
 

@@ -1,11 +1,13 @@
 """Arrays that start on a cache line, so that no vector load straddles two.
 
 Large ones lie on huge pages where Linux offers them. A short solve otherwise spends half its time
-on page faults: NumPy asks for huge pages too, but does not start its arrays on one.
+on page faults: NumPy asks for huge pages too, but does not start its arrays on one. As with
+malloc, some freed memory is kept for the next array of its size, since clearing it costs as much.
 """
 
 import math
 import mmap
+import weakref
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -18,6 +20,10 @@ _LINE = 64
 _SETTINGS = Path("/sys/kernel/mm/transparent_hugepage")
 # A huge page is cheaper than small ones once this share of it is used.
 _WORTHWHILE = 0.2
+# This is also the most that glibc's malloc keeps.
+_KEPT_BYTES = 64 << 20
+#: Memory that no array uses any more.
+spare: list[mmap.mmap] = []
 
 
 @cache
@@ -30,13 +36,34 @@ def _huge_page() -> int:
     return 0
 
 
-def _on_huge_pages(length: int, page: int) -> NDArray[np.uint8]:
-    pages = int(length / page + 1 - _WORTHWHILE) * page
-    memory = mmap.mmap(-1, max(length, pages) + page, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+def _release(memory: mmap.mmap) -> None:
+    if len(memory) + sum(map(len, tuple(spare))) <= _KEPT_BYTES:
+        spare.append(memory)
+
+
+def _take(size: int) -> mmap.mmap | None:
+    """Kept memory of this size. If there is none, the rest is let go, lest it add to a peak."""
+    for memory in reversed(tuple(spare)):
+        if len(memory) == size:
+            with suppress(ValueError):  # Another thread was quicker.
+                spare.remove(memory)
+                return memory
+    spare.clear()
+    return None
+
+
+def _on_huge_pages(length: int, page: int, zero: bool) -> NDArray[np.uint8]:
+    covered = int(length / page + 1 - _WORTHWHILE) * page
+    used = _take(size := max(length, covered) + page)
+    memory = used or mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     raw = np.frombuffer(memory, np.uint8)
-    start = -raw.ctypes.data % page
-    memory.madvise(mmap.MADV_HUGEPAGE, start, pages)
-    return raw[start : start + length]
+    array = raw[(start := -raw.ctypes.data % page) : start + length]
+    if not used:
+        memory.madvise(mmap.MADV_HUGEPAGE, start, covered)
+    elif zero:
+        array.fill(0)
+    weakref.finalize(raw, _release, memory).atexit = False  # Every view keeps `raw` alive.
+    return array
 
 
 def aligned(shape: int | tuple[int, ...], dtype: Any, zero: bool = False) -> NDArray[Any]:
@@ -45,6 +72,6 @@ def aligned(shape: int | tuple[int, ...], dtype: Any, zero: bool = False) -> NDA
     length = int(size) * np.dtype(dtype).itemsize
     if length > _WORTHWHILE * (page := _huge_page()) > 0:
         with suppress(OSError):  # NumPy then says, in its usual way, that memory has run out.
-            return _on_huge_pages(length, page).view(dtype).reshape(shape)
+            return _on_huge_pages(length, page, zero).view(dtype).reshape(shape)
     raw = (np.zeros if zero else np.empty)(length + _LINE, np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.ctypes.data % _LINE)

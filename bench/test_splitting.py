@@ -1,0 +1,69 @@
+"""Convex problems, to within 0.1% of the least objective, against ADMM in jitted JAX.
+
+FASTFLEX_SHAKE may name a .npy file with a measured shake. The manual's figures are for the fourth
+kernel of Levin, Weiss, Durand and Freeman (CVPR 2009). By default a made-up one is used.
+"""
+
+import os
+import statistics
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+import splitting
+from cases import Convex, disk, gaussian, shake
+from races import figure, race, rounds_for
+
+MEASURED = os.environ.get("FASTFLEX_SHAKE")
+SHAKE = np.load(MEASURED) if MEASURED else shake()
+BLURS = {"Gaussian": gaussian(25, 3), "Shake": SHAKE / SHAKE.sum(), "Disk": disk(7)}
+
+
+def against_admm(benchmark, case):
+    rho, count = splitting.best_admm(case)
+    theirs, result = partial(splitting.admm, case, rho, count), case.solve()
+    assert max(map(case.problem().objective, (theirs(), result.x))) <= case.target
+    contestants = {"fastflex": case.solve, "ADMM": theirs}
+    seconds = race(benchmark, contestants, rounds_for(case.solve), ["ADMM"])
+    benchmark.extra_info.update(convex=case.name, rounds=[result.iterations, count])
+    print(f"\n{case.name}: {seconds['ADMM'] / seconds['fastflex']:.3g}")
+    return seconds["ADMM"] / seconds["fastflex"]
+
+
+@pytest.fixture(scope="module")
+def ratios():
+    return {}
+
+
+@pytest.mark.parametrize("wavelet", ["haar", "db4"])
+@pytest.mark.parametrize("blur", BLURS)
+@pytest.mark.parametrize("side", [128, 512, 2048])
+def test_wavelets(benchmark, ratios, side, blur, wavelet):
+    found = ratios.setdefault(side, [])
+    found.append(against_admm(benchmark, Convex(blur, BLURS[blur], wavelet, (side, side))))
+    if len(found) == 2 * len(BLURS):
+        mean, usual = statistics.geometric_mean(found), side == 512
+        name = f"ADMM over ours at {side}², geometric mean of six"
+        figure(benchmark, name, mean, least=3 if usual else 1)
+
+
+@pytest.mark.parametrize("blur", BLURS)
+def test_total_variation(benchmark, blur):
+    against_admm(benchmark, Convex(blur, BLURS[blur], None))
+
+
+def test_other_boundaries_and_shapes(benchmark):
+    periodic = Convex("Shake", BLURS["Shake"], "haar")
+    others = {
+        "a reflecting boundary": replace(periodic, boundary="reflect"),
+        "a zero boundary": replace(periodic, boundary="zero"),
+        "509×511 pixels": replace(periodic, shape=(509, 511)),
+        "500×500 pixels": replace(periodic, shape=(500, 500)),
+    }
+    contestants = {"periodic": periodic.solve} | {name: each.solve for name, each in others.items()}
+    assert {contestant().status for contestant in contestants.values()} == {"target"}
+    seconds = race(benchmark, contestants, 15)
+    for name in others:
+        ratio = seconds[name] / seconds["periodic"]
+        figure(benchmark, f"The shake with {name}, over periodic 512²", ratio, most=4)
