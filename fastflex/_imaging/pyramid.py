@@ -58,15 +58,14 @@ def _gains(lowpass: bytes) -> tuple[float, float]:
     return float(gains.min()), float(gains.max())
 
 
+_HAAR = _filters("haar").tobytes()
+
+
 @lru_cache(maxsize=32)
-def _taps(filters: bytes, inverse: bool, both_axes: bool, dtype: np.dtype) -> Array:
+def _taps(filters: bytes, inverse: bool, dtype: np.dtype) -> Array:
     """The taps of a `Pass`."""
     pair = np.frombuffer(filters).reshape(2, -1)
-    pair = pair.reshape(2, -1, 2).T.reshape(2, -1) if inverse else pair
-    if both_axes and np.allclose(np.abs(pair), 0.5**0.5, rtol=1e-15, atol=0):
-        # Haar's factors make a half, so flat parts of an image get details of exactly zero.
-        return np.vstack([np.sign(pair), np.sign(pair) / 2]).astype(dtype, order="C")
-    return np.vstack([pair, pair]).astype(dtype, order="C")
+    return (pair.reshape(2, -1, 2).T.reshape(2, -1) if inverse else pair).astype(dtype, order="C")
 
 
 class Pyramid:
@@ -131,10 +130,9 @@ class Pyramid:
 
     def _pass(self, image: Array, bands: Parts, inverse: bool, add: bool = False) -> Task:
         """Plan a level on the last two axes, or on those of them where the bands are shorter."""
-        both = image.size == 4 * next(iter(bands.values())).size
-        taps = _taps(self.filters.tobytes(), inverse, both, image.dtype)
-        job = Pass(image, bands, taps, inverse, add)
-        work = (6 + taps.shape[1]) * image.nbytes / 4
+        taps = _taps(filters := self.filters.tobytes(), inverse, image.dtype)
+        job = Pass(image, bands, taps, filters == _HAAR, inverse, add)
+        work = (3 + taps.shape[1]) * image.nbytes / 4
 
         def task(threads: int) -> float:
             launch(job, job.items, threads, work)
@@ -145,10 +143,10 @@ class Pyramid:
     def _level(
         self, image: Array, bands: Parts, scratch: Scratch, inverse: bool, add: bool = False
     ) -> Task:
+        if image.ndim == 1:
+            bands = {(0, *key): band for key, band in bands.items()}
         if image.ndim < 3:
-            return self._pass(
-                image, {(0, *k)[-2:]: band for k, band in bands.items()}, inverse, add
-            )
+            return self._pass(image, bands, inverse, add)
         # A volume's planes are transformed first, and then each of their bands along its depth.
         model = image[:, ::2, ::2]
         middle = {key[1:]: scratch.like(key[1:], model) for key in bands}

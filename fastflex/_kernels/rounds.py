@@ -12,33 +12,36 @@ VALUE, FREEDOM, MOVE = range(3)
 
 
 @helper
-def _swap_chunk(x: Array, trial: Array, old: Array, delta: Array) -> tuple[int, float]:
+def _soft(x: Array, trial: Array, limit: float) -> tuple[float, float, float]:
+    """The soft threshold. Returns Σ|x|, the count of non-zeros and ‖Δ‖²."""
     wide_vectors()
-    free, move = 0, 0.0
+    total, free, move = 0.0, 0, 0.0
     for i in range(x.size):
-        free += x[i] != 0
-        move += np.float64(delta[i]) * delta[i]
-        trial[i] = old[i]
-    return free, move
+        old, v = x[i], trial[i]
+        size = x.dtype.type(0) if abs(v) <= limit else abs(v) - limit
+        new = x.dtype.type(0) if abs(v) <= limit else np.copysign(size, v)
+        x[i], trial[i], change = new, old, np.float64(new - old)
+        total, free, move = total + size, free + (size != 0), move + change * change
+    return total, float(free), move
 
 
 @helper
-def _vector_shrink(
-    x: Array, trial: Array, kind: int, tau: float, a: float, b: float, threshold: float
+def _logsum(
+    x: Array, trial: Array, limit: float, tau: float, a: float, b: float
 ) -> tuple[float, float, float]:
+    wide_vectors()
     old, delta = stack(x, CHUNK), stack(x, CHUNK)
-    value, free, move, limit = 0.0, 0, 0.0, x.dtype.type(threshold)
+    value, free, move = 0.0, 0, 0.0
     for lo in range(0, x.size, CHUNK):
-        here, inputs = x[lo : lo + CHUNK], trial[lo : lo + CHUNK]
+        here, inputs, count = x[lo : lo + CHUNK], trial[lo : lo + CHUNK], 0
         for i in range(here.size):
             old[i] = here[i]
-        if kind == prox.LOGSUM:
-            step._chunk_logsum(here, delta, inputs, limit, tau * a, b)
-        else:
-            step._chunk_l1(here, delta, inputs, limit)
-        count, squares = _swap_chunk(here, inputs, old, delta)
-        free, move = free + count, move + squares
-        value += step._chunk_value(here, kind, a, b) if count else 0.0
+        step._chunk_logsum(here, delta, inputs, limit, tau * a, b)
+        for i in range(here.size):
+            count, move = count + (here[i] != 0), move + np.float64(delta[i]) ** 2
+            inputs[i] = old[i]
+        value += step._chunk_value(here, prox.LOGSUM, a, b) if count else 0.0
+        free += count
     return value, float(free), move
 
 
@@ -55,9 +58,12 @@ def shrink(
         threshold = step._vector_threshold(segments, s, params, tau)
         if threshold >= 0:
             a, b = step._parameters(segments, s, params, 0)
-            value, free, move = _vector_shrink(
-                x[start:stop], trial[start:stop], kind, tau, a, b, threshold
-            )
+            here, inputs, limit = x[start:stop], trial[start:stop], x.dtype.type(threshold)
+            if kind == prox.LOGSUM:
+                value, free, move = _logsum(here, inputs, limit, tau, a, b)
+            else:
+                value, free, move = _soft(here, inputs, limit)
+                value *= a
         else:
             free = move = 0.0
             norm = step._group_norm(trial, segments, s, params, tau) if kind == prox.GROUP else 0.0

@@ -21,3 +21,4 @@ typedef struct {
 #include "lanes.h"
 
 static Runner level_runner(int bytes, int real_bytes) { return VERSION(run_level, bytes, real_bytes); }
+static Runner haar_runner(int bytes, int real_bytes) { return VERSION(run_haar, bytes, real_bytes); }

@@ -9,6 +9,7 @@ class Pass(Job):
         image: Array,
         bands: Mapping[tuple[int, ...], Array],
         taps: Array,
+        haar: bool,
         inverse: bool,
         add: bool = False,
         narrow: bool = False,

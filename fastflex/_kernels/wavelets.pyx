@@ -19,6 +19,10 @@ cdef extern from "wavelets.h":
 
     int widest()
     Runner level_runner(int bytes, int real_bytes)
+    Runner haar_runner(int bytes, int real_bytes)
+
+
+cdef int WIDEST = widest()
 
 
 cdef class Pass(Job):
@@ -26,13 +30,15 @@ cdef class Pass(Job):
 
     `bands` maps pairs of 0 or 1 to arrays of one shape, with up to three axes. One that is left out
     is not computed, or counts as zero. Each of the last two axes is transformed if the image is
-    twice as long there. `taps` has two rows for going down and two for going across, in the order
-    that the direction's loop reads them.
+    twice as long there. `taps` has two rows, in the order that the direction's loop reads them.
+    `haar` says that they are Haar's.
     """
 
     cdef Level job
 
-    def __init__(self, image, bands, taps, bint inverse, bint add=False, bint narrow=False):
+    def __init__(
+        self, image, bands, taps, bint haar, bint inverse, bint add=False, bint narrow=False
+    ):
         cdef Level *job = &self.job
         cdef ptrdiff_t sheets, depth, height, width
         shape = next(iter(bands.values())).shape
@@ -41,7 +47,7 @@ cdef class Pass(Job):
         job.down, job.across = height > job.rows, width > job.columns
         if not (
             (depth, height, width) == (sheets, job.rows << job.down, job.columns << job.across)
-            and (job.down or job.across) and taps.dtype.char in "fd" and len(taps) == 4
+            and (job.down or job.across) and taps.dtype.char in "fd" and len(taps) == 2
             and taps.flags.c_contiguous
         ):
             raise ValueError("the image, its bands and the taps do not suit each other")
@@ -49,8 +55,11 @@ cdef class Pass(Job):
         for (p, q), band in bands.items():
             job.bands[<bint>p][<bint>q] = self.sheets(band, shape, taps.dtype, not inverse)
         job.taps, job.length, job.inverse, job.add = self.hold(taps, False), taps.shape[1], inverse, add
-        self.runner, self.frame = level_runner(16 if narrow else widest(), taps.itemsize), job
-        self.items = sheets * job.rows
+        if haar and len(bands) == 4:
+            self.runner = haar_runner(16 if narrow else WIDEST, taps.itemsize)
+        else:
+            self.runner = level_runner(16 if narrow else WIDEST, taps.itemsize)
+        self.frame, self.items = job, sheets * job.rows
 
     cdef Sheets sheets(self, array, shape, dtype, bint written) except *:
         cdef ptrdiff_t sheet, row, column, itemsize = array.itemsize

@@ -2,7 +2,9 @@
 
 import math
 import os
+import time
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import accumulate
 from pathlib import Path
 
@@ -16,7 +18,6 @@ THREAD_VARIABLES = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "SLURM_CPUS_PER_TASK
 _SMALL_JOB_BYTES = 64 << 20
 
 
-# Every solve reads these files, and pathlib would take as long as a small one does.
 def _words(path: str | Path) -> list[str]:
     try:
         with open(path, "rb", buffering=0) as file:
@@ -40,14 +41,20 @@ def _cgroups(controller: str) -> Iterator[str]:
             )
 
 
+@lru_cache(maxsize=1)
+def _quotas(*occasion: object) -> list[int]:
+    """The cgroups' limits on cores. Reading them takes as long as a small solve, so it is done
+    once for each `occasion`."""
+    files = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    quotas = (_numbers(folder, *files) for folder in _cgroups("cpu"))
+    return [math.ceil(quota[0] / quota[1]) for quota in quotas if len(quota) == 2]
+
+
 def allowed_threads() -> int:
     """The least of CPU affinity, cgroup quota and the usual environment variables."""
     affinity = getattr(os, "sched_getaffinity", None)
     limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
-    for folder in _cgroups("cpu"):
-        quota = _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-        if len(quota) == 2:
-            limits.append(math.ceil(quota[0] / quota[1]))
+    limits += _quotas(CGROUP_ROOT, MEMBERSHIP, int(time.monotonic()))
     for name in THREAD_VARIABLES:
         # OpenMP takes a list, one count for each depth of nesting.
         value = os.environ.get(name, "").split(",")[0].strip()
