@@ -1,4 +1,4 @@
-"""The linear map inside a smooth term: a matrix stored by columns, or an operator."""
+"""The linear map inside a smooth term: what it must do, and a matrix stored by columns."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -10,7 +10,6 @@ import scipy.sparse
 
 from fastflex._kernels import columns, gram
 from fastflex._kernels.runtime import Call, launch
-from fastflex._solver.interface import Sample
 from fastflex._support.checks import Array, real_array, require_finite, working_dtype
 from fastflex._support.limits import allowed_threads, require_memory
 
@@ -222,41 +221,3 @@ class Matrix(Linear):
 
     def identity(self) -> Iterator[Any]:
         yield from self.arrays
-
-
-class Operator(Linear):
-    """Anything with `shape`, `matvec` and `rmatvec`, such as a SciPy or PyLops operator."""
-
-    def __init__(self, given: Any, dtype: np.dtype) -> None:
-        if np.dtype(getattr(given, "dtype", None)).kind == "c":
-            raise TypeError(f"operator must be real, not {given.dtype}")
-        self.given, self.dtype = given, dtype
-        self.shape = int(given.shape[0]), int(given.shape[1])
-        self.order: Array | slice = slice(None)
-        try:
-            given.rmatvec(np.zeros(self.shape[0], dtype))
-        except RuntimeError as error:  # SciPy's way to say that it has none is a kind of this.
-            raise TypeError(f"operator needs an adjoint, but its rmatvec fails: {error}") from error
-
-    def forward(self, x: Array, chosen: Array, threads: int) -> Array:
-        part = np.zeros(len(x), self.dtype)
-        if len(chosen) == len(x):
-            part[self.order] = x
-        else:
-            part[chosen if isinstance(self.order, slice) else self.order[chosen]] = x[chosen]
-        return np.array(self.given.matvec(part), np.float64).reshape(self.shape[0])
-
-    def adjoint(self, u: Array, chosen: Array, out: Array, threads: int) -> None:
-        out[:] = np.ravel(self.given.rmatvec(u.astype(self.dtype)))[self.order]
-
-    def reordered(self, order: Array) -> "Operator":
-        other = copy(self)
-        other.order = order
-        return other
-
-    def argument(self) -> Any:
-        return self.given
-
-    def identity(self) -> Iterator[Any]:
-        probe = np.random.default_rng(0).standard_normal(self.shape[1])
-        yield from (self.shape, Sample(self.forward(probe, np.arange(len(probe)), 1)))

@@ -9,7 +9,8 @@ import numpy as np
 
 from fastflex._kernels import columns
 from fastflex._problems.composite import Immutable
-from fastflex._problems.linear import Linear, Matrix, Operator
+from fastflex._problems.linear import Linear, Matrix
+from fastflex._problems.operators import Operator
 from fastflex._support.checks import Array, integer, number, real_array, vector, working_dtype
 from fastflex._support.limits import allowed_threads
 from fastflex._support.norms import dot

@@ -13,9 +13,9 @@ from fastflex._solver.moves import Active
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 
-# `partial` and `gradient` may differ by this share of the gradient, and by what a relative change
-# of `_NUDGE` in x does to it. That leaves room for functions that work in float32.
-_AGREEMENT, _NUDGE = 1e-4, 1e-5
+# `partial` and `gradient` may differ by this share of the block's gradient, by its square times the
+# whole, and by what a relative change of `_NUDGE` in x does. So either may work in float32.
+_AGREEMENT, _NUDGE = 3e-4, 1e-5
 
 
 class BlockWorkspace(FunctionWorkspace):
@@ -69,30 +69,31 @@ class BlockWorkspace(FunctionWorkspace):
         if self.function._partials is None:
             return
         whole = self._gradient_on(self.active(self.everything))
-        allowed, nudged = _AGREEMENT * _norm(whole), False
-        if not math.isfinite(allowed):
+        if not math.isfinite(least := _AGREEMENT**2 * _norm(whole)):
             return
+        noise = None
         for block in range(len(self.entries)):
             expected = whole[self.table.block(block)]
             gap = _norm(self._partial(block) - expected)
-            if not (gap <= allowed or nudged):
-                allowed, nudged = allowed + self._rounding(), True
-            if not gap <= allowed:
+            if gap <= (allowed := least + _AGREEMENT * _norm(expected)):
+                continue
+            noise = self._noise_in_gradient() if noise is None else noise
+            if not gap <= allowed + _norm(noise[self.entries[block]]):
                 raise ValueError(
                     f"partial(x, block) does not match gradient(x)[block] on block {block}: they "
                     f"differ by {gap:.3g}, where the latter has the norm {_norm(expected):.3g}"
                 )
 
-    def _rounding(self) -> float:
-        """How much the gradient changes when x does in its last trusted digits."""
-        x = self.x
-        nudged = x * (1 - _NUDGE * np.random.default_rng(0).random(len(x))).astype(x.dtype)
+    def _noise_in_gradient(self) -> Array:
+        """How the gradient changes when x does in its last trusted digits, in the user's order."""
+        x, gradient = self.x, self.function._gradient
+        shrunk = x * (1 - _NUDGE * np.random.default_rng(0).uniform(0.5, 1.5, len(x)))
         try:
             with np.errstate(all="ignore"):
-                change = _norm(self.function._gradient(nudged) - self.function._gradient(x))
+                change = gradient(shrunk.astype(x.dtype)) - gradient(x)
         except (ArithmeticError, ValueError):  # x may be on the edge of the function's domain.
-            return 0.0
-        return change if math.isfinite(change) else 0.0
+            return np.zeros_like(x)
+        return np.where(np.isfinite(change), change, 0)
 
 
 def _norm(v: Array) -> float:

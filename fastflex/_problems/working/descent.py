@@ -28,7 +28,8 @@ class Descent(Saved):
     def __init__(self, round_work: float) -> None:
         self.round_work = round_work
         self.sweeps = self.expected = 0  # In this round, and in the last.
-        self.rent = 0.0  # The work of the sweeps since the last Newton step, less its if it failed.
+        # The work of the sweeps since the last Newton step. One that fails leaves a debt.
+        self.rent = 0.0
 
     def open_round(self) -> None:
         self.sweeps, self.expected = 0, self.sweeps
@@ -50,9 +51,8 @@ class Descent(Saved):
                     model.go_through_gram()
             thorough = final and spent <= self.round_work
             share = _TIGHT if thorough else _LOOSE
-            sweeps, first, last, moved = model.burst(
-                order, max(enough, share * start), share * (not start)
-            )
+            goal = (max(enough, share * start), 0.0) if start else (enough, share)
+            sweeps, first, last, moved = model.burst(order, *goal)
             through_gram = model.gram.size > 0
             work = model.sweep_work(count + (sweeps - 1) * moved, sweeps * moved, through_gram)
             spent, start, order = spent + work + _BURST_WORK, start or first, np.arange(count)

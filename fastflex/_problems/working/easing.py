@@ -70,7 +70,7 @@ class Easing(Saved):
     def lower(
         self, descent: Descent, model: QuadraticModel, leader: int, enough: float, crowded: bool
     ) -> None:
-        """Take the model through the present stage or, unless its set is `crowded`, all the rest."""
+        """Take the model through this stage if its set is `crowded`, or else all that remain."""
         last = self.stage if crowded else len(_STAGES) - 1
         shares, self.stage = sum(_STAGES[self.stage : last + 1], ()), last
         for share in shares:
