@@ -61,6 +61,15 @@ def wavelet_problems():
             problem.coefficients(image)
 
 
+def total_variation():
+    boundaries = itertools.cycle(["periodic", "reflect", "zero"])
+    for shape, dtype in itertools.product(SHAPES, DTYPES):
+        observed = np.random.default_rng(0).random(shape).astype(dtype)
+        problem = ff.TVDeblurring(observed, psf_for(shape), 0.1, boundary=next(boundaries))
+        for x0 in layouts(ff.solve(problem, max_iter=2).x):
+            problem.objective(ff.solve(problem, x0=x0, max_iter=2).x)
+
+
 def on_two_threads():
     rng = np.random.default_rng(0)
     for dtype in DTYPES:
@@ -108,6 +117,7 @@ def restorations():
             ff.deblur(image, psf_for(shape), mask=mask, **options)
     for image in layouts(rng.random((20, 24, 3))):
         ff.deblur(image, gaussian(5, 1), channel_axis=-1)
+        ff.deblur(image, gaussian(5, 1), rgb=True, gamma=2.2)
     for shape, boundary in [((300, 500), "unknown"), ((48, 64, 64), "periodic")]:
         ff.deblur(rng.random(shape), psf_for(shape), boundary=boundary, threads=2)
 
@@ -131,4 +141,5 @@ def drop_ins():
 def everything():
     for work in (penalties, operators, wavelet_problems, block_problems, restorations, drop_ins):
         work()
+    total_variation()
     on_two_threads()

@@ -5,31 +5,46 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
+import scipy.sparse
 
 import fastflex as ff
 
 
 def _deblurring(dtype: Any) -> None:
     # A smaller picture would stay on one thread, and its kernels would not be bound in a `Call`.
-    observed = np.random.default_rng(0).random((1024, 1024)).astype(dtype)
-    problem = ff.WaveletDeblurring(observed, np.ones((3, 3)), approx=ff.Zero(), detail=ff.L1(0.1))
-    problem.image(ff.solve(problem, max_iter=8, threads=2).x)
+    observed, psf = np.random.default_rng(0).random((1024, 1024)).astype(dtype), np.ones((3, 3))
+    problem = ff.WaveletDeblurring(
+        observed, psf, approx=ff.Zero(), detail=ff.L1(0.1), boundary="zero"
+    )
+    for schedule in (None, ff.schedules.Flex(2, 4)):
+        problem.image(ff.solve(problem, schedule, max_iter=6, threads=2).x)
+    ff.solve(ff.TVDeblurring(observed, psf, 0.1), max_iter=1, threads=2)
 
 
 def _regression(dtype: Any) -> None:
-    matrix = np.random.default_rng(0).random((6, 4)).astype(dtype)
-    problem = ff.Problem(ff.LeastSquares(matrix, np.ones(6)), ff.L1(0.1), blocks=4)
-    for schedule in (None, ff.schedules.Cyclic(seed=0)):
-        ff.solve(problem, schedule, max_iter=8)
+    # Large enough for threads, and correlated enough for Gram matrices and Newton steps.
+    rng = np.random.default_rng(0)
+    dense = (rng.random((3000, 200)) + 9 * rng.random((3000, 1))).astype(dtype)
+    contrast = dense[:, :99].sum(axis=1) - dense[:, 99:198].sum(axis=1)
+    labels = np.sign(contrast + rng.normal(0, 4, 3000))
+    for matrix in (dense, scipy.sparse.csc_array(dense)):
+        smooth = ff.Logistic(matrix, labels, fit_intercept=True)
+        problem = ff.Problem(smooth, [ff.L1(0.1)] * 49 + [ff.GroupL2(0.1)], blocks=50)
+        for schedule in (None, ff.schedules.Cyclic(seed=0), ff.schedules.Full()):
+            ff.solve(problem, schedule, max_iter=4, threads=2)
 
 
-def _restoration(noise_model: str) -> None:
-    # A smaller picture would be left to SciPy's FFT.
-    counts = np.random.default_rng(0).poisson(50, (400, 400))
-    ff.deblur(counts, np.ones((3, 3)), noise_model=noise_model, mask=counts < 35)
+def _restoration(blind: bool) -> None:
+    """Shaken patches of light, with a hot pixel."""
+    rng, psf = np.random.default_rng(0), np.eye(7) / 7
+    scene = 50.0 + 900 * (scipy.ndimage.gaussian_filter(rng.normal(size=(400, 400)), 8) > 0)
+    counts = rng.poisson(scipy.ndimage.convolve(scene, psf))
+    counts[100, 100] = 9000
+    ff.deblur(counts, None if blind else psf, threads=2)
 
 
 JOBS: list[Callable[[], None]] = [
     *(partial(job, dtype) for job in (_deblurring, _regression) for dtype in ("f8", "f4")),
-    *(partial(_restoration, noise_model) for noise_model in ("gaussian", "poisson")),
+    *(partial(_restoration, blind) for blind in (False, True)),
 ]

@@ -39,7 +39,7 @@ class Entrant:
     by_patches: bool = False
 
 
-DEFAULT = Entrant("default, with inertia", Family.DEFAULT, None, {})
+DEFAULT = Entrant("default, accelerated", Family.DEFAULT, None, {})
 FLEX = Entrant("Flex", Family.COARSE, schedules.Flex())
 FULL = Entrant("Full", Family.ALL, schedules.Full())
 CYCLIC = Entrant("Cyclic", Family.ONE, schedules.Cyclic(seed=0))

@@ -229,7 +229,8 @@ class WaveletDeblurring(ScaleProblem):
         return gram_for(self._blur, self._pyramid)
 
     def _stepper(self, options: Options) -> Stepper:
-        if not (options.automatic and options.accelerate and options.step is None):
+        free = options.automatic and options.accelerate and options.step is None
+        if not free or self._pyramid.defect > 1e-9:  # Rounds rest on WWᵀ = I.
             return super()._stepper(options)
         self._require_memory(6.5 if self._boundary == "periodic" else 11)
 

@@ -114,9 +114,9 @@ class Pyramid:
         return gain ** (self.levels * len(self.shape)) if gain > 1 + 1e-9 else 1.0
 
     @property
-    def orthogonal(self) -> bool:
-        """Whether WᵀW is the identity to rounding. Some filters are stored with fewer digits."""
-        return all(abs(gain - 1) < 1e-14 for gain in _gains(self.filters[0].tobytes()))
+    def defect(self) -> float:
+        """How far one pass is from orthogonal. Some filters are stored with few digits."""
+        return max(abs(gain - 1) for gain in _gains(self.filters[0].tobytes()))
 
     def details(self, x: Array, level: int) -> dict[tuple[int, ...], Array]:
         """Views of one level's detail bands in `x`."""

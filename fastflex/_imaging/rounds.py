@@ -15,7 +15,7 @@ from fastflex._kernels import rounds, step
 from fastflex._kernels.runtime import Call, launch
 from fastflex._solver.interface import State
 from fastflex._solver.moves import Active, Move
-from fastflex._solver.spells import Rounds
+from fastflex._solver.spells import Splitting
 from fastflex._solver.steps import SAFETY
 from fastflex._solver.table import COORDINATE_WORK, PenaltyTable, foreign_prox, foreign_value
 from fastflex._support.buffers import aligned
@@ -30,32 +30,32 @@ _CAUTIOUS_ALPHA = 1.3
 _RAISE, _EASE = 2.0, 0.8
 
 
-class WaveletRounds(Rounds):
+class WaveletRounds(Splitting):
     """A round takes the prox of the state as the new x, and then moves the state.
 
     The state lives in the `misfit`, but for the pixels that pad an awkward shape. No data bear on
     those, so their state is simply an `extra` array. `fresh` says that x is the default start.
     """
 
-    saved = ("x", "objective", "residual", "rho", "pending", "wary", "count", "extra")
+    saved = ("point", "objective", "residual", "rho", "pending", "wary", "count", "extra")
 
     def __init__(
         self, observed: Array, psf: Array, boundary: str, pyramid: Pyramid, table: PenaltyTable,
         threads: int, gradient: Callable[[Array], Array], x: Array, fresh: bool,
     ) -> None:  # fmt: skip
-        self.x, self.table, self.threads, self.gradient = x, table, threads, gradient
+        self.point, self.table, self.threads, self.gradient = x, table, threads, gradient
         self.misfit: Misfit = (
             PeriodicMisfit(observed, psf, pyramid.extended, threads)
             if boundary == "periodic"
             else EmbeddedMisfit(observed, psf, boundary, pyramid.extended, threads)
         )
-        self.certifies = self.misfit.certifies and pyramid.orthogonal
+        self.certifies = self.misfit.certifies and pyramid.defect < 1e-14
         grid = self.misfit.grid
         powers = grid.powers(self.misfit.transfer)
         peak, cautious = peak_power(psf, grid.shape), not table.convex.all()
         self.balance = Balance(powers, peak, cautious)
         self.alpha = min(self.misfit.alpha, _CAUTIOUS_ALPHA) if cautious else self.misfit.alpha
-        self.plain = Turn(peak * self.misfit.excess * pyramid.gain / SAFETY, curved=False)
+        self.plain = Turn(peak * self.misfit.excess / SAFETY, curved=False)
         image, scratch = grid.view(pyramid.extended), Scratch()
         self.trial, self.padding = aligned(x.size, x.dtype), beyond(image, observed.shape)
         self.extra = np.zeros(x.size - observed.size, x.dtype)
@@ -108,7 +108,7 @@ class WaveletRounds(Rounds):
         former = self.pending
         value, freedom, move = self._shrink(active, 1 / former)
         if former == self.rho:
-            self.rho = max(self.balance.better(former, freedom / self.x.size), self.wary)
+            self.rho = max(self.balance.better(former, freedom / self.point.size), self.wary)
         smooth, squares = self._turn(Turn(self.rho, former, self.alpha))
         self._made = smooth + value, math.sqrt(squares)
         return Move(smooth, smooth + value - self.objective, former * move)
@@ -119,14 +119,14 @@ class WaveletRounds(Rounds):
         launch(self.shrink, count, self.threads, active.size * COORDINATE_WORK)
         for row, block in enumerate(active.foreign.tolist(), count):
             here, penalty = self.table.block(block), self.table.foreign[block]
-            v, old = self.trial[here], self.x[here].copy()
+            v, old = self.trial[here], self.point[here].copy()
             new = foreign_prox(penalty, v, tau)
             # The slopes of such a prox can only be probed for.
             nudge = 1e-3 * np.abs(v).mean() * np.random.default_rng(0).choice([-1, 1], v.size)
             answer = dot(foreign_prox(penalty, v + nudge, tau) - new, nudge)
             freedom = v.size * answer / (dot(nudge, nudge) or 1.0)
-            self.x[here], self.trial[here] = new, old
-            value = foreign_value(penalty, self.x[here], projected=True)
+            self.point[here], self.trial[here] = new, old
+            value = foreign_value(penalty, self.point[here], projected=True)
             active.sums[row, :3] = value, freedom, dot(new - old, new - old)
         return np.add.reduce(active.sums[:, :3]).tolist()
 
@@ -135,7 +135,7 @@ class WaveletRounds(Rounds):
         self.wary *= _EASE
 
     def drop(self, active: Active) -> None:
-        self.x[:] = self.trial
+        self.point[:] = self.trial
         self.wary = min(_RAISE / self.tau[0].item(), self.balance.peak)
 
     def stationarity(self) -> float:
@@ -143,7 +143,7 @@ class WaveletRounds(Rounds):
         if self.certifies or math.isinf(self.residual):
             return self.residual
         taus = np.full(len(table.kinds), 1 / self.plain.rho)
-        arguments = (self.x, self.gradient(self.x), table.segments, table.params, taus)
+        arguments = (self.point, self.gradient(self.point), table.segments, table.params, taus)
         squares = table.run(step.certify, arguments, self.everything.compiled, self.threads)
         return math.sqrt(squares.sum())
 

@@ -15,6 +15,7 @@ from fastflex._solver.certificate import start_slope
 from fastflex._solver.interface import BlockProblem, State, Stepper
 from fastflex._solver.moves import Active, Proposal
 from fastflex._solver.plans import Adaptive, Plan, Planner, plan_for
+from fastflex._solver.rounds import Rounds
 from fastflex._solver.sets import Sets
 from fastflex._solver.stepper import ProximalStepper
 from fastflex._support.checks import Array
@@ -24,10 +25,10 @@ from fastflex._support.checks import Array
 _PATIENCE, _PAUSE, _GROWTH = 8, 32, 3
 
 
-class Rounds(Proposal):
-    """A splitting method whose every round proposes a new `x`. Its own state never goes back."""
+class Splitting(Proposal):
+    """A method whose every round proposes a new `point`. Its own state never goes back."""
 
-    x: Array
+    point: Array
     objective: float
     everything: Active
     #: Whether the problem's numbers are within the range that its arithmetic can square.
@@ -37,6 +38,10 @@ class Rounds(Proposal):
     #: ‖∇f‖ at the problem's default start, if that came for free, and a bound on it that did.
     start_slope: float | None
     slope_bound: float
+
+    @property
+    def x(self) -> Array:
+        return self.point
 
     @abstractmethod
     def stationarity(self) -> float:
@@ -52,7 +57,7 @@ class Spells(Stepper, Planner):
     saved = ("pause", "left", "ceiling")
 
     def __init__(
-        self, problem: BlockProblem, rounds: Callable[[Array, bool], Rounds],
+        self, problem: BlockProblem, rounds: Callable[[Array, bool], Splitting],
         plain: Callable[[Array], ProximalStepper], x: Array, fresh: bool,
         start_gradient: Callable[[], Array],
     ) -> None:  # fmt: skip
@@ -62,8 +67,8 @@ class Spells(Stepper, Planner):
         self.start_gradient = start_gradient
         # If it must be computed, that is best done before the rounds take their memory.
         self.known = None if fresh else start_slope(start_gradient)
-        self.spell: Rounds | ProximalStepper = rounds(x, fresh)
-        self.inner: Plan = _Whole(self.spell.everything.blocks)
+        self.spell: Splitting | ProximalStepper = rounds(x, fresh)
+        self.inner: Plan = _Singly(self.spell)
         table = self.spell.everything.table
         self.covered, self.convex = not table.foreign, bool(table.convex.all())
         if not self.spell.usable:
@@ -92,19 +97,19 @@ class Spells(Stepper, Planner):
 
     def _resume(self) -> None:
         self.spell = self.new_rounds(self._leave(), False)
-        self.inner = _Whole(self.spell.everything.blocks)
+        self.inner = _Singly(self.spell)
 
     def plan(self, schedule: Any) -> Plan:
         return _Current(self)
 
     def take(self, most: int) -> Sets:
-        if self.left <= 0 and self.inner.position == 0 and not isinstance(self.spell, Rounds):
+        if self.left <= 0 and self.inner.position == 0 and not isinstance(self.spell, Splitting):
             self.ceiling = self.objective
             self._resume()
         return self.inner.take(most)
 
     def advance(self, sets: Sets, opens_cycle: bool) -> None:
-        if isinstance(self.spell, Rounds):
+        if isinstance(self.spell, Splitting):
             if self._gains(self.spell):
                 return
             self.ceiling = self.objective
@@ -113,7 +118,7 @@ class Spells(Stepper, Planner):
         self.spell.advance(sets, opens_cycle)
         self.left -= len(sets)
 
-    def _gains(self, rounds: Rounds) -> bool:
+    def _gains(self, rounds: Splitting) -> bool:
         before = rounds.objective
         rounding = 8 * float(np.finfo(rounds.x.dtype).eps)
         for _ in range(_PATIENCE if rounds.usable else 0):
@@ -132,14 +137,14 @@ class Spells(Stepper, Planner):
         return min(self.spell.objective, self.ceiling)
 
     def finish(self) -> None:
-        if not isinstance(self.spell, Rounds):
+        if not isinstance(self.spell, Splitting):
             self.spell.finish()
 
     def stationarity(self) -> float:
         return self.spell.stationarity()
 
     def converged(self, tol: float) -> bool:
-        if not isinstance(self.spell, Rounds):
+        if not isinstance(self.spell, Splitting):
             return self.spell.converged(tol)
         if self.spell.residual > tol * self.spell.slope_bound:
             return False
@@ -147,25 +152,31 @@ class Spells(Stepper, Planner):
         return self.spell.residual <= enough and self.spell.stationarity() <= enough
 
     def state(self) -> State:
-        return {**self.spell.state(), **super().state(), "rounds": isinstance(self.spell, Rounds)}
+        return {
+            **self.spell.state(),
+            **super().state(),
+            "rounds": isinstance(self.spell, Splitting),
+        }
 
     def restore(self, state: State) -> None:
-        if bool(state.get("rounds")) != isinstance(self.spell, Rounds):
+        if bool(state.get("rounds")) != isinstance(self.spell, Splitting):
             (self._resume if state.get("rounds") else self._rest)()
         self.spell.restore(state)
         if "rounds" in state:  # Formats 1 and 2 had only plain steps, and go on with a pause.
             super().restore(state)
 
 
-class _Whole(Plan):
-    """All blocks at once, in cycles as long as those of the plain steps."""
+class _Singly(Rounds):
+    """One round at a time, so that a run can end at its target, in cycles like the plain steps'."""
 
-    def __init__(self, blocks: Array) -> None:
-        self.sets, self.period = Sets.one(blocks), min(len(blocks), Adaptive.MAX_PERIOD)
+    def __init__(self, splitting: Splitting) -> None:
+        count = len(splitting.everything.blocks)
+        super().__init__(count, min(count, Adaptive.MAX_PERIOD))
+        self.one = self.cycle.part(0, 1)
 
     def take(self, most: int) -> Sets:
-        self.position = (self.position + 1) % self.period
-        return self.sets
+        self.position = (self.position + 1) % len(self.cycle)
+        return self.one
 
     def cut_short(self) -> None:
         self.position = 0

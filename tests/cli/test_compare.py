@@ -38,7 +38,7 @@ def test_every_schedule_races_on_a_users_picture(picture, capsys, monkeypatch):
     times = [float(row["seconds"]) for row in rows.values()]
     assert times == sorted(times)
     iterations = {name: int(row["iterations"]) for name, row in rows.items()}
-    assert iterations["default, with inertia"] < 100 < iterations["Full"] <= 200
+    assert iterations["default, accelerated"] < 100 < iterations["Full"] <= 200
     assert iterations["Random, on four patches"] > 3 * iterations["Full"]
     assert (rows["Flex"]["guaranteed"], rows["Random"]["guaranteed"]) == ("yes", "no")
     for name in ("race", "restored", "gradients"):
@@ -50,7 +50,7 @@ def test_a_schedule_that_misses_the_target_gets_no_time(picture, capsys, monkeyp
     monkeypatch.setattr(race, "MAX_ITER", 100)
     assert main(["compare", picture]) == 0
     winner, *others = rows_of(capsys.readouterr().out).values()
-    assert winner["schedule"] == "default, with inertia"
+    assert winner["schedule"] == "default, accelerated"
     assert {(row["seconds"], row["speed-up"]) for row in others} == {("missed", "")}
     assert Path("comparison/race.png").exists()
 
