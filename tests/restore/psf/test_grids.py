@@ -66,7 +66,9 @@ def complaints(psf):
     return [each for each in caught if "fftshift" in str(each.message)]
 
 
-@pytest.mark.parametrize("psf", [FORMULAS[n] for n in (0, 1, 2, 6)] + [np.pad(ff.psf.disk(2), (1, 0))])
+@pytest.mark.parametrize(
+    "psf", [FORMULAS[n] for n in (0, 1, 2, 6)] + [np.pad(ff.psf.disk(2), (1, 0))]
+)
 def test_deblur_warns_of_a_psf_that_peaks_at_index_0(psf):
     (warning,) = complaints(np.fft.ifftshift(np.pad(psf, 3)))
     assert warning.filename == __file__

@@ -74,7 +74,9 @@ def test_beads_are_aligned_to_a_fraction_of_a_voxel():
             -0.5 * sum((d / s) ** 2 for d, s in zip(offsets, (2.2, 1.3, 1.3), strict=True))
         )
 
-    centres = [np.add((16, y, x), rng.uniform(-2, 2, 3)) for y in (20, 48, 76) for x in (20, 48, 76)]
+    centres = [
+        np.add((16, y, x), rng.uniform(-2, 2, 3)) for y in (20, 48, 76) for x in (20, 48, 76)
+    ]
     stack = rng.poisson(100 + sum(3000 * bead(places - c[:, None, None, None]) for c in centres))
     assert distance(ff.psf.from_points(stack), bead(np.mgrid[-10:11, -7:8, -7:8])) < 0.04
 
