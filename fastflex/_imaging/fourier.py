@@ -8,7 +8,7 @@ import scipy.fft
 
 from fastflex._kernels import fft
 from fastflex._kernels.runtime import launch
-from fastflex._support.buffers import aligned
+from fastflex._support.buffers import on_heap
 from fastflex._support.checks import Array
 
 #: The time of one pass, in multiply-adds for each byte of the image.
@@ -63,7 +63,7 @@ def forward(array: Array, threads: int) -> Array:
     if _too_thin(array.shape):
         return scipy.fft.rfftn(array, workers=threads)
     kind = np.result_type(array.dtype, np.complex64)
-    spectrum = aligned((*array.shape[:-1], array.shape[-1] // 2 + 1), kind)
+    spectrum = on_heap((*array.shape[:-1], array.shape[-1] // 2 + 1), kind)
     _last_axis(np.ascontiguousarray(array), spectrum, False, threads)
     _other_axes(spectrum, "forward", threads)
     return spectrum
@@ -73,7 +73,7 @@ def backward(spectrum: Array, shape: tuple[int, ...], threads: int) -> Array:
     """The array of this shape that has this half spectrum, which may be overwritten."""
     if _too_thin(shape):
         return scipy.fft.irfftn(spectrum, shape, workers=threads, overwrite_x=True)
-    array, spectrum = aligned(shape, spectrum.real.dtype), np.ascontiguousarray(spectrum)
+    array, spectrum = on_heap(shape, spectrum.real.dtype), np.ascontiguousarray(spectrum)
     _other_axes(spectrum, "backward", threads)
     _last_axis(array, spectrum, True, threads)
     return array

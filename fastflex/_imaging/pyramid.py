@@ -172,7 +172,7 @@ class Pyramid:
         """Plan x (+)= the coefficients of an image at `scale`, which is at least 1."""
         tasks = []
         for level in range(scale, 0, -1):
-            low = self.lowpass(x, level - 1, scratch, "analysis")
+            low = self.lowpass(x, level - 1, scratch, "between")
             if add and level > 1:
                 tasks.append(clearing(low))
             bands = {self.low: low, **self.details(x, level)}
@@ -190,7 +190,7 @@ class Pyramid:
         """
         tasks, coarsest = [], only[0][0] if only else 0
         for level in range(scale, max(coarsest - 1, 0), -1):
-            low = self.lowpass(x, level - 1, scratch, "synthesis")
+            low = self.lowpass(x, level - 1, scratch, "between")
             bands = {self.low: low} if coarsest < level else {}
             for key, band in self.details(x, level).items():
                 if not only or (level, key) in only:

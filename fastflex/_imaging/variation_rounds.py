@@ -106,6 +106,9 @@ class VariationStepper(Stepper):
         self._lay_out_slopes()
         variation, energy, _ = self._advance_slopes(1.0, 0.0)
         self.rho = self._suited(energy)
+        # With little or no blur ∇f starts at zero, and the penalty's pull gives `tol` its scale.
+        pull = min(model.weight * math.sqrt(observed.size), math.sqrt(self.peak * energy))
+        self.reference = max(self.reference, pull)
         known = x0 is None and not held
         self.least = misfit + model.weight * variation if known else evaluate(self.best)
         self.blurred = self._blurred_split(solved) if self.embedded else None
@@ -216,7 +219,8 @@ class VariationStepper(Stepper):
             grid.run(self.blurring, self.threads)
             grid.close(self.threads)
             squares += self.mu**2 * self.peak * self.blurred.advance(grid.image, alpha)
-        self.count, self.residual = self.count + 1, math.sqrt(squares)
+        # The first round's gaps are from the start, and not yet from any prox.
+        self.count, self.residual = self.count + 1, math.sqrt(squares) if self.count else math.inf
         if self.count <= _ADAPTING:
             self.rho = math.sqrt(rho * self._suited(energy))
         self.carry = rho / self.rho

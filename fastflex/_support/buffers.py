@@ -20,6 +20,8 @@ _LINE = 64
 _SETTINGS = Path("/sys/kernel/mm/transparent_hugepage")
 # A huge page is cheaper than small ones once this share of it is used.
 _WORTHWHILE = 0.2
+# A larger array is rounded up to whole huge pages if that adds at most this share.
+_WASTE = 0.1
 # This is also the most that glibc's malloc keeps.
 _KEPT_BYTES = 64 << 20
 #: Memory that no array uses any more.
@@ -53,7 +55,8 @@ def _take(size: int) -> mmap.mmap | None:
 
 
 def _on_huge_pages(length: int, page: int, zero: bool) -> NDArray[np.uint8]:
-    covered = int(length / page + 1 - _WORTHWHILE) * page
+    covered = -(-length // page) * page
+    covered -= page if length > page and covered > (1 + _WASTE) * length else 0
     used = _take(size := max(length, covered) + page)
     memory = used or mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     raw = np.frombuffer(memory, np.uint8)
@@ -73,5 +76,11 @@ def aligned(shape: int | tuple[int, ...], dtype: Any, zero: bool = False) -> NDA
     if length > _WORTHWHILE * (page := _huge_page()) > 0:
         with suppress(OSError):  # NumPy then says, in its usual way, that memory has run out.
             return _on_huge_pages(length, page, zero).view(dtype).reshape(shape)
+    return on_heap(shape, dtype, zero)
+
+
+def on_heap(shape: int | tuple[int, ...], dtype: Any, zero: bool = False) -> NDArray[Any]:
+    """The same from NumPy's own memory, for work that mixes it with many of NumPy's arrays."""
+    length = int(math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
     raw = (np.zeros if zero else np.empty)(length + _LINE, np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.ctypes.data % _LINE)

@@ -130,6 +130,13 @@ def test_it_takes_few_rounds_and_a_warm_start_is_kept():
     assert again.objective <= best.objective * (1 + 1e-12)
 
 
+@pytest.mark.parametrize("boundary", twins.MODES)
+def test_with_no_blur_the_start_is_not_taken_for_the_solution(boundary):
+    result = ff.solve(ff.TVDeblurring([0.0, 0.0, 1.0, 1.0], [1.0], 0.2, boundary=boundary))
+    lift = 0.2 if boundary == "periodic" else 0.1  # Each jump pulls two pixels by the weight.
+    assert_allclose(result.x, [lift, lift, 1 - lift, 1 - lift], atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("psf", "weight"), [([1.0, -1.0], 0.1), ([0.7, 0.3], 0.0), ([7.0, 3.0], 100.0)]
 )
