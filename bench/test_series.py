@@ -1,4 +1,4 @@
-"""Peak memory as a time series grows tenfold, from 30 MiB of result to 300."""
+"""Peak memory as a time series grows tenfold, from 20 MiB of result to 200."""
 
 import h5py
 import numpy as np
@@ -12,7 +12,7 @@ from resident import peak_mib
 
 import fastflex as ff
 
-FRAMES = 30
+FRAMES = 20
 DASK = """
 import dask.array as da, fastflex as ff, h5py
 series = da.from_array(h5py.File("in.h5")["series"], chunks=(1, -1, -1)) - 100.0

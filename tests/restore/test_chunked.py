@@ -16,6 +16,8 @@ from fastflex._restore import chunked
 from fastflex._restore.settings import check_settings
 from fastflex._restore.stages import estimate
 
+pytestmark = pytest.mark.slow
+
 PSF = np.tril(np.ones((6, 6))) / 21
 MODES = {"unknown": "nearest", "periodic": "wrap", "reflect": "reflect", "zero": "constant"}
 
@@ -40,6 +42,24 @@ def test_chunks_match_the_whole_and_show_no_seam(boundary):
     for seam in (np.s_[94:98], np.s_[:, 94:98], np.s_[:, 190:194]):
         assert abs(decibels((parts - truth)[seam], (whole - truth)[seam])) < 0.2
         assert decibels((parts - whole)[seam], (whole - truth)[seam]) < -12
+
+
+@pytest.mark.parametrize("defect", ["lamps", "fill", "tracks"])
+def test_defects_on_a_seam_are_handled_as_in_the_whole(defect):
+    psf, truth = ff.psf.gaussian(1.5), 10 + 0.85 * pywt.data.camera()[100:200, 100:390]
+    if defect == "lamps":
+        truth[20:23, 95:98] = truth[60:63, 193:196] = truth[80:83, 30:33] = 5000
+    image = np.minimum(observed(truth, psf), 255)
+    if defect == "fill":
+        image[:, 130:] = truth[:, 130:] = 0
+    if defect == "tracks":
+        image[10::20, 93:100] += 300
+    errors = [
+        np.minimum(result, 255) - np.minimum(truth, 255)
+        for result in (ff.deblur(da.from_array(image, 96), psf).compute(), ff.deblur(image, psf))
+    ]
+    assert decibels(*errors) < 0.2
+    assert decibels(errors[0], observed(truth, psf).clip(0, 255) - truth.clip(0, 255)) < -2
 
 
 def test_a_volume_of_counts():
