@@ -13,7 +13,7 @@ from fastflex._support.checks import Array
 
 _RATIO = math.sqrt(2)
 # Coarse scales look for the PSF's outline, and the last for its values.
-_COARSE = Stage(tuple(np.geomspace(2.0, 0.9, 10)), ridge=0.07, sparsity=0.02, tie=0.1)
+_COARSE = Stage(tuple(np.geomspace(2.0, 0.7, 16)), ridge=0.07, sparsity=0.02, tie=0.1)
 _FINE = Stage(tuple(np.geomspace(0.6, 0.13, 16)), ridge=0.005, sparsity=0.02, tie=0.025)
 # An encoded picture ends with a few rounds in linear light.
 _LINEAR = Stage((0.3,) * 4, ridge=0.005, sparsity=0.02, tie=0.025)
