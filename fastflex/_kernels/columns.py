@@ -118,6 +118,17 @@ def _difference(a: float, b: float) -> float:
 
 
 @kernel
+def pack(
+    data: Array, rows: Array, starts: Array, stops: Array, new_data: Array, new_rows: Array
+) -> None:
+    """Copy sparse columns so that they lie one after another."""
+    at = 0
+    for j in range(starts.size):
+        for k in range(starts[j], stops[j]):
+            new_data[at], new_rows[at], at = data[k], rows[k], at + 1
+
+
+@kernel
 def grams(
     data: Array, rows: Array, starts: Array, stops: Array, firsts: Array, height: int, out: Array
 ) -> None:

@@ -19,6 +19,8 @@ ENTRY_WORK = 12
 CENTRING_ERROR = 1e-13
 # A matrix of fewer bytes is copied in any layout. That costs nothing, and frees the user's array.
 _SMALL = 1 << 20
+# A sparse column of fewer entries takes longer to find in memory than to read.
+_SHORT = 64
 # A matrix that is used in place is known by about this many of its entries.
 _WITNESSES = 4096
 
@@ -212,6 +214,18 @@ class Matrix(Linear):
         other = copy(self)
         for name in ("starts", "stops", "squares", "means", "spreads"):
             setattr(other, name, getattr(self, name)[order])
+        return other
+
+    def part(self, chosen: Array) -> "Matrix":
+        """`reordered`, but a few short sparse columns are copied, so that they stream."""
+        other = self.reordered(chosen)
+        lengths, most = other.stops - other.starts, min(self.data.size / 4, _SHORT * len(chosen))
+        if self.sparse and 0 < (size := int(lengths.sum())) <= most:
+            data, rows = np.empty(size, self.dtype), np.empty(size, np.uint32)
+            columns.pack(*other.arrays, data, rows)
+            data.flags.writeable = rows.flags.writeable = False
+            other.data, other.rows, other.stops = data, rows, lengths.cumsum()
+            other.starts, other.shape = other.stops - lengths, (self.shape[0], len(chosen))
         return other
 
     def argument(self) -> Any:

@@ -16,8 +16,8 @@ _BURSTS, _BURST_WORK = 100, 500_000
 # than it would save in this many sweeps.
 _HORIZON = 20
 # The steps of a sweep must shrink, in squared size, to the first of these shares. They go on to the
-# second for as long as that costs less than beginning another round.
-_LOOSE, _TIGHT = 1e-2, 1e-12
+# second while that has cost less than `_THRIFT` of a round, since it may save one.
+_LOOSE, _TIGHT, _THRIFT = 1e-2, 1e-12, 1 / 3
 
 
 class Descent(Saved):
@@ -49,7 +49,7 @@ class Descent(Saved):
                 price = model.grams.work(model.members.columns) if price is None else price
                 if price <= saving * max(horizon, self.sweeps + BURST):
                     model.go_through_gram()
-            thorough = final and spent <= self.round_work
+            thorough = final and spent <= _THRIFT * self.round_work
             share = _TIGHT if thorough else _LOOSE
             goal = (max(enough, share * start), 0.0) if start else (enough, share)
             sweeps, first, last, moved = model.burst(order, *goal)

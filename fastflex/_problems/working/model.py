@@ -39,7 +39,7 @@ class QuadraticModel:
         self.grams, self.members, self.part = (
             grams,
             members,
-            grams.matrix.reordered(members.columns),
+            grams.matrix.part(members.columns),
         )
         self.origin, self.z, self.slopes, self.taus = origin, origin.copy(), slopes, taus
         self.weights, self.means, self.flat = weights, means, flat
