@@ -1,19 +1,16 @@
-"""Simulated observations: one set to fit `deblur`'s constants on, and another to score it.
+"""Simulated observations: what they are made of, and the sets that `deblur` is scored on.
 
-The pictures are those that scikit-image and PyWavelets ship, and some drawn here. No picture or
-specimen of a fitting set is in a scoring set.
+The pictures are those that scikit-image and PyWavelets ship, and some drawn here.
 """
 
-import io
 import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pywt.data
 import scipy.ndimage
 import scipy.signal
 import skimage.data
-from PIL import Image
 
 
 @dataclass
@@ -26,6 +23,8 @@ class Case:
     #: The pixels that count, and the range to which results are clipped first.
     scored: np.ndarray | slice = field(default_factory=lambda: slice(None))
     limits: tuple = (-np.inf, np.inf)
+    #: The stars alone, if the truth has other light too.
+    stars: np.ndarray | None = None
 
     def error(self, restored):
         return (restored.clip(*self.limits) - self.truth)[self.scored]
@@ -151,120 +150,8 @@ def counted(name, specimen, psf, peak, background, rng, side=None):
     return Case(name, truth, rng.poisson(blurred.clip(0)).astype(float), psf, options)
 
 
-def fitting_pictures():
-    data = skimage.data
-    return {
-        "astronaut": grey(data.astronaut(), 2),
-        "coffee": grey(data.coffee())[50:, 200:],
-        "cat": grey(data.chelsea()),
-        "brick": grey(data.brick()),
-        "grass": grey(data.grass(), 2),
-        "page": grey(data.page()),
-        "moon": grey(data.moon()),
-        "cell": grey(data.cell())[250:, 300:],
-        "deep field": grey(data.hubble_deep_field()),
-        "retina": grey(data.retina(), 2)[200:, 50:],
-        "stars": 10 + 150 * points((256, 256), 150, seed=1),
-        "ascent": grey(pywt.data.ascent(), 2),
-        "rocket": grey(data.rocket(), 2),
-        "motorcycle": grey(data.stereo_motorcycle()[0], 2),
-        "portrait": grey(data.astronaut())[:260, 100:360],
-        "dim cup": grey(data.coffee(), 2) / 8,
-        "logo": grey(data.logo(), 2),
-        "mist": 100 + 40 * clouds((200, 200), 3.5, seed=13),
-        "fog": 100 + 25 * clouds((200, 200), 8, seed=21),
-        "marble": 100 + 30 * clouds((200, 200), 1.8, seed=22),
-        "dim mist": 20 + 8 * clouds((200, 200), 4.5, seed=23),
-        "enlarged": scipy.ndimage.zoom(grey(data.astronaut())[60:160, 170:270], 2.5),
-    }
-
-
-def dark_fields():
-    """Objects on a flat background, for fitting."""
-    shape, data = (200, 200), skimage.data
-    return {
-        "sharp stars": 20 + 500 * points(shape, 70, seed=14, width=0),
-        "stars": 10 + 400 * points(shape, 100, seed=15),
-        "soft stars": 300 * points(shape, 50, seed=16, width=1.1),
-        "cluster": 500 * points(shape, 400, seed=17, width=0.4),
-        "nebula": 30 + 600 * points(shape, 40, seed=18) + 300 * np.exp(-radii(100)[1:, 1:] / 10),
-        "deep field": grey(data.hubble_deep_field(), 2),
-        "fibres": 5 + 400 * scipy.ndimage.gaussian_filter(filaments(shape, 14, seed=19), 0.6),
-        "vesicles": 10 + 200 * balls(shape, 25, seed=20),
-        "print": 255
-        - 200 * (grey(data.page()) < scipy.ndimage.median_filter(data.page(), 21) - 40),
-        "cut-out": np.pad(grey(data.astronaut(), 8), 68),
-    }
-
-
-def gaussian_fitting_cases():
-    """Pictures with real borders, some with shot noise or a wrong PSF, and a few volumes."""
-    rng = np.random.default_rng(1)
-    psfs = itertools.cycle([
-        shake(19, 1), gaussian(1, 1), shake(27, 2), moffat(1, 1, 7), disk(3.5), shake(21, 3),
-        gaussian(2, 2), unit(np.ones((7, 7))), shake(15, 4), moffat(3, 2.5, 10), unit(np.eye(11)),
-    ])  # fmt: skip
-    noises = itertools.cycle([0.5, 2.5, 1, 7, 1.5])
-    for index, (name, scene) in enumerate(fitting_pictures().items()):
-        for _ in range(3):
-            yield noisy(name, scene, next(psfs), next(noises), 112, rng)
-        psf = shake(13 + index // 3 * 2, 10 + index)
-        case = noisy(f"{name}, wrong PSF", scene, psf, 0.5, 176, rng)
-        case.psf = unit(psf * np.exp(0.5 * clouds(psf.shape, 0.3, index)))
-        yield case
-    for name, scene in dark_fields().items():
-        for _ in range(3):
-            yield noisy(name, scene, next(psfs), next(noises), 112, rng)
-        case = counted(f"{name}, shot noise", scene, next(psfs), 20000, 5, rng, side=112)
-        yield replace(case, options={})
-    for name, specimen in fitting_specimens((36, 48, 48)).items():
-        yield noisy(
-            name, 200 * specimen / specimen.max(), gaussian(1.5, 1, 1), next(noises), 32, rng
-        )
-
-
-def fitting_specimens(shape):
-    return {
-        "balls": balls(shape, 8, seed=1),
-        "filaments": filaments(shape, 5, seed=2),
-        "points": points(shape, 40, seed=3, width=0.5),
-        "tissue": np.maximum(clouds(shape, 2, seed=4), 0) ** 2,
-    }
-
-
-def count_fitting_cases():
-    rng = np.random.default_rng(2)
-    shape = (24, 40, 40)
-    psfs = itertools.cycle(
-        [widefield(shape, 0.22, 1.0), gaussian(2.5, 1.2, 1.2), widefield(shape, 0.3, 1.6)]
-    )
-    levels = itertools.cycle([(3000, 4), (100, 1), (600, 20), (20000, 50), (300, 0)])
-    for name, specimen in fitting_specimens(shape).items():
-        for _ in range(3):
-            yield counted(name, specimen, next(psfs), *next(levels), rng)
-        soft = scipy.ndimage.gaussian_filter(specimen, 0.9)
-        yield counted(f"soft {name}", soft, next(psfs), 120, 2, rng)
-    psfs = itertools.cycle([gaussian(1.5, 1.5), shake(15, 5), moffat(2.5, 2.5, 8)])
-    peaks = itertools.cycle([30, 3000, 200, 1000])
-    for name, scene in list(fitting_pictures().items())[::2]:
-        yield counted(name, scene - scene.min(), next(psfs), next(peaks), 1, rng, side=96)
-    peaks = itertools.cycle([3000, 30, 300, 1000])
-    for name, scene in list(dark_fields().items())[:7]:
-        yield counted(name, scene, next(psfs), 10 * next(peaks), 3, rng, side=96)
-
-
-def faint_fitting_cases():
-    """Volumes of counts whose objects barely stand out of the noise."""
-    rng, shape = np.random.default_rng(8), (24, 40, 40)
-    psfs = itertools.cycle([widefield(shape, *s) for s in [(0.22, 1), (0.3, 1.6), (0.25, 2.5)]])
-    spots = [(20, 1, 30, 2), (20, 0.7, 60, 1), (10, 1.3, 30, 5), (40, 1, 80, 3), (15, 0.5, 200, 2)]
-    for seed, (count, width, peak, background) in enumerate(spots, 200):
-        specimen = points(shape, count, seed, width)
-        yield counted("faint spots", specimen, next(psfs), peak, background, rng)
-
-
 def star_cases(seed):
-    """Bright stars under shot noise. Seed 100 is for fitting."""
+    """Bright stars under shot noise. Seed 500 is for scoring."""
     rng = np.random.default_rng(seed)
     fields = [
         (0, 30, gaussian(2, 2), 1e5, 10),
@@ -314,139 +201,6 @@ def count_cases(psf):
     }
     for (name, specimen), peak in itertools.product(specimens.items(), [50, 500, 10000]):
         yield counted(f"{name}, peak {peak}", specimen, psf, peak, 2, rng)
-
-
-def star_field(seed, slope=0, clip=None, tracks=0, side=256, count=60):
-    """Point stars of 10³ to 10^6.2 counts on a galaxy and a sky of 200, with read noise of 5.
-
-    `scored` is the sky more than two pixels from any star.
-    """
-    rng, psf = np.random.default_rng(seed), moffat(3, 2.5, 15)
-    rows, columns = np.indices((side + 30,) * 2)
-    galaxy = 1500 * np.exp(-np.hypot(rows - 0.55 * side, (columns - 0.6 * side) / 1.6) / 18)
-    stars = np.zeros(galaxy.shape)
-    stars[tuple(rng.integers(20, side + 10, (2, count)))] = 10 ** rng.uniform(3, 6.2, count)
-    truth, blurred = framed(200 + slope * columns + galaxy + stars, psf, side)
-    observed = rng.normal(rng.poisson(blurred), 5)
-    observed += 5000 * track_mask(observed.shape, tracks, rng)
-    stars = framed(stars, psf, side)[0]
-    scored = ~scipy.ndimage.binary_dilation(stars > 0, np.ones((5, 5)))
-    return Case("star field", truth, observed.clip(None, clip), psf, scored=scored), stars
-
-
-def track_mask(shape, count, rng, length=7):
-    """Straight tracks, a pixel wide, in any direction."""
-    mask = np.zeros(shape, bool)
-    for _ in range(count):
-        direction = rng.standard_normal(len(shape))
-        path = np.outer(direction / np.abs(direction).max(), np.arange(length)).round()
-        start = rng.integers(length, np.subtract(shape, length))
-        mask[tuple(start[:, None] + path.astype(int))] = True
-    return mask
-
-
-DEFECTS = ("lamps", "fill", "tracks", "gamma", "shot noise")
-OTHER_DEFECTS = (
-    "none", "undeclared gamma", "wide PSF", "overexposed", "crushed", "stamp", "dead lines",
-    "salt", "blots", "jpeg", "resampled", "noise map",
-)  # fmt: skip
-
-
-def spoilt(defect, picture, psf, seed=0):
-    """A picture in [0, 1], blurred with real borders and noise of 0.005, and with one defect.
-
-    `scored` is the pixels that the defect left alone.
-    """
-    rng, scene, options = np.random.default_rng(seed), 0.05 + 0.85 * picture, {}
-    if defect == "lamps":
-        for row, column in rng.integers(20, np.subtract(scene.shape, 23), (8, 2)):
-            scene[row : row + 3, column : column + 3] = 20
-    scene = {"overexposed": 1.7 * scene, "crushed": 1.3 * scene - 0.3}.get(defect, scene)
-    truth = scene[
-        tuple(slice(m // 2, n - m // 2) for m, n in zip(psf.shape, scene.shape, strict=True))
-    ]
-    exponent = 2.2 if "gamma" in defect else 1
-    blurred = scipy.signal.fftconvolve(scene**exponent, psf, "valid") ** (1 / exponent)
-    noise, hit = rng.standard_normal(truth.shape), np.zeros(truth.shape, bool)
-    observed = blurred + 0.005 * noise
-    rows, columns = np.indices(truth.shape)
-    if defect in ("lamps", "overexposed", "crushed"):
-        observed = observed.clip(0, 1)
-        hit = (observed == 1) & (defect == "lamps")
-    elif defect == "fill":
-        hit = np.hypot(rows - rows.mean(), columns - columns.mean()) > 0.48 * min(truth.shape)
-        observed[hit] = 0
-    elif defect == "tracks":
-        hit = track_mask(truth.shape, 10, rng)
-        observed[hit] += 1.2
-    elif defect == "gamma":
-        options = {"gamma": 2.2}
-    elif defect == "shot noise":
-        observed = rng.poisson(2000 * blurred) / 2000 + 0.002 * noise
-    elif defect == "wide PSF":
-        psf = stretched(psf, 1.15)
-    elif defect == "stamp":
-        hit[-40:-12, 20:120] = skimage.data.page()[10:38, 20:120] < 90
-        observed[hit] = 0.95
-    elif defect == "dead lines":
-        hit[:, 50] = hit[70:72] = True
-        observed[hit] = 0.3 * observed[hit]
-    elif defect == "salt":
-        hit = rng.random(truth.shape) < 0.02
-        observed[hit] = rng.random(hit.sum())
-    elif defect == "blots":
-        hit = scipy.ndimage.binary_dilation(track_mask(truth.shape, 8, rng, 3), iterations=2)
-        observed[hit] += 0.4
-    elif defect == "jpeg":
-        file = io.BytesIO()
-        Image.fromarray((255 * observed).round().clip(0, 255).astype("u1")).save(
-            file, "jpeg", quality=85
-        )
-        observed = np.asarray(Image.open(file)) / 255
-    elif defect == "resampled":
-        noise = scipy.ndimage.gaussian_filter(noise, 0.8)
-        observed = blurred + 0.005 * noise / noise.std()
-    elif defect == "noise map":
-        options = {"noise": np.where((columns > columns.mean()) | (rows % 9 == 0), 0.03, 0.003)}
-        observed = blurred + options["noise"] * noise
-    return Case(defect, truth.clip(0, 1), observed, psf, options, ~hit, (0, 1))
-
-
-def stretched(psf, factor):
-    """The PSF, wider by this factor."""
-    wide = np.pad(psf, [(int(m * (factor - 1) / 2 + 1),) * 2 for m in psf.shape])
-    middle = np.array(wide.shape) // 2
-    moved = scipy.ndimage.affine_transform(
-        wide, np.eye(psf.ndim) / factor, middle * (1 - 1 / factor)
-    )
-    return unit(moved.clip(0))
-
-
-def cartoon(shape, count, seed):
-    """Ellipses of even brightness, with outlines, on black."""
-    rng, field = np.random.default_rng(seed), np.zeros(shape)
-    places = np.moveaxis(np.indices(shape), 0, -1)
-    for size in np.geomspace(0.4, 0.05, count) * min(shape):
-        axes = np.linalg.qr(rng.standard_normal((len(shape),) * 2))[0] * rng.uniform(
-            1, 2, len(shape)
-        )
-        radius = np.linalg.norm(
-            (places - rng.uniform(0.3, 0.7, len(shape)) * shape) @ axes, axis=-1
-        )
-        field[radius < size], field[radius < size - 3] = rng.uniform(0.2, 1), rng.uniform(0.1, 0.5)
-    return field
-
-
-def struts(shape, count, seed):
-    """Thin beams along the axes."""
-    rng, field = np.random.default_rng(seed), np.zeros(shape)
-    for _ in range(count):
-        sizes = rng.integers(1, 4, len(shape))
-        along = rng.integers(1, len(shape))
-        sizes[along] = shape[along] * rng.uniform(0.4, 0.8)
-        corner = rng.integers(2, np.subtract(shape, sizes) - 1)
-        field[tuple(map(slice, corner, corner + sizes))] = rng.uniform(0.5, 1)
-    return field
 
 
 def colour_cases(pictures, side=200):

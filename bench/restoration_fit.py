@@ -1,101 +1,119 @@
-"""Fit the constants in `fastflex/_imaging/restore/recipe.py`, and print them.
+"""Refine the laws in `fastflex/_restore/weights.py`, on the fitting cases alone.
 
-    python bench/restoration_fit.py gaussian --steps 3
+    python bench/restoration_fit.py [--seconds 600] [photographs dark ...]
 
-It starts from the present constants, and raises the mean gain in dB over the fitting cases of
-`restoration_cases.py` by Gauss-Newton steps. A step takes a minute or two.
+It prints each family's mean gain before and after, and the new table. Each step tries a few cases
+with all quantities shifted at random, both ways, and moves the constants up the slope that this
+shows (simultaneous perturbation). Constants that are zero stay so.
 """
 
 import argparse
-import dataclasses
+import time
+from dataclasses import replace
 
 import numpy as np
-from restoration_cases import (
-    count_fitting_cases,
-    faint_fitting_cases,
-    gaussian_fitting_cases,
-    star_cases,
-)
+import scipy.ndimage
+from restoration_fitting import FAMILIES
 
 from fastflex._restore import check_settings, estimate, restore
-from fastflex._restore import recipe as recipes
-from fastflex._restore.recipe import regularise
+from fastflex._restore.outlook import Outlook
+from fastflex._restore.weights import LAWS, weigh
 
-MODELS = {
-    "gaussian": (recipes.GAUSSIAN, gaussian_fitting_cases),
-    "sparse": (recipes.SPARSE, gaussian_fitting_cases),
-    "stars": (recipes.STARS, gaussian_fitting_cases),
-    "points": (recipes.POINTS, gaussian_fitting_cases),
-    "counts": (recipes.COUNTS, count_fitting_cases),
-    "faint": (recipes.FAINT, faint_fitting_cases),
-    "counted-stars": (recipes.COUNTED_STARS, lambda: star_cases(seed=100)),
-    "counted-points": (recipes.COUNTED_POINTS, lambda: star_cases(seed=100)),
-}
-# Thresholds make the result rough on a fine scale, so differences are taken over a wide one.
-DELTA = 0.05
-DAMPING = 1e-3
-
-
-def constants(recipe):
-    return np.hstack(dataclasses.astuple(recipe)[1:])
-
-
-def with_constants(recipe, values):
-    values, changes = iter(np.round(values, 3).tolist()), {}
-    for name, old in list(vars(recipe).items())[1:]:
-        changes[name] = tuple(next(values) for _ in old) if isinstance(old, tuple) else next(values)
-    return dataclasses.replace(recipe, **changes)
+SHIFT, BATCH = 0.12, 8
+# How far each quantity moves, beside the others. Exponents act more strongly than logarithms.
+REACH = {"band": 0.4, "band_eps": 0.4, "wiener": 2, "points": 2, "follow": 2, "polish": 2}
 
 
 class Trial:
-    """A case whose statistics are measured once, and then restored under many recipes."""
+    """A case whose estimates are made once."""
 
     def __init__(self, case):
-        self.case = case
-        self.settings = check_settings(case.observed.shape, float, case.psf, **case.options)
-        (self.found,) = estimate([case.observed], self.settings)
+        self.case, image, noise = case, case.observed, case.options.get("noise")
+        self.noise = noise if np.ndim(noise) else None
+        self.settings = check_settings(
+            image.shape, image.dtype, case.psf, threads=1, **case.options
+        )
+        (self.found,) = estimate([image], self.settings, None, [self.noise])
+        self.outlooks = []
+        for found, weights in zip(self.found.statistics, self.found.weights, strict=True):
+            plain = Outlook(found, self.settings.psfs[0], 1)
+            strength = (weights.deviation / plain.noise) ** 2
+            self.outlooks.append(Outlook(found, self.settings.psfs[0], strength))
+        # Of colours, only the tints' column is fitted.
+        self.features = self.outlooks[0].features(False)
+        if len(self.outlooks) > 1:
+            self.features = np.eye(len(self.features))[-1]
 
-    def restored(self, recipe):
-        regularisation = regularise(self.found.statistics, self.settings.psfs[0], 1.0, recipe)
-        found = dataclasses.replace(self.found, regularisation=regularisation)
-        return restore(self.case.observed, self.settings, [found])
+    def gain(self, shifts=None):
+        """The gain in dB. A star field scores its sky's calm and each star's light instead."""
+        weights, case = weigh(self.outlooks, shifts), self.case
+        if len(weights) > 1:
+            weights = self.found.weights[:1] + weights[1:]
+        found = [replace(self.found, weights=weights)]
+        scene = restore(case.observed, self.settings, found, noise=self.noise)
+        if case.stars is None:
+            return case.gain(scene)
+        missed, true = (
+            scipy.ndimage.uniform_filter(array, 3)[case.stars > 0]
+            for array in (scene - case.truth, case.stars)
+        )
+        calm = 20 * np.log10(15 / np.hypot(case.error(scene).std(), 4))
+        return 10 + calm - 15 * np.mean(np.abs(missed) / true)
 
-    def normal_equations(self, recipe):
-        """The Gauss-Newton matrix and the gradient of half the log of the squared error."""
-        base, values = self.restored(recipe).ravel(), constants(recipe)
-        error = base - self.case.truth.ravel()
-        slopes = np.zeros((len(values), base.size))
-        for index in np.flatnonzero(values):  # A zero turns its feature off.
-            delta = DELTA * np.random.default_rng([index, base.size]).choice([-1, 1])
-            moved = with_constants(recipe, values + delta * np.eye(len(values))[index])
-            slopes[index] = (self.restored(moved).ravel() - base) / delta
-        return slopes @ slopes.T / (error @ error), slopes @ error / (error @ error)
+    def score(self, shifts):
+        """The gain, of which each further decibel counts for less."""
+        return 9 * np.arcsinh(self.gain(shifts) / 9)
 
 
-def mean_gain(trials, recipe):
-    return np.mean([trial.case.gain(trial.restored(recipe)) for trial in trials])
+def refine(trials, chances, seconds, rate):
+    rng, names = np.random.default_rng(0), list(LAWS)
+    laws, reach = np.array(list(LAWS.values()), float), np.array([REACH.get(n, 1) for n in names])
+    # Steps are taken where the features are uncorrelated and of one size.
+    features = np.array([trial.features for trial in trials])
+    moments = features.T * chances @ features + 0.05 * np.eye(laws.shape[1])
+    whiten = np.zeros((len(names), *moments.shape))
+    for matrix, free in zip(whiten, laws != 0, strict=True):
+        values, vectors = np.linalg.eigh(moments[np.ix_(free, free)])
+        matrix[np.ix_(free, free)] = vectors / np.sqrt(values) @ vectors.T
+    mean = square = steps = 0
+    start = time.process_time()
+    while (done := (time.process_time() - start) / seconds) < 1:
+        slope = 0
+        for trial in rng.choice(trials, BATCH, p=chances):
+            signs = rng.choice([-1, 1], len(names))
+            shifts = (dict(zip(names, s * reach * signs, strict=True)) for s in (SHIFT, -SHIFT))
+            rise = np.clip(np.subtract(*map(trial.score, shifts)) / (2 * SHIFT), -6, 6)
+            slope = slope + rise * signs[:, None] * (whiten @ trial.features)
+        steps, mean = steps + 1, 0.8 * mean + 0.2 * slope
+        square = 0.98 * square + 0.02 * np.mean(slope**2)
+        length = rate * (1 - 0.9 * done) / np.sqrt(square / (1 - 0.98**steps))
+        laws += length * reach[:, None] * np.einsum("kij,kj->ki", whiten, mean)
+        LAWS.update(zip(names, laws.copy(), strict=True))
 
 
-def improved(trials, recipe, equations):
-    """The best recipe along the Gauss-Newton direction, and its mean gain."""
-    matrix, gradient = (np.mean(part, axis=0) for part in zip(*equations, strict=True))
-    direction = -np.linalg.solve(matrix + DAMPING * np.eye(len(matrix)), gradient)
-    candidates = [with_constants(recipe, constants(recipe) + t * direction) for t in (0, 1, 2.5, 6)]
-    gains = [mean_gain(trials, candidate) for candidate in candidates]
-    return candidates[np.nanargmax(gains)], np.nanmax(gains)
+def report(families):
+    means = {name: np.mean([trial.gain() for trial in trials]) for name, trials in families.items()}
+    print(", ".join(f"{name} {mean:.2f}" for name, mean in means.items()), flush=True)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("model", choices=MODELS)
-    parser.add_argument("--steps", type=int, default=3)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("families", nargs="*", default=list(FAMILIES))
+    parser.add_argument("--seconds", type=float, default=600)
+    parser.add_argument("--rate", type=float, default=0.02)
     arguments = parser.parse_args()
-    recipe, cases = MODELS[arguments.model]
-    trials = [t for t in map(Trial, cases()) if t.found.regularisation.recipe is recipe]
-    for _ in range(arguments.steps):
-        equations = [trial.normal_equations(recipe) for trial in trials]
-        recipe, gain = improved(trials, recipe, equations)
-        print(f"{gain:.3f} dB: {recipe}", flush=True)
+    families = {name: [Trial(case) for case in FAMILIES[name][0]()] for name in arguments.families}
+    chances = np.concatenate(
+        [[FAMILIES[name][1] / len(t)] * len(t) for name, t in families.items()]
+    )
+    report(families)
+    trials = [trial for family in families.values() for trial in family]
+    refine(trials, chances / chances.sum(), arguments.seconds, arguments.rate)
+    report(families)
+    for name, law in LAWS.items():
+        print(f'"{name}": ({", ".join(f"{round(c, 2):g}" for c in law)}),')
 
 
 if __name__ == "__main__":

@@ -1,10 +1,13 @@
 """Score `deblur`, with its defaults, and record the figures in `results/restoration.json`.
 
-    python bench/restoration_scores.py --data FOLDER [captures standard varied bars specimens stars]
+    python bench/restoration_scores.py --data FOLDER [MEASURE ...]
 
-`varied` and `stars` need no data. For the rest, FOLDER holds files that are not ours to ship:
+`varied`, `stars` and `fields` need no data. For the rest, FOLDER holds files that are not ours to ship:
 
     pictures/{cameraman,house,peppers}.png   Set12, from github.com/cszn/DPIR
+    pictures/leaves-colour.png               Set3c, from the same
+    shake-kernels/kernel5.npy                Levin et al.'s, from the same
+    formats/Landscape_6.jpg                  From github.com/recurser/exif-orientation-examples
     shake-captures/*.npz                     Levin, Weiss, Durand and Freeman's photographs (CVPR
                                              2009), from github.com/csdwren/SelfDeblur, as arrays
                                              `blurred`, `sharp`, `kernel` and the fitted `shift`
@@ -15,25 +18,32 @@
 import argparse
 import itertools
 import json
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import scipy.fft
 import scipy.ndimage
+import skimage.data
 import skimage.restoration
 import tifffile
 from PIL import Image
 from restoration_cases import (
     Case,
+    colour_cases,
     count_cases,
     counted,
     decibels,
+    disk,
+    gaussian,
     radii,
     star_cases,
     unit,
     varied_cases,
     wrapped,
 )
+from restoration_defects import DEFECTS, OTHER_DEFECTS, spoilt, star_field
 
 import fastflex as ff
 from fastflex._restore.spectrum import transfer_function
@@ -62,15 +72,15 @@ def best_periodic_gain(case, most=3000):
     return best
 
 
-def best_padded_gain(case):
+def best_padded_gain(case, counts=(1, 2, 3, 5, 7, 10, 15, 22, 30, 45, 70, 100, 150, 220, 330)):
     """The gain of scikit-image's Richardson-Lucy with mirrored padding, at its best count."""
     pad = max(case.psf.shape)
     padded = np.pad(case.observed.clip(0), pad, "symmetric").astype(np.float32)
     gains = []
-    for count in (1, 2, 3, 5, 7, 10, 15, 22, 30, 45, 70, 100, 150, 220, 330):
+    for count in counts:
         scene = skimage.restoration.richardson_lucy(padded, case.psf, count, clip=False)
         gains.append(case.gain(scene[pad:-pad, pad:-pad]))
-        if np.argmax(gains) < len(gains) - 1 and count >= 5:
+        if np.argmax(gains) < len(gains) - 1 and len(gains) >= 4:
             break
     return max(gains)
 
@@ -151,14 +161,72 @@ def stars(_):
     return beside(star_cases(seed=500), best_periodic_gain)
 
 
+def defects(data):
+    """The lead over Richardson-Lucy at the best of 3, 10 and 30 iterations, and the gain."""
+    psfs = gaussian(1.8, 1.8), disk(5), np.load(data / "shake-kernels" / "kernel5.npy")
+    paths = [data / "pictures" / f"{name}.png" for name in ("cameraman", "peppers")]
+    pictures, scores = [np.asarray(Image.open(path).convert("L")) / 255 for path in paths], {}
+    for defect in (*DEFECTS, *OTHER_DEFECTS):
+        cases = [spoilt(defect, *pair) for pair in itertools.product(pictures, psfs)]
+        gains = np.array([case.gain(restored(case)) for case in cases])
+        leads = gains - [best_padded_gain(case, (3, 10, 30)) for case in cases]
+        scores[defect] = {
+            "mean lead": leads.mean(),
+            "least lead": leads.min(),
+            "least gain": gains.min(),
+        }
+    return {"mean lead": np.mean([scores[defect]["mean lead"] for defect in DEFECTS]), **scores}
+
+
+def fields(_):
+    """Stars on a galaxy: the error between them, and the share of their light in 3×3 pixels."""
+    rows = {
+        "defaults": star_field(0),
+        "counts": replace(star_field(0), options={"noise_model": "poisson", "noise": 5}),
+        "sloping sky": star_field(0, slope=2),
+        "clipped": star_field(0, clip=16383),
+        "cosmic rays": star_field(0, tracks=8),
+    }
+    scores = {}
+    for name, case in rows.items():
+        scene, stars = restored(case), case.stars
+        found, true = (
+            scipy.ndimage.uniform_filter(a, 3) for a in (scene - case.truth + stars, stars)
+        )
+        shares, faint = found[stars > 0] / true[stars > 0], stars[stars > 0] < 1e4
+        scores[name] = {
+            "error": np.sqrt(np.mean(case.error(scene) ** 2)),
+            "share, stars below 10^4": np.median(shares[faint]),
+            "share, other stars": np.median(shares[~faint]),
+        }
+    return scores
+
+
+def colours(data):
+    """The gain of `rgb=True` over restoring each colour apart."""
+    pictures = {
+        "leaves": np.asarray(Image.open(data / "pictures" / "leaves-colour.png").convert("RGB")),
+        "tissue": skimage.data.immunohistochemistry(),
+        "photograph": np.asarray(Image.open(data / "formats" / "Landscape_6.jpg").reduce(4)),
+    }
+    gains = {
+        case.name: case.gain(restored(case))
+        - case.gain(ff.deblur(case.observed, case.psf, channel_axis=-1))
+        for case in colour_cases({name: p.astype(float) for name, p in pictures.items()})
+    }
+    return {"mean": np.mean(list(gains.values())), "least": min(gains.values()), "each": gains}
+
+
 def main():
-    measures = {f.__name__: f for f in (captures, standard, varied, bars, specimens, stars)}
+    every = captures, standard, varied, defects, fields, colours, bars, specimens, stars
+    measures = {f.__name__: f for f in every}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("measures", nargs="*", default=list(measures))
     parser.add_argument("--data", type=Path, default=Path("data"))
     arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*PSF")
     for name in arguments.measures:
         text = json.dumps(measures[name](arguments.data))
         scores = json.loads(text, parse_float=lambda digits: round(float(digits), 2))

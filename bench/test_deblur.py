@@ -1,10 +1,11 @@
-"""`deblur`: its time beside scikit-image's Richardson-Lucy, and its peak memory."""
+"""`deblur`: its time beside Richardson-Lucy's, and its peak memory."""
 
 import math
 from functools import partial
 
 import numpy as np
 import pytest
+import scipy.fft
 import skimage.data
 import skimage.restoration
 from peak import linux_only, peak_bytes
@@ -13,6 +14,7 @@ from restoration_cases import grey, noisy, shake
 
 import fastflex as ff
 from fastflex._restore.domain import Domain
+from fastflex._restore.spectrum import centred
 
 PSF = shake(31, 60)[2:-2, 2:-2]
 
@@ -35,9 +37,41 @@ def test_against_richardson_lucy(benchmark):
     figure(benchmark, name, theirs / ours, least=2)
 
 
+def tuned_richardson_lucy(image, psf):
+    """30 iterations in float32, with stored spectra, two workers and mirrored padding."""
+    margin = len(psf) // 2
+    shape = [scipy.fft.next_fast_len(size + 2 * margin, real=True) for size in image.shape]
+    pads = [(margin, whole - size - margin) for whole, size in zip(shape, image.shape, strict=True)]
+    data = np.pad(image, pads, "symmetric")
+    transfer = scipy.fft.rfft2(centred(psf, data.shape), workers=2)
+    adjoint, scene = transfer.conj(), data.copy()
+
+    def convolved(array, spectrum):
+        product = scipy.fft.rfft2(array, workers=2)
+        product *= spectrum
+        return scipy.fft.irfft2(product, shape, workers=2, overwrite_x=True)
+
+    for _ in range(30):
+        scene *= convolved(data / np.maximum(convolved(scene, transfer), 1e-6), adjoint)
+    return scene[margin : margin + len(image), margin : margin + image.shape[1]]
+
+
+@pytest.mark.parametrize(("side", "least"), [(256, 1), (1024, 1.5)])
+def test_against_tuned_richardson_lucy(benchmark, side, least):
+    image, psf = photograph(side), PSF.astype(np.float32)
+    contestants = {
+        "fastflex": partial(ff.deblur, image, psf, threads=2),
+        "tuned": partial(tuned_richardson_lucy, image, psf),
+    }
+    contestants["fastflex"]()
+    ours, theirs = race(benchmark, contestants, 10).values()
+    name = f"30 iterations of tuned Richardson–Lucy over `deblur`: {side}² float32, 27×27 PSF"
+    figure(benchmark, name, theirs / ours, least=least)
+
+
 @linux_only
 @pytest.mark.parametrize(
-    ("side", "noise_model"), [(1024, "gaussian"), (2048, "gaussian"), (1024, "poisson")]
+    ("side", "noise_model"), [(1024, "auto"), (2048, "auto"), (1024, "poisson")]
 )
 def test_peak_memory(benchmark, tmp_path, side, noise_model):
     job = f"ff.deblur(image, psf, noise_model={noise_model!r})"

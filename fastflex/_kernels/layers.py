@@ -61,7 +61,8 @@ def join(
 
     The sum replaces `previous`. There are two leaky multipliers, as in ADMM: `multiplier` becomes
     the share `memory` of what the prior took from the scene, and `pressure` the share `holding` of
-    what the limits took. `scene` becomes the point that the next fit is tied to.
+    what the limits took. `scene` becomes the point that the next fit is tied to. If `holding` is
+    0, `pressure` may be a single plane of zeros.
     """
     wide_vectors()
     push, keep, hold = np.float32(inertia), np.float32(memory), np.float32(holding)
@@ -71,7 +72,7 @@ def join(
             for j in range(scene.shape[2]):
                 given, less, light = scene[colour, i, j], rest[colour, i, j], extended[colour, i, j]
                 last, taken = previous[colour, i, j], multiplier[colour, i, j]
-                pressed = pressure[colour, i, j]
+                pressed = pressure[colour, i % pressure.shape[1], j]
                 for x in range(len(given)):
                     free = pressed[x] + light[x]
                     light[x] = min(max(free, low), high)

@@ -119,7 +119,7 @@ class Completion:
         return [_along(slab) for slab in slabs], float(taps.flat[0])
 
     def _precondition(self, residuals: list[Array], weights: Array) -> float:
-        """Write the direction over the residuals, and return its inner product with the gradient."""
+        """Write the direction over the residuals, and return its product with the gradient."""
         slope, moves, systems = 0.0, None, self._systems
         if len(self.places):
             gradient = np.array([residual.ravel()[self.places] for residual in residuals])

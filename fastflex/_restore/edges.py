@@ -1,12 +1,16 @@
-"""A test of a smooth PSF's width: no edge in a picture can be sharper than its blurred step.
+"""How wide a picture's sharpest edges and brightest points are, beside its PSF.
 
-The spectrum cannot tell a Gaussian that is too wide from a scene that is rich in detail.
+The spectrum tells neither well: a Gaussian that is too wide looks like a scene rich in detail, and
+a few bright stars have no smooth spectrum.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.fft
 
+from fastflex._restore.spectrum import transfer_function
+from fastflex._restore.stencils import laplacian
 from fastflex._support.checks import Array
 
 # The widths that are tried, as multiples of the PSF's.
@@ -20,6 +24,8 @@ _HIGH, _CLEAN = 40, 0.012
 _FEWEST, _SHARPEST = 12, 0.4
 # A PSF that differs from its mirror image by more than this is not tested.
 _LOPSIDED = 0.3
+# So many objects of a tile are measured, out to where the PSF has this share of its peak.
+_BRIGHTEST, _CORE = 8, 0.1
 
 
 def edge_width(parts: Sequence[Array], psf: Array, noise: float) -> float | None:
@@ -68,3 +74,43 @@ def _steepest(part: Array, axis: int, half: int) -> Array:
         facing &= sideways < 0.25 * middle.ravel()[places]
     first, *others = at[:, facing, None]
     return lines[(first + np.arange(-half, half), *others)].astype(np.float64)
+
+
+def point_width(parts: Sequence[Array], psf: Array, side: int) -> float | None:
+    """The variance of the brightest objects' own blur, in squared pixels, if there are any.
+
+    A small blur of variance c adds c/2 times the PSF's Laplacian to the picture of a point.
+    """
+    core = np.argwhere(psf >= _CORE * psf.max()) - np.array(psf.shape) // 2
+    radii = np.abs(core).max(axis=0) + 2
+    model = np.pad(psf, [(r + 1, r + 1) for r in radii])
+    model = model[
+        tuple(
+            slice(n // 2 - r - 1, n // 2 + r + 2) for n, r in zip(model.shape, radii, strict=True)
+        )
+    ]
+    inner = (slice(1, -1),) * psf.ndim
+    slopes = [np.gradient(model, axis=axis) for axis in range(psf.ndim)]
+    terms = np.array(
+        [t[inner].ravel() for t in (model, laplacian(model) / 2, *slopes, 1 + 0 * model)]
+    )
+    solver, found = np.linalg.pinv(terms.T), []
+    for part in parts:
+        if any(n <= 2 * r for n, r in zip(part.shape, radii, strict=True)):
+            return None
+        transfer = transfer_function(psf, part.shape).conj()
+        matches = side * scipy.fft.irfftn(scipy.fft.rfftn(part) * transfer, part.shape)
+        matches = matches[tuple(slice(r, -r) for r in radii)]
+        for _ in range(_BRIGHTEST):
+            corner = np.array(np.unravel_index(matches.argmax(), matches.shape))
+            flux, spread = (
+                side * solver[:2] @ part[tuple(map(slice, corner, corner + 2 * radii + 1))].ravel()
+            )
+            matches[tuple(map(slice, np.maximum(corner - radii, 0), corner + radii + 1))] = -np.inf
+            if flux > 0:
+                found.append((flux, spread / flux))
+    if not found:
+        return None
+    # The median, where each object counts by its light.
+    fluxes, widths = np.transpose(sorted(found, key=lambda pair: pair[1]))
+    return float(widths[np.searchsorted(fluxes.cumsum(), fluxes.sum() / 2)])

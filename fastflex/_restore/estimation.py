@@ -9,8 +9,9 @@ import numpy as np
 from fastflex._restore.background import survey
 from fastflex._restore.camera import Camera, Exposure, Reading
 from fastflex._restore.colours import mixed, principal_colours
+from fastflex._restore.edges import point_width
 from fastflex._restore.likelihood import Bins
-from fastflex._restore.mismatch import Powers, explain
+from fastflex._restore.mismatch import Known, Powers, explain
 from fastflex._restore.noise import LEAST_NOISE, NoiseLaw
 from fastflex._restore.outlook import Outlook, Statistics
 from fastflex._restore.periodogram import periodogram, tile_shape, tiles
@@ -20,19 +21,24 @@ from fastflex._restore.spectrum import Spectrum
 from fastflex._restore.weights import Weights, weigh
 from fastflex._support.checks import Array, thread_count
 
+# The usual variance is taken to be at least this share of the mean.
+_QUIETEST = 0.02
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """The estimates for one channel, or for colours that are restored together."""
 
     camera: Camera
-    #: The law that the weights follow, and the mean of its variance, in working units.
+    #: The law that the weights follow, and the variance that they are made for, in working units.
     law: NoiseLaw
     variance: float
     #: The components are `basis @ channels`. Each has its statistics and its weights.
     basis: Array
     statistics: tuple[Statistics, ...]
     weights: tuple[Weights, ...]
+    #: The share of the data's errors that is not the law's noise, but grain or misfit.
+    doubt: float
 
     @property
     def rounds(self) -> int:
@@ -75,16 +81,25 @@ def estimate_group(
     lights, holes = [r.light for r in readings], [r.holes for r in readings]
     if any(r.clipped is not None or r.set_aside.any() for r in readings):
         camera = camera.remeasured(lights, holes, settings)
-    variance = _mean_variance(camera, parts, readings)
+    variance, usual = _mean_variances(camera, parts, readings)
 
     shared = len(psfs) > 1 and all(psf is psfs[0] for psf in psfs)
     basis = principal_colours(lights) if shared else np.eye(len(psfs))
     components = [mixed(basis, light) for light in lights]
     seen = float(np.mean([shares[index] for index in kept]))
+    lamps = any(reading.lamps for reading in readings)
+    known = Known(
+        math.sqrt(variance), not camera.law.shot and settings.encoding.linear, seen, lamps
+    )
     statistics = tuple(
-        _statistics([tile[index] for tile in components], psf, variance, seen, settings)
+        _statistics([tile[index] for tile in components], psf, known, settings)
         for index, psf in enumerate(psfs)
     )
+    if (background := statistics[0].background) and psfs[0].ndim < 3:
+        whole = [mixed(basis, reading.whole_light())[0] for reading in readings]
+        width = point_width(whole, psfs[0], background.side)
+        statistics = tuple(replace(found, width=width) for found in statistics)
+    doubt = max(1 - 1.5 * variance / (statistics[0].noise ** 2 + statistics[0].misfit ** 2), 0)
     law = camera.law
     if settings.noise_model == "gaussian" and law.shot:
         # One variance must serve for all, so it is nearer to that of the brightest objects.
@@ -94,19 +109,28 @@ def estimate_group(
         )
         law = NoiseLaw(variance)
     pairs = zip(statistics, psfs, strict=True)
-    weights = weigh([Outlook(found, psf, settings.strength) for found, psf in pairs])
-    return Estimate(camera, law, variance, basis, statistics, weights)
+    # The fit is made for the usual noise: the prior can hold back more of it, but cannot add
+    # detail. Objects on a background have the noise of their own light, which is nearer the mean.
+    if statistics[0].background or (law.even and not settings.noise_map):
+        usual = variance
+    strength = settings.strength * usual / variance
+    weights = weigh([Outlook(found, psf, strength) for found, psf in pairs])
+    return Estimate(camera, law, usual, basis, statistics, weights, doubt)
 
 
-def _mean_variance(camera: Camera, parts: Sequence[Exposure], readings: Sequence[Reading]) -> float:
-    """The mean of the noise's variance over the pixels that are data."""
-    if camera.law.even and parts[0].deviations is None:
-        return max(camera.law.read, LEAST_NOISE**2)
-    total = count = 0.0
-    for part, reading in zip(parts, readings, strict=True):
-        variances = camera.variance(reading.whole_light(), part.deviations)[~reading.holes]
-        total, count = total + float(variances.sum(dtype=np.float64)), count + variances.size
-    return max(total / max(count, 1), LEAST_NOISE**2)
+def _mean_variances(
+    camera: Camera, parts: Sequence[Exposure], readings: Sequence[Reading]
+) -> tuple[float, float]:
+    """The mean and the geometric mean of the noise's variance over the pixels that are data."""
+    sums = np.zeros(3)
+    if not camera.law.even or parts[0].deviations is not None:
+        for part, reading in zip(parts, readings, strict=True):
+            values = camera.variance(reading.whole_light(), part.deviations)[~reading.holes]
+            sums += values.size, values.sum(dtype=np.float64), np.log(values).sum(dtype=np.float64)
+    if not sums[0]:
+        return (max(camera.law.read, LEAST_NOISE**2),) * 2
+    mean = float(sums[1] / sums[0])
+    return mean, max(math.exp(sums[2] / sums[0]), _QUIETEST * mean)
 
 
 def _variance_at_contrast(camera: Camera, lights: Sequence[Array]) -> float:
@@ -116,17 +140,15 @@ def _variance_at_contrast(camera: Camera, lights: Sequence[Array]) -> float:
     return float(np.average(camera.variance(light, None), weights=distances))
 
 
-def _statistics(
-    parts: list[Array], psf: Array, variance: float, seen: float, settings: Settings
-) -> Statistics:
-    """What is measured in a component's tiles, of which the share `seen` is data."""
-    powers = Powers(Spectrum(0.0, 0.0, 0.0, 0.0), math.sqrt(variance))
+def _statistics(parts: list[Array], psf: Array, known: Known, settings: Settings) -> Statistics:
+    """What is measured in a component's tiles."""
+    powers = Powers(Spectrum(0.0, 0.0, 0.0, 0.0), known.noise)
     if parts[0].size >= 4:
         gram = periodogram(parts, psf)
         if settings.noise_given:
             powers = replace(powers, spectrum=Bins(gram).fit(powers.noise).spectrum)
         else:
-            powers = explain(gram, parts, psf, powers.noise, seen)
+            powers = explain(gram, parts, psf, known)
     noise = max(powers.noise, LEAST_NOISE)
     level, clearance, background = survey(parts, psf, noise)
     return Statistics(

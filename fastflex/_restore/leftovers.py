@@ -46,6 +46,10 @@ class Leftovers:
             centre = float(gain.mean())
             step = min(1 / centre, _LONGEST_STEP)
             errors = self.data.backward(residual * np.float32(step))
+            # Margins and holes are no data, and may not have been solved for exactly.
+            errors.ravel()[self.data.places] = 0
+            for margin in self.data.domain.margins(errors):
+                margin[...] = 0
             if last is not None:
                 errors += last
             ratios = np.square(errors)

@@ -30,7 +30,7 @@ _EVIDENCE = 0.002
 
 @dataclass(frozen=True)
 class Fit:
-    """S, and N = noise²·exp(-grain·(ω², ω⁴)) + white: noise that was smoothed, and noise that was not."""
+    """S, and N = noise²·exp(-grain·(ω², ω⁴)) + white: noise that was smoothed, and other noise."""
 
     spectrum: Spectrum
     noise: float

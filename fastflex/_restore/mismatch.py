@@ -51,18 +51,32 @@ class Powers:
     warning: str | None = None
 
 
-def explain(
-    gram: Periodogram, parts: Sequence[Array], psf: Array, finest: float, seen: float
-) -> Powers:
-    """The powers in tiles whose finest detail has noise `finest`. The share `seen` is data."""
+@dataclass(frozen=True)
+class Known:
+    """What the camera's model says of some tiles."""
+
+    #: The root mean square of the noise in the finest detail, and whether it is even.
+    noise: float
+    even: bool
+    #: The share of the pixels that are data, and whether lamps were taken out.
+    seen: float
+    lamps: bool
+
+
+def explain(gram: Periodogram, parts: Sequence[Array], psf: Array, known: Known) -> Powers:
+    """The powers in these tiles, whose periodogram is `gram`."""
+    finest, seen = known.noise, known.seen
     bins = Bins(gram)
     fit = white_fit = bins.fit(finest)
     # A predicted pixel has no noise, and cancels as much again where the PSF passes nothing.
     noise = fit.noise / math.sqrt(max(2 * seen - 1, 0.01))
     noise = min(noise, finest * _MOST_WHITE ** (seen**20))
+    if not known.even:  # The window sees mostly the middle of a tile.
+        noise = max(noise, min(finest, 1.5 * noise))
     patches = Patches(gram, fit)
-    # Predictions at holes have no zeros in their spectrum, and would pass for an error.
-    error = gross = patches.psf_error() * seen**8
+    # Predictions at holes, and what is left of lamps, would pass for an error of the PSF.
+    trust = 0.0 if known.lamps else seen**8
+    error = gross = patches.psf_error() * trust
     misfit, doubt = 0.0, bins.excess(fit) * seen**8
     if doubt > _GRAINY / 2:
         grainy = bins.fit(
@@ -72,7 +86,7 @@ def explain(
         noise *= max(white_equivalents(bins, grainy, 0.0)[0] / noise, 1) ** belief
         if belief > 0.5:
             fit, patches = grainy, Patches(gram, grainy)
-            error = patches.psf_error() * seen**8
+            error = patches.psf_error() * trust
     if error > _NEGLIGIBLE * (psf**2).sum():
         fit = replace(
             fit, spectrum=bins.fit(finest, error, start=fit, grainy=fit is not white_fit).spectrum

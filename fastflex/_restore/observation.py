@@ -1,8 +1,8 @@
 """The step in the scene u: the best fit to the data that stays near a given scene v.
 
 With every pixel observed, ‖Au - z‖² + ⟨u - v, D(u - v)⟩ is least at u = v + Aᵀ(z - Au)/D, and
-z - Au = K(z - Av) for the filter K = D/(D + |A|²). `Completion` supplies the other pixels. A clipped
-pixel is unobserved while Au lies beyond its level, and is held at that level otherwise.
+z - Au = K(z - Av) for the filter K = D/(D + |A|²). `Completion` supplies the other pixels. A
+clipped pixel is unobserved while Au lies beyond its level, and is held at that level otherwise.
 """
 
 import math

@@ -30,6 +30,8 @@ _SURE, _STILL = 6.0, 4.0
 _SHARPER, _EDGE = 1.6, 0.3
 # Local contrast is measured within this many pixels.
 _NEAR = 2
+# Rare errors may be this many times what normal noise gives, as after compression.
+_HEAVY_TAILS = 1.8
 # In one pass, only errors of this share of the largest nearby are judged: the rest may be echoes.
 _CLEAREST = 0.35
 _MOST_PASSES = 16
@@ -109,7 +111,8 @@ class _Search:
         # The noise may be correlated, and the scene leaks through K: errors set their own scale.
         deviations = np.sqrt(self._variance(judged))
         ratios = np.abs(errors.ravel()[judged]) / deviations
-        self.scale = max(_quantile(ratios, 0.8) / 1.28, 1 / math.sqrt(self.centre))
+        usual, rare = _quantile(ratios, 0.8) / 1.28, _quantile(ratios, 0.99) / 2.58
+        self.scale = max(min(rare, _HEAVY_TAILS * usual), usual, 1 / math.sqrt(self.centre))
         sizes = np.abs(errors)
         places = np.flatnonzero(sizes > _SURE * self.scale * deviations.min())
         places = places[~(excluded.ravel()[places] | found.ravel()[places])]
@@ -120,10 +123,10 @@ class _Search:
         # A picture that is sharper than its PSF allows has errors at all of its edges.
         contrasts = self._contrasts(judged)
         strong = contrasts >= _quantile(contrasts, 0.75)
-        usual = (
+        shares = (
             np.maximum(ratios - 3 / math.sqrt(self.centre), 0) * deviations / (contrasts + 1e-12)
         )
-        sharpness = min(4 * _quantile(usual[strong], 0.75), 0.6)
+        sharpness = min(4 * _quantile(shares[strong], 0.75), 0.6)
         of_contrast, of_response = self._point_errors()
         size, contrast = sizes.ravel()[places], self._contrasts(places)
         kept = size > max(_EDGE * of_contrast, sharpness) * contrast

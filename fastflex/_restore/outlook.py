@@ -16,6 +16,10 @@ _GRID = {1: 512, 2: 96, 3: 32}
 _MISFIT, _MISFIT_COLOUR = 0.9, 0.4
 # The power of ω by which a spectrum falls: beyond any photograph's, and beyond bare points'.
 _SMOOTH_FALL, _SOFT_FALL = 5.0, 2.2
+# The variance, in squared pixels, from which an object is no bare point.
+_SOFT_WIDTH = 0.12
+# However little the spectrum shows, there may be objects of this share of the noise.
+_LEAST_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,8 @@ class Statistics:
     level: float
     clearance: float
     background: Background | None
+    #: The variance of the brightest objects' own blur, if they stand on a background.
+    width: float | None = None
 
     def stiffness(self, scene: Array, error: float, tilt: float) -> Array:
         """How the tie to the prior, against the data, varies over frequencies of power `scene`."""
@@ -56,7 +62,7 @@ class Outlook:
         self.scene = found.spectrum.at(squares)
         errors = self.scene * self.noise**2 / (self.passed * self.scene + self.noise**2)
         #: r, the root mean square of the error.
-        self.error = math.sqrt(errors.mean())
+        self.error = max(math.sqrt(errors.mean()), _LEAST_ERROR * self.noise)
         self.norms = band_means(np.ones_like(errors), self.grid)
         self.in_scene, self.in_errors = (
             self.sizes(v / self.error**2) for v in (self.scene, errors)
@@ -68,13 +74,15 @@ class Outlook:
         #: objects on a background, and near 0 for a scene that fills the frame.
         self.floor = 1 / (1 + (found.clearance / self.error) ** 2)
         #: log(σ/r): low where blur hides the detail, and high where noise does.
-        self.noisy = min(max(math.log(self.noise / self.error), -6), 2)
+        self.noisy = min(max(math.log(self.noise / self.error), -9), 2)
         #: How unevenly contrast is spread: 0 for a texture, and more for edges on flat ground.
         self.edges = min(math.log(found.sparsity), 1)
         #: How much faster than a photograph's the spectrum falls, where the detail is lost.
         self.smooth = min(math.log(math.hypot(1, (fall / _SMOOTH_FALL) ** 2)), 2)
         #: From 0 for bare points to 1 for objects that have a width of their own.
         self.soft = 1 / (1 + (_SOFT_FALL / fall) ** 4)
+        if found.width is not None:
+            self.soft = 1 / (1 + (_SOFT_WIDTH / max(found.width, 0.001)) ** 2)
 
     def sizes(self, spectrum: Array) -> list[Array]:
         """The root mean square in each band of each level, for filters of unit norm."""

@@ -19,10 +19,13 @@ _PILE = 4
 _QUIET = 0.6
 # The picture around a stretch is read in this many rings.
 _RINGS = 4
-# Around a fill, the picture climbs by less than this share of its whole step.
+# Around a fill, the picture climbs by less than this share of its whole step. It may be twice
+# that further out, where more of the scene comes in.
 _CLIMB = 0.12
 # The step is at least this many deviations of the noise.
 _STEP = 2
+# Compression leaves flat blocks with steps of a few levels, so noise counts as so many at least.
+_LEAST_STEPS = 2.5
 # A fill of fewer pixels, or with no flat square in it, is a flaw to be mended.
 _LEAST_KEPT = 40
 
@@ -72,6 +75,7 @@ def find_plateaus(
     if np.isinf(levels).all() and not flat.any():
         return None
     top, bottom = (raw == levels[1]) & ~ignored, flat & (raw == levels[0])
+    noise = max(noise, _LEAST_STEPS * step)
     painted = bottom if quiet else flat & ~top
     filled, kept = _fills(painted, flat, light, ignored | top, noise, first=2)
     white, white_kept = _fills(top, flat, light, ignored | filled, noise, first=1)
@@ -83,7 +87,7 @@ def find_plateaus(
 
 
 def _flat(raw: Array) -> Array:
-    """The pixels that lie in a square of 3×3 equal ones, or in a run of 9, and their equals nearby."""
+    """The pixels in a square of 3×3 equal ones, or in a run of 9, and their equals nearby."""
     axes = range(max(raw.ndim - 2, 0), raw.ndim)
     side = 3 if raw.ndim > 1 else 9
     found = np.zeros(raw.shape, bool)
@@ -127,7 +131,7 @@ def _fills(
     labels, count = scipy.ndimage.label(stretches)
     owners, level = labels[stretches], np.zeros(count + 1, np.float32)
     level[owners] = light[stretches]
-    # Each ring's mean distance from the level, and its size.
+    # Each ring's geometric mean distance from the level, and its size.
     gaps, sizes = [], []
     for _ in range(_RINGS):
         grown = labels.copy()
@@ -138,10 +142,10 @@ def _fills(
         ring = (labels == 0) & (grown > 0) & ~ignored
         labels[ring] = near = grown[ring]
         sizes.append(np.bincount(near, minlength=count + 1))
-        total = np.bincount(near, np.abs(light[ring] - level[near]), count + 1)
-        gaps.append(total / np.maximum(sizes[-1], 1))
+        total = np.bincount(near, np.log(np.abs(light[ring] - level[near]) + noise), count + 1)
+        gaps.append(np.exp(total / np.maximum(sizes[-1], 1)) * (sizes[-1] > 0))
     inner, outer = gaps[first - 1], gaps[first + 1]
-    steps = (outer - inner < _CLIMB * outer) & (inner > _STEP * noise)
+    steps = (outer - inner < _CLIMB * first * outer) & (inner > (_STEP + 1) * noise)
     # Small objects on a flat ground are no picture inside a fill.
     steps &= 2 * sizes[-1].sum() > sizes[0].sum()
     large = np.bincount(owners, minlength=count + 1) >= _LEAST_KEPT

@@ -19,6 +19,7 @@ from fastflex._support.checks import Array
 _SHARED = 0.5, 0.7
 # Multiply-adds, or their equal in time, for each pixel of a pass.
 _WORK = 30
+_LEAST_HOLDING = 0.1
 
 
 class Prior:
@@ -41,9 +42,15 @@ class Prior:
         self.shape = (len(scene), *volume_shape(scene.shape[1:]))
         self.limits = np.tile(np.array([-np.inf, np.inf], np.float32), (len(scene), 1))
         self.limits[0] = limits
-        self.extended, self.multiplier, self.pressure = (
-            np.zeros(self.shape, np.float32) for _ in range(3)
+        self.extended, self.multiplier = (np.zeros(self.shape, np.float32) for _ in range(2))
+        # Without a floor close by, the limits hardly act, and need no multiplier.
+        self.holding = (
+            weights[0].holding
+            if np.isfinite(limits).any() and weights[0].holding > _LEAST_HOLDING
+            else 0.0
         )
+        planes = self.shape[1] if self.holding else 1
+        self.pressure = np.zeros((len(scene), planes, *self.shape[2:]), np.float32)
         self.extended[0] = level
         self.previous: Array | None = None
         self.shares = np.array([weights[0].context, *_SHARED, weights[0].firm], np.float32)
@@ -68,7 +75,7 @@ class Prior:
         if self.previous is None:
             self.previous = np.zeros_like(scene)
         layers = scene, rest, self.extended, self.limits, self.previous, self.multiplier
-        self._launch(Call(join, *layers, self.pressure, inertia, first.memory, first.holding))
+        self._launch(Call(join, *layers, self.pressure, inertia, first.memory, self.holding))
 
     def polish(self, scene: Array, local: Array | None) -> None:
         """Take from the scene, in place, the noise that the last fit let through."""

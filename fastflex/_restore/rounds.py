@@ -21,13 +21,16 @@ from fastflex._restore.leftovers import Leftovers
 from fastflex._restore.observation import Observation
 from fastflex._restore.pixels import fill_smoothly
 from fastflex._restore.prior import Prior
-from fastflex._restore.spectrum import centred, squared_frequency
+from fastflex._restore.spectrum import centred, second_moment, squared_frequency
+from fastflex._restore.weights import Weights
 from fastflex._support.checks import Array
 
 # The local variance is taken to be at least this share of the mean.
 _QUIETEST = 0.003
 # The glare of a lamp is known to within this share.
 _GLARE_ERROR = 0.01
+# A misfit spreads as by a Gaussian blur with this many times the variance of the PSF.
+_RINGING = 4.0
 
 
 class Rounds:
@@ -66,17 +69,13 @@ class Rounds:
         del guess
         self.observation.wiener(spectra, [s.spectrum for s in estimate.statistics], self.noises)
         self._adopt(spectra)
-        self.wiener = [
-            w.wiener * scene[domain.inside]
-            for w, scene in zip(estimate.weights, self.scene, strict=True)
-        ]
+        pairs = zip(estimate.weights, self.scene, strict=True)
+        self.wiener = [_share_of(scene[domain.inside], weights) for weights, scene in pairs]
 
         low, high, side = -math.inf, math.inf, 1
         if found.background:
-            (low, high), side = (
-                found.background.limits(frames[0], found.noise),
-                found.background.side,
-            )
+            low, high = found.background.limits(frames[0], found.noise)
+            side = found.background.side
         if (nonnegative or not units.encoding.linear) and (estimate.basis[0] >= 0).all():
             low, high = max(low, self.zeros[0]), max(high, self.zeros[0])
         local = self._local_variance(reading, exposure.deviations, psfs[0])
@@ -130,13 +129,18 @@ class Rounds:
             for channel, holes in zip(variance, reading.holes, strict=True):
                 fill_smoothly(channel, holes)
         variance = variance.mean(axis=0) / np.float32(self.estimate.variance)
-        spectrum = observation.forward(self.domain.mirrored(variance))
-        spectrum *= observation.forward(
-            centred((psf**2 / (psf**2).sum()).astype(np.float32), self.domain.shape)
-        ).conj()
-        spectrum *= np.exp(-squared_frequency(self.domain.shape))
-        local = np.maximum(observation.backward(spectrum), max(variance.min(), _QUIETEST))
-        return local ** np.float32(self.estimate.weights[0].follow)
+        # Noise reaches the scene through the PSF's square. A misfit comes from all the light under
+        # the PSF, and rings as far again.
+        squared = centred((psf**2 / (psf**2).sum()).astype(np.float32), self.domain.shape)
+        spread, squares = observation.forward(squared).conj(), squared_frequency(self.domain.shape)
+        spread *= np.exp(-squares)
+        if (doubt := self.estimate.doubt) > 0:
+            reach = np.float32(_RINGING * second_moment(psf))
+            spread += np.float32(doubt) * (np.exp(-reach / 2 * squares) - spread)
+        spread *= observation.forward(self.domain.mirrored(variance))
+        local = observation.backward(spread)
+        np.maximum(local, max(variance.min(), _QUIETEST), out=local)
+        return np.power(local, np.float32(self.estimate.weights[0].follow), out=local)
 
     def _finish(self) -> Array:
         frames = self.scene[(slice(None), *self.domain.inside)]
@@ -152,6 +156,13 @@ class Rounds:
             for channel in channels:
                 channel -= _clipped_light(channel, zero, most)
         return channels
+
+
+def _share_of(scene: Array, weights: Weights) -> Array:
+    """The Wiener estimate's share of the result, in half precision if that is far enough."""
+    share = weights.wiener * scene
+    rounding = np.finfo(np.float16).eps * max(share.max(), -share.min(), 1e-4)
+    return share.astype(np.float16) if rounding < 0.02 * min(weights.deviation, 100) else share
 
 
 def _clipped_light(frame: Array, zero: float, most: float) -> float:

@@ -81,6 +81,15 @@ def centred(psf: Array, shape: tuple[int, ...]) -> Array:
     return wrapped
 
 
+def second_moment(psf: Array) -> float:
+    """The PSF's variance along its widest axis, in squared pixels."""
+    moments = []
+    for axis, size in enumerate(psf.shape):
+        profile, places = psf.swapaxes(0, axis).reshape(size, -1).sum(axis=1), np.arange(size)
+        moments.append(float(profile @ (places - profile @ places) ** 2))
+    return max(*moments, 0.0)
+
+
 def power(spectrum: Array) -> Array:
     """|spectrum|²."""
     return spectrum.real**2 + spectrum.imag**2

@@ -23,6 +23,8 @@ from fastflex._restore.estimation import Estimate, estimate_group
 from fastflex._restore.pixels import ignored_pixels
 from fastflex._restore.rounds import Rounds
 from fastflex._restore.settings import Settings
+from fastflex._restore.shadows import calm_shadows
+from fastflex._restore.spectrum import second_moment
 from fastflex._support.checks import Array, thread_count
 from fastflex._support.limits import require_memory
 
@@ -80,11 +82,16 @@ def restore(
             widest = np.max([reach(psf) for psf in psfs], axis=0).tolist()
             domain = Domain.of(out.shape[1:], widest, settings.boundary, spatial_cut)
             rounds = Rounds(exposure, reading, psfs, domain, found, settings.nonnegative, threads)
-            kept = reading.kept
+            kept, holes = reading.kept, reading.holes
             del reading
-            light = rounds.run(tick)
+            light = found.camera.units.light(rounds.run(tick))
             del rounds
-            out[...] = settings.encoding.encode(found.camera.units.light(light))
+            if found.doubt and not settings.encoding.linear:
+                seen = settings.encoding.decode(
+                    np.where(holes, settings.encoding.encode(light), exposure.values)
+                )
+                calm_shadows(light, seen, math.sqrt(second_moment(psfs[0])), found.doubt)
+            out[...] = settings.encoding.encode(light)
             if kept is not None:
                 np.copyto(out, exposure.values, where=kept)
     return np.maximum(result, 0, out=result) if settings.nonnegative else result

@@ -20,39 +20,39 @@ from fastflex._support.checks import Array
 LAWS: dict[str, Sequence[float]] = {
     #                  1  noisy  edges smooth      1  noisy   soft    3-D   tint
     # The first coupling s, over r.
-    "first":    (  3.41,  0.98,  1.57,     0,  2.62,  0.15,  2.26,   0.2,     0),
+    "first":    (  2.61,  0.73,  0.96,     0,  3.11,  0.39,  2.17,   0.2,  0.01),
     # The last coupling, over r.
-    "last":     (  0.77,  0.52, -2.62,     0,  0.49,  0.82, -0.93,  -0.1,     0),
+    "last":     ( -0.15, -0.05, -2.34,     0, -1.51,  0.43,  0.71,  -0.1,  0.01),
     # The fine wavelets' lam, over s².
-    "weight":   (  1.18, -0.04,  1.33,     0,  -0.5, -0.12,  1.05,  -0.2,     0),
+    "weight":   (  1.27,  0.02,  0.64,     0, -0.31, -0.16,  0.82,  -0.2,  0.01),
     # Each coarser level's lam, over the one before.
-    "coarse":   ( -0.28,     0,   1.1,     0,  0.85,     0, -3.29, -0.55,     0),
+    "coarse":   ( -0.57,     0,  1.53,     0,  0.83,     0, -3.68, -0.55,  0.01),
     # lam follows the error in its band to this power.
-    "band":     ( -0.09,     0,     0,     0, -0.33,     0, -0.21, -0.27,     0),
+    "band":     ( -0.15,     0,     0,     0, -0.34,     0, -0.22, -0.27,     0),
     # The wavelets' eps, over the last coupling.
-    "eps":      ( -0.43,  -0.1, -1.31,     0, -2.13,  0.39,  2.57,  0.95,     0),
+    "eps":      (  0.05,  0.09, -2.98,     0, -2.24,  0.49,  1.92,  0.95,  0.01),
     # eps follows the scene in its band to this power.
-    "band_eps": (   0.8,     0,     0,     0,  0.13,     0,     0,     0,     0),
+    "band_eps": (   0.7,     0,     0,     0,  0.33,     0,     0,     0,     0),
     # The share of a coefficient's energy that the other bands give.
-    "context":  ( -0.71,     0,     0,     0,  0.01,     0, -3.67,    -6,     0),
+    "context":  ( -0.68,     0,     0,     0,  0.45,     0, -4.18,    -6,     0),
     # How firm the wavelets' shrinkage is.
-    "firm":     ( -1.49, -0.37,     0,     0,  0.82,     0, -3.06,   3.2,     0),
+    "firm":     ( -1.35, -0.24,     0,     0,  0.53,     0, -2.77,   3.2,     0),
     # The points' lam, over s².
-    "points":   (  3.75,     0,     0,     0,  3.68,     0,  1.74,  -0.5,     0),
+    "points":   (  5.23,     0,     0,     0,  2.48,     0,  3.13,  -0.5,     0),
     # Thresholds follow the local noise to this share, as a power.
-    "follow":   (  2.71,     0,     0,     0,  4.07,     0,     0,     0,     0),
+    "follow":   (  3.07,     0,     0,     0,  4.65,     0,     0,     0,     0),
     # s² follows the scene's spectrum to this share, as a power.
-    "tilt":     ( -2.02,     0,     0,     0, -2.19,     0,     0,     0,     0),
+    "tilt":     ( -1.85,     0,     0,     0, -1.98,     0,     0,     0,     0),
     # The share of the last move that is made again.
-    "inertia":  ( -0.04,  0.33,   1.5,     0,  1.29,     0, -2.87,   0.1,     0),
+    "inertia":  (  0.29,  0.42,  1.49,     0,  1.37,     0, -4.61,   0.1,     0),
     # The share of the prior's multiplier that a round hands on.
-    "memory":   ( -2.19, -0.46,  1.38,     0,  1.78,     0,     0,  -0.9,     0),
+    "memory":   ( -3.04, -1.09,  0.88,     0,  2.45,     0,     0,  -0.9,     0),
     # The same for the limits' multiplier.
-    "holding":  ( -0.18,     0,     0,     0,  0.44,     0,     0,  -2.1,     0),
+    "holding":  ( -0.16,     0,     0,     0, -0.03,     0,     0,  -2.1,     0),
     # The last shrinkage's lam, over the variance of the noise that is left.
-    "polish":   (  1.26,     0,     0,     0,  2.46,     0,     0,    -2,     0),
+    "polish":   (  1.46,     0,     0,     0,   1.1,     0,     0,    -2,  0.01),
     # The Wiener estimate's share of the result. None beats it on a Gaussian scene.
-    "wiener":   ( -0.93,  -0.3, -7.55,     2, -8.89,     0,     0,     0,     0),
+    "wiener":   (    -2,   1.5,  -6.8,     4, -8.89,     0,     0,     0,  0.01),
 }
 # fmt: on
 # A scene on a floor takes more rounds, and so does a drawing, whose edges are all that it has.

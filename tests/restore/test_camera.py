@@ -20,10 +20,8 @@ from restoration_cases import (
     noisy,
     points,
     shake,
-    spoilt,
-    star_field,
-    track_mask,
 )
+from restoration_defects import spoilt, star_field, track_mask
 from restoration_scores import restored
 
 import fastflex as ff
@@ -184,7 +182,8 @@ def test_one_colour_may_clip_alone_on_any_axis():
     ],
 )
 def test_stars_on_a_galaxy(field, options):
-    case, stars = star_field(90, side=160, count=24, **field)
+    case = star_field(90, side=160, count=24, **field)
+    stars = case.stars
     scene = ff.deblur(case.observed, case.psf, **options)
     assert rms(case.error(scene)) < 15
     found, true = (scipy.ndimage.uniform_filter(a, 3) for a in (scene - case.truth + stars, stars))

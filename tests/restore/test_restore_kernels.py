@@ -62,7 +62,7 @@ def plain_shrink(colours, tables, shares, local, index=0):
         shared = np.reshape([first] + [others] * (len(x) - 1), (-1, *[1] * (x.ndim - 1)))
         energy = (1 - shared) * energy + shared * energy.mean(axis=0)
     centred = np.roll(local, -level.shift, range(local.ndim))
-    approx = plain_shrink(x[:, 0], tables, shares, local, index + 1)
+    approx = plain_shrink(x[:, 0].copy(), tables, shares, local, index + 1)
     x *= plain_share(energy / centred, lam, eps, firm)
     x[:, 0] = approx
     return np.array([
