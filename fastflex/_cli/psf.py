@@ -16,7 +16,7 @@ from fastflex._cli.psf_optics import MICROSCOPES, Microscope, voxel_length
 from fastflex._cli.psf_views import channel_axis, depth_axis, views
 from fastflex._cli.record import describe_psf
 from fastflex._restore.psf.estimation import estimated
-from fastflex._restore.psf.grids import resample, stacked
+from fastflex._restore.psf.grids import registered, resample, stacked
 from fastflex._restore.psf.points import mean_point
 from fastflex._support.checks import Array
 from fastflex.io._files import load
@@ -186,7 +186,7 @@ def _estimated(
         for each, side in zip(found, sides, strict=True)
     )
     remarks.append(f"PSF estimated: {', '.join(kinds)}")
-    return _stacked([each.psf for each in found], image)
+    return _stacked(registered([each.psf for each in found]), image)
 
 
 def _channels(psf: Image, image: Image) -> list[Array]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastflex._restore.psf.estimation import estimate_psf
-from fastflex._restore.psf.grids import stacked
+from fastflex._restore.psf.grids import registered, stacked
 from fastflex._restore.psf.regions import View, checked_picture
 from fastflex._support.checks import Array, integer
 
@@ -32,4 +32,5 @@ def psf_of(
 
     if rgb:
         return psf((*plane, axis), 0)
-    return np.moveaxis(stacked([psf(plane, n) for n in range(image.shape[axis])]), 0, axis)
+    psfs = registered([psf(plane, n) for n in range(image.shape[axis])])
+    return np.moveaxis(stacked(psfs), 0, axis)

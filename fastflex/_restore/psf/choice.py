@@ -7,11 +7,7 @@ import numpy as np
 
 from fastflex._restore.psf.evidence import Evidence, scatters
 from fastflex._restore.psf.families import Candidate, best_formula, restretched
-from fastflex._restore.psf.grids import (
-    centroid,
-    placed,
-    recentred,
-)
+from fastflex._restore.psf.grids import centroid, placed, recentred
 from fastflex._restore.psf.measured import background, without_background
 from fastflex._restore.psf.patches import Patch, cut, telling
 from fastflex._restore.psf.sampling import Sample
@@ -22,8 +18,8 @@ _log = logging.getLogger("fastflex")
 
 # The least side of the spectrum's segments, and their side in extents of the PSF.
 _SEGMENT, _EXTENTS = {1: 64, 2: 64, 3: 32}, 3.2
-# Costs are of `Evidence`. A formula must beat no blur by this much.
-_FORMULA_MARGIN = 0.03
+# Costs are of `Evidence`. Margins are in the unit of `_unit`. A formula must beat no blur by this.
+_FORMULA_MARGIN = 0.018
 # A stretch must remove this share of the given PSF's cost. A scene that the model does not suit,
 # such as a few rods, has a high cost, and says little.
 _STRETCH_SHARE = 0.025
@@ -31,9 +27,11 @@ _STRETCH_SHARE = 0.025
 _FREE_MARGIN = 0.015
 # A dwelling point with a faint trail leaves no dips in the spectrum. So against no blur, what the
 # edges show is believed unless it costs this much more.
-_DOUBT_MARGIN = 0.012
+_DOUBT_MARGIN = 0.005
 # That does not go for one with this share of its light in 7×7 pixels, as a sharp picture gives.
-_POINT_LIKE = 0.7
+_POINT_LIKE = 0.6
+# If what the edges show gains less than this, they are read again under another camera curve.
+_CLEAR_GAIN = 0.04
 
 
 def _extents(psf: Array) -> tuple[int, ...]:
@@ -82,6 +80,11 @@ def found_psf(sample: Sample, limits: tuple[int, ...], threads: int) -> Candidat
     evidence, patches = _evidence(sample.toned, psf)
     point = Candidate(np.ones((1, 1)), evidence.cost(np.ones((1, 1))), "no blur")
     free = Candidate(psf, evidence.cost(psf), "shake")
+    unclear = free.cost > point.cost - evidence.signal * _CLEAR_GAIN and not _is_point_like(psf)
+    if unclear and (other := sample.as_encoded()):
+        second = placed(free_psf(other, limits, None, threads), np.zeros(2), limits)
+        if (cost := evidence.cost(second)) < free.cost:
+            psf, free = second, Candidate(second, cost, "shake")
     reach = min(*limits, *evidence.shape, 1.3 * max(_extents(psf)) + 6) / 2
     formula = best_formula(evidence, reach)
     _log_costs(point, formula, free)

@@ -13,12 +13,7 @@ import numpy as np
 from fastflex._restore.encoding import Encoding
 from fastflex._restore.psf.choice import fills, found_psf, has_edges, mended_psf
 from fastflex._restore.psf.families import Candidate
-from fastflex._restore.psf.grids import (
-    checked_psf,
-    fitted,
-    sides,
-    trimmed,
-)
+from fastflex._restore.psf.grids import checked_psf, fitted, sides, trimmed
 from fastflex._restore.psf.regions import checked_picture
 from fastflex._restore.psf.sampling import read_sample
 from fastflex._support.checks import Array, thread_count

@@ -152,6 +152,11 @@ def recentred(psf: Array, centre: Array) -> Array:
     return psf / psf.sum()
 
 
+def registered(psfs: list[Array]) -> list[Array]:
+    """Found PSFs of several channels, centred exactly, so that the channels stay aligned."""
+    return [trimmed(recentred(psf, np.zeros(psf.ndim))) for psf in psfs] if psfs[1:] else psfs
+
+
 def rebinned(psf: Array, ratios: tuple[float, ...], shape: tuple[int, ...]) -> Array:
     """The light of `psf` that falls in each of `shape` voxels, `ratios` times as long as its own.
 

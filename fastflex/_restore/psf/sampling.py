@@ -20,8 +20,9 @@ _NEARLY_CLIPPED = 0.01
 # A hot or dead pixel stands out by this many times the median second difference.
 _SPIKE = 5
 # A camera adds contrast before it encodes, so that decoding goes too far, by an unknown amount. A
-# wrong curve, either way, makes edges look sharp. This power of the decoded values is halfway back.
-_HALFWAY = 0.7
+# wrong curve, either way, makes edges look sharp. These powers of the decoded values go halfway
+# back, and all the way.
+_HALFWAY, _ENCODED = 0.7, 0.45
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,12 @@ class Sample:
 
     toned: list[Patch]
     linear: list[Patch] | None
+
+    def as_encoded(self) -> "Sample | None":
+        """The sample for a camera that added much contrast, if the picture is encoded."""
+        if self.linear is None:
+            return None
+        return Sample([_power(patch, _ENCODED) for patch in self.linear], self.linear)
 
 
 def _plateaus(pixels: Array, missing: Array) -> tuple[Array, Array]:
@@ -113,10 +120,12 @@ def _patch(pixels: Array, missing: Array, encoding: Encoding, low: float, span: 
     return Patch(_continued(light, missing), missing | clipped)
 
 
+def _power(patch: Patch, power: float) -> Patch:
+    return Patch(np.copysign(np.abs(patch.light) ** power, patch.light), patch.ignored)
+
+
 def _toned(patch: Patch, encoding: Encoding) -> Patch:
-    if encoding.linear:
-        return patch
-    return Patch(np.copysign(np.abs(patch.light) ** _HALFWAY, patch.light), patch.ignored)
+    return patch if encoding.linear else _power(patch, _HALFWAY)
 
 
 def read_sample(
@@ -132,7 +141,11 @@ def read_sample(
     read = (read_region(image, mask, place) for place in windows(shape, sides, counts))
     regions = [(pixels if rgb else pixels[..., None], missing) for pixels, missing in read]
     some = tuple(slice(None, None, side // (2 * SAMPLES) + 1) for side in sides)
-    seen = np.concatenate([pixels[some][~missing[some]].ravel() for pixels, missing in regions])
+    seen = np.concatenate([pixels[some][~missing[some]] for pixels, missing in regions])
+    # A colour that never varies, such as a full alpha, would look clipped everywhere.
+    varies = (seen != seen[:1]).any(axis=0)
+    if varies.any() and not varies.all():
+        seen, regions = seen[:, varies], [(p[..., varies], missing) for p, missing in regions]
     low, high = (float(seen.min()), float(seen.max())) if seen.size else (0.0, 1.0)
     units = encoding, low, high - low or abs(high) or 1.0
     if len(regions) > PATCHES:

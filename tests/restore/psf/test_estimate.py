@@ -76,6 +76,12 @@ def test_a_sharp_picture_comes_back_as_it_was(name):
 
 
 @slow
+def test_a_full_alpha_is_not_taken_for_clipping():
+    colours = np.dstack([PICTURE, 0.8 * PICTURE, 0.6 * PICTURE, np.ones_like(PICTURE)])
+    assert likeness(ff.psf.estimate(colours, rgb=True), SHAKE) > 0.95
+
+
+@slow
 def test_a_pattern_is_not_taken_for_a_blur():
     assert ff.psf.estimate(skimage.data.checkerboard()).shape == (1, 1)
 
