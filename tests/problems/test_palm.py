@@ -64,6 +64,7 @@ def test_plain_steps_in_turn_are_palms(penalty, given, schedule, iterations):
     assert result.guaranteed == (not isinstance(penalty, pyproximal.L1))
 
 
+@pytest.mark.slow
 def test_the_default_needs_a_fifth_of_palms_rounds_and_few_whole_evaluations():
     calls = Counter()
 

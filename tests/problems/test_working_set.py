@@ -84,6 +84,7 @@ def test_a_logistic_run_follows_a_bounded_penalty_out_to_where_the_classes_separ
 
 
 @pytest.mark.parametrize("penalty", [ff.MCP(1, 3), ff.LogSum(4, 2), ff.SCAD(1, 3.7)], ids=repr)
+@pytest.mark.slow
 def test_easing_a_non_convex_penalty_in_ends_lower_than_coordinate_descent(penalty):
     ratios = []
     for seed in range(3):
@@ -135,6 +136,7 @@ def test_a_logistic_run_comes_back_from_a_far_start():
 
 
 @pytest.mark.parametrize("start", [None, np.full(900, 3.0)])
+@pytest.mark.slow
 def test_it_stops_at_the_first_certificate_within_tol_of_the_gradient_at_zero(start):
     matrix, data = design(300, 900, 0.1)
     problem, seen = ff.Problem(ff.Logistic(matrix, np.sign(data)), ff.L1(2.0)), []
@@ -150,6 +152,7 @@ def test_it_stops_at_the_first_certificate_within_tol_of_the_gradient_at_zero(st
 
 @pytest.mark.parametrize("logistic", [False, True])
 @pytest.mark.parametrize("shape", [(1501, 403, 1), (100, 3000, 1), (900, 2000, 0.05)], ids=str)
+@pytest.mark.slow
 def test_neither_threads_nor_a_checkpoint_change_the_iterates(tmp_path, shape, logistic):
     matrix, data = design(*shape)
     loss, targets = (ff.Logistic, np.sign(data)) if logistic else (ff.LeastSquares, data)
@@ -186,6 +189,7 @@ def peak(function):
 
 @pytest.mark.parametrize("penalty", [ff.L1(30), ff.ElasticNet(0, 3000)], ids=repr)
 @pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.slow
 def test_a_matrix_stored_by_columns_is_not_copied_nor_squared(penalty, sparse):
     rng = np.random.default_rng(0)
     matrix, data = np.asfortranarray(rng.standard_normal((400, 4000))), rng.standard_normal(400)

@@ -19,6 +19,8 @@ from fastflex._support.checks import Array
 # The shares of the concavity in each round, and the factors of the shakes.
 _STAGES = ((0.25,), (0.4, 0.5, 0.6), (0.7, 0.8, 0.9, 1.0))
 _SHAKES = (0.75, 1.3)
+# The round of the shakes takes about this many sweeps.
+_SWEEPS = 100
 # A stage is repeated while it multiplies the count of non-zeros by more than this.
 _GROWTH = 1.3
 
@@ -73,6 +75,8 @@ class Easing(Saved):
         """Take the model through this stage if its set is `crowded`, or else all that remain."""
         last = self.stage if crowded else len(_STAGES) - 1
         shares, self.stage = sum(_STAGES[self.stage : last + 1], ()), last
+        if shares[-1] == 1:
+            descent.expected = max(descent.expected, _SWEEPS)
         for share in shares:
             model.params = self.table.params if share == 1 else self._eased(share)
             descent.lower(model, leader, enough, final=share == 1)
