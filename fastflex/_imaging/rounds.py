@@ -37,7 +37,7 @@ class WaveletRounds(Splitting):
     those, so their state is simply an `extra` array. `fresh` says that x is the default start.
     """
 
-    saved = ("point", "objective", "residual", "rho", "pending", "wary", "count", "extra")
+    saved = ("point", "total", "residual", "rho", "pending", "wary", "count", "extra")
 
     def __init__(
         self, observed: Array, psf: Array, boundary: str, pyramid: Pyramid, table: PenaltyTable,
@@ -78,7 +78,7 @@ class WaveletRounds(Splitting):
         if not shortcut:
             smooth, squares = self._turn(turn)
         self.pending, self.residual, self.wary = turn.rho, math.inf, 0.0
-        self.objective = smooth + float(table.values(x, threads).sum())
+        self.total = smooth + float(table.values(x, threads).sum())
         self.start_slope = math.sqrt(squares) if fresh and self.certifies else None
         self.slope_bound = math.sqrt(2 * smooth * self.plain.rho) if fresh else math.inf
         self.usable = math.isfinite(smooth + squares) and peak * float(np.finfo(x.dtype).max) > 1e12
@@ -111,7 +111,7 @@ class WaveletRounds(Splitting):
             self.rho = max(self.balance.better(former, freedom / self.point.size), self.wary)
         smooth, squares = self._turn(Turn(self.rho, former, self.alpha))
         self._made = smooth + value, math.sqrt(squares)
-        return Move(smooth, smooth + value - self.objective, former * move)
+        return Move(smooth, smooth + value - self.total, former * move)
 
     def _shrink(self, active: Active, tau: float) -> list[float]:
         """x ← the prox of `trial`, which gets the old x. Return the totals of `rounds.shrink`."""
@@ -131,7 +131,7 @@ class WaveletRounds(Splitting):
         return np.add.reduce(active.sums[:, :3]).tolist()
 
     def keep(self, active: Active, move: Move) -> None:
-        self.objective, self.residual = self._made
+        self.total, self.residual = self._made
         self.wary *= _EASE
 
     def drop(self, active: Active) -> None:

@@ -74,7 +74,7 @@ class VariationStepper(Stepper):
     """`x` is the best image so far. `evaluate` gives the objective of any."""
 
     covered = convex = True
-    saved = ("best", "least", "residual", "rho", "carry", "count", "slopes", "kept", "pulled")
+    saved = ("point", "total", "residual", "rho", "carry", "count", "slopes", "kept", "pulled")
 
     def __init__(
         self, model: Model, x0: Array | None, threads: int, evaluate: Callable[[Array], float],
@@ -90,8 +90,8 @@ class VariationStepper(Stepper):
         self.pulled, self.inside = grid.image, grid.view(observed.shape)
         self.transfer, self.target = grid.transfer(psf, threads), grid.spectrum()
         self.peak, self.carry, self.count = peak_power(psf, grid.shape), 0.0, 0
-        self.best, self.residual = aligned(observed.shape, grid.dtype), math.inf
-        self.best[...] = observed if x0 is None else x0
+        self.point, self.residual = aligned(observed.shape, grid.dtype), math.inf
+        self.point[...] = observed if x0 is None else x0
 
         # A blur that removes the mean leaves the division without a hold on it.
         held = model.nonnegative or self.embedded or psf.sum() ** 2 < 1e-6 * self.peak
@@ -100,7 +100,7 @@ class VariationStepper(Stepper):
         self.divide = grid.columns(
             "divide", self.transfer, other=self.target, kept=solved, **grid.stiffness()
         )
-        self.inside[...] = self.best
+        self.inside[...] = self.point
         Margins(grid.image, observed.shape, psf.shape, model.boundary).extend()
         self.image = self._image_split() if held else None
         self._lay_out_slopes()
@@ -110,13 +110,13 @@ class VariationStepper(Stepper):
         pull = min(model.weight * math.sqrt(observed.size), math.sqrt(self.peak * energy))
         self.reference = max(self.reference, pull)
         known = x0 is None and not held
-        self.least = misfit + model.weight * variation if known else evaluate(self.best)
+        self.total = misfit + model.weight * variation if known else evaluate(self.point)
         self.blurred = self._blurred_split(solved) if self.embedded else None
         self._pull(False)
 
     def _suited(self, energy: float) -> float:
         """The ρ for an image with this Σ‖∇u‖²."""
-        threshold = _THRESHOLD * math.sqrt(energy / self.best.size) / max(self.count / _ROUGH, 1)
+        threshold = _THRESHOLD * math.sqrt(energy / self.point.size) / max(self.count / _ROUGH, 1)
         rho = self.model.weight / threshold if threshold > 0 else math.inf
         return min(max(rho, _LEAST * self.peak), _MOST * self.peak)
 
@@ -146,7 +146,7 @@ class VariationStepper(Stepper):
         )
         given = (grid.buffer, self.slopes, self.kept, marks, self.numbers)
         self.advancing = Call(variation.advance, *given, self.sums)
-        self.pulling = Call(variation.pull, *given, self.best[(None,) * (3 - len(shape))])
+        self.pulling = Call(variation.pull, *given, self.point[(None,) * (3 - len(shape))])
 
     def _image_split(self) -> _Split:
         """Its prox is the projection on extended images that keep the constraint."""
@@ -213,8 +213,8 @@ class VariationStepper(Stepper):
         if self.image:
             squares += sigma**2 * self.image.advance(grid.image, alpha)
             trial = np.maximum(self.inside, 0 if self.model.nonnegative else -math.inf)
-            if (objective := self.evaluate(trial)) <= self.least:
-                self.best[...] = trial
+            if (objective := self.evaluate(trial)) <= self.total:
+                self.point[...] = trial
         if self.blurred:
             grid.run(self.blurring, self.threads)
             grid.close(self.threads)
@@ -224,16 +224,16 @@ class VariationStepper(Stepper):
         if self.count <= _ADAPTING:
             self.rho = math.sqrt(rho * self._suited(energy))
         self.carry = rho / self.rho
-        self._pull(objective <= self.least and not self.image)
-        self.least = min(self.least, objective)
+        self._pull(objective <= self.total and not self.image)
+        self.total = min(self.total, objective)
 
     @property
     def x(self) -> Array:
-        return self.best.reshape(-1)
+        return self.point.reshape(-1)
 
     @property
     def objective(self) -> float:
-        return self.least
+        return self.total
 
     def stationarity(self) -> float:
         return self.residual

@@ -20,16 +20,18 @@ from fastflex._solver.sets import Sets
 from fastflex._solver.stepper import ProximalStepper
 from fastflex._support.checks import Array
 
-# A spell of rounds ends after this many in a row have gained nothing. The first pause has this many
-# plain steps, and each later one so many times more.
-_PATIENCE, _PAUSE, _GROWTH = 8, 32, 3
+# The first pause has this many plain steps, and each later one so many times more.
+_PAUSE, _GROWTH = 32, 3
+# A spell of rounds ends after this many in a row have gained nothing. It also ends after this many
+# iterations: on what no curvature holds, such as padding, rounds creep where inertia gathers speed.
+_PATIENCE, _SPELL = 8, 160
 
 
 class Splitting(Proposal):
     """A method whose every round proposes a new `point`. Its own state never goes back."""
 
     point: Array
-    objective: float
+    total: float
     everything: Active
     #: Whether the problem's numbers are within the range that its arithmetic can square.
     usable: bool
@@ -42,6 +44,10 @@ class Splitting(Proposal):
     @property
     def x(self) -> Array:
         return self.point
+
+    @property
+    def objective(self) -> float:
+        return self.total
 
     @abstractmethod
     def stationarity(self) -> float:
@@ -62,8 +68,8 @@ class Spells(Stepper, Planner):
         start_gradient: Callable[[], Array],
     ) -> None:  # fmt: skip
         self.problem, self.new_rounds, self.new_plain = problem, rounds, plain
-        # The length of the next pause, what is left of this one, and the objective at its start.
-        self.pause, self.left, self.ceiling = _PAUSE, 0, math.inf
+        # The length of the next pause, what is left of this spell, and the objective at its start.
+        self.pause, self.left, self.ceiling = _PAUSE, _SPELL, math.inf
         self.start_gradient = start_gradient
         # If it must be computed, that is best done before the rounds take their memory.
         self.known = None if fresh else start_slope(start_gradient)
@@ -97,7 +103,7 @@ class Spells(Stepper, Planner):
 
     def _resume(self) -> None:
         self.spell = self.new_rounds(self._leave(), False)
-        self.inner = _Singly(self.spell)
+        self.inner, self.left = _Singly(self.spell), _SPELL
 
     def plan(self, schedule: Any) -> Plan:
         return _Current(self)
@@ -110,7 +116,8 @@ class Spells(Stepper, Planner):
 
     def advance(self, sets: Sets, opens_cycle: bool) -> None:
         if isinstance(self.spell, Splitting):
-            if self._gains(self.spell):
+            if self.left > 0 and self._gains(self.spell):
+                self.left -= 1
                 return
             self.ceiling = self.objective
             self._rest()

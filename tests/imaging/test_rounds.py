@@ -103,6 +103,15 @@ def test_a_spell_from_a_given_start_opens_with_the_papers_step(boundary):
     assert_allclose(ff.solve(problem, x0=x0, max_iter=1).x, plain.x, atol=1e-12)
 
 
+def test_rounds_that_creep_make_way_for_inertia():
+    # Nearly all of x describes padding, which only the penalty moves.
+    observed = 100 + np.random.default_rng(0).random((1, 5, 2))
+    penalties = {"approx": ff.ElasticNet(0, 1e-3), "detail": ff.L1(1e-3)}
+    problem = ff.WaveletDeblurring(observed, np.ones((1, 1, 1)), levels=3, **penalties)
+    plain = ff.solve(problem, ff.schedules.Full(), max_iter=400)
+    assert ff.solve(problem, target=plain.objective, max_iter=2000).status == "target"
+
+
 def test_a_round_that_would_raise_the_objective_leaves_x_exactly_as_it_was(monkeypatch):
     before, make, drop, dropped = [], WaveletRounds.make, WaveletRounds.drop, []
 

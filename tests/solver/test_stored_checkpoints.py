@@ -3,6 +3,7 @@
 Each was written by ``solve(*RUNS[name], max_iter=7, tol=0, checkpoint=...)``. Never rewrite them.
 """
 
+import itertools
 import shutil
 from pathlib import Path
 
@@ -18,16 +19,20 @@ PSF = np.outer([1, 4, 2, 1], [1, 2, 1]) / 32
 MATRIX, DATA = IMAGE - 8, IMAGE[:, 5]
 
 
-def wavelets():
-    return ff.WaveletDeblurring(IMAGE, PSF, approx=ff.Zero(), detail=ff.L1(0.125), levels=2)
+def wavelets(**options):
+    return ff.WaveletDeblurring(
+        IMAGE, PSF, approx=ff.Zero(), detail=ff.L1(0.125), levels=2, **options
+    )
 
 
 def lasso():
     return ff.Problem(ff.LeastSquares(MATRIX, DATA), ff.ElasticNet(4, 1), blocks=4)
 
 
-def quartic():
-    smooth = ff.Smooth(lambda x: np.sum((x - DATA) ** 4), lambda x: 4 * (x - DATA) ** 3, 8)
+def quartic(**options):
+    smooth = ff.Smooth(
+        lambda x: np.sum((x - DATA) ** 4), lambda x: 4 * (x - DATA) ** 3, 8, **options
+    )
     return ff.Problem(smooth, ff.L1(1), blocks=2)
 
 
@@ -40,8 +45,17 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("name", RUNS)
+# Kinds of run that came with format 3.
+NEWER = {
+    "wavelets-reflect": (wavelets(boundary="reflect"), None),
+    "variation": (ff.TVDeblurring(IMAGE, PSF, 0.125, boundary="zero", nonnegative=True), None),
+    "blockwise": (quartic(partial=lambda x, block: 4 * (x - DATA)[block] ** 3), None),
+}
+STORED = [*itertools.product(RUNS, (1, 2, 3)), *((name, 3) for name in NEWER)]
+RUNS |= NEWER
+
+
+@pytest.mark.parametrize(("name", "version"), STORED)
 def test_it_opens_whole_and_goes_on(tmp_path, name, version):
     folder = Path(__file__).with_name(f"checkpoints-{version}")
     path = shutil.copy(folder / f"{name}.npz", tmp_path)
@@ -50,7 +64,7 @@ def test_it_opens_whole_and_goes_on(tmp_path, name, version):
     opened = ff.solve(*RUNS[name], max_iter=7, tol=0, checkpoint=path)
     assert (opened.iterations, stored["header/version"]) == (7, version)
     assert opened.objective == stored["workspace/total"]
-    np.testing.assert_array_equal(opened.x, stored["workspace/point"])
+    np.testing.assert_array_equal(opened.x, stored["workspace/point"].ravel())
     times = stored["history/time"]
     np.testing.assert_array_equal(opened.history.time[: len(times)], times)
 
