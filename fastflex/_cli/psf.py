@@ -185,7 +185,7 @@ def _estimated(
         each.kind + f" of {side}" * (each.psf.size > 1)
         for each, side in zip(found, sides, strict=True)
     )
-    remarks.append(f"PSF estimated: {', '.join(kinds)}")
+    remarks.append(f"PSF estimated: {', '.join(dict.fromkeys(kinds))}")
     return _stacked(registered([each.psf for each in found]), image)
 
 

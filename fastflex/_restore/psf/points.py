@@ -184,7 +184,7 @@ def mean_point(
     scene = np.zeros_like(field.light)
     brighter = sorted(sound, key=lambda point: -point.flux)[: max(len(sound) // 2, 7)]
     psf = np.median([point.aligned(scene, field.noise)[0] for point in brighter], axis=0)
-    for _ in range(_ROUNDS):
+    for turn in range(_ROUNDS):
         for point in points:
             point.fit(psf, scene, field.noise)
         pairs = [point.aligned(scene, field.noise) for point in sound if point.flux]
@@ -193,7 +193,9 @@ def mean_point(
         copies, weights = (np.array(each) for each in zip(*pairs, strict=True))
         alike = resembling(copies, weights, psf)
         mean, error = robust_mean(copies[alike], weights[alike])
-        psf = without_noise(mean - pedestal(mean, error), error, field.widths)
+        # Only the result loses its pedestal. Overlapping points would amplify an error in it.
+        level = pedestal(mean, error) if turn == _ROUNDS - 1 else 0
+        psf = without_noise(mean - level, error, field.widths)
         if not psf.any():
             raise _no_points("they are too faint")
     faults += Counter(misshapen=len(sound) - int(alike.sum()))
