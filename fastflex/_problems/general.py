@@ -21,6 +21,15 @@ from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 
 
+def in_users_order(point: Array, order: Array | None) -> Array:
+    """The x whose coordinate `order[i]` is `point[i]`."""
+    if order is None:
+        return point
+    outside = np.empty_like(point)
+    outside[order] = point
+    return outside
+
+
 class GeneralWorkspace(Workspace):
     """Keeps x in block order and undoes moves from a copy. A block that sits out loses inertia."""
 
@@ -37,11 +46,7 @@ class GeneralWorkspace(Workspace):
 
     @property
     def x(self) -> Array:
-        if self.order is None:
-            return self.point
-        outside = np.empty_like(self.point)
-        outside[self.order] = self.point
-        return outside
+        return in_users_order(self.point, self.order)
 
     def default_steps(self) -> Steps:
         if self.constants is None:

@@ -74,7 +74,8 @@ class Easing(Saved):
     ) -> None:
         """Take the model through this stage if its set is `crowded`, or else all that remain."""
         last = self.stage if crowded else len(_STAGES) - 1
-        shares, self.stage = sum(_STAGES[self.stage : last + 1], ()), last
+        shares = [share for stage in _STAGES[self.stage : last + 1] for share in stage]
+        self.stage = last
         if shares[-1] == 1:
             descent.expected = max(descent.expected, _SWEEPS)
         for share in shares:

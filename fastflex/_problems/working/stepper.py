@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastflex._kernels import prox, step, survey
+from fastflex._problems.general import in_users_order
 from fastflex._problems.linear import Matrix
 from fastflex._problems.smooth import Loss
 from fastflex._problems.working.curvature import Curvature
@@ -153,11 +154,7 @@ class WorkingSetStepper(Stepper, Planner):
 
     @property
     def x(self) -> Array:
-        if self.order is None:
-            return self.point
-        outside = np.empty_like(self.point)
-        outside[self.order] = self.point
-        return outside
+        return in_users_order(self.point, self.order)
 
     @property
     def objective(self) -> float:
