@@ -29,11 +29,12 @@ def deblur(
     threads: int | None = None,
     progress: bool = False,
 ) -> Any:
-    """Restore a picture that was blurred by a known point spread function.
+    """Restore a picture that was blurred by a point spread function (PSF).
 
-    The scene is taken to be sparse in translation-invariant wavelets, under the log-sum penalty.
-    The noise, the PSF's own error and the weights are estimated from the picture, and logged at
-    level INFO on the logger "fastflex".
+    The scene is taken to be points on extended light that is sparse in wavelets. The noise, the
+    clipping, the PSF's own error and the weights are estimated from the picture. Pixels that the
+    blur cannot have made are set aside. The logger "fastflex" says what was found, at level INFO,
+    and a PSF that does not fit gives a `UserWarning`.
 
     Parameters
     ----------
@@ -42,14 +43,16 @@ def deblur(
         and filled in. A Dask array gives a lazy Dask array.
     psf
         The image of a point, centred at index `size // 2` on every axis. It is scaled to unit sum.
-        With `channel_axis` it is shared by the channels, or has that axis too.
+        With `channel_axis` it is shared by the channels, or has that axis too. None finds it from
+        the picture, as `psf.estimate` does; a volume needs one.
     strength
         Multiplies the automatic regularisation: more is smoother, less is sharper and noisier.
     noise
-        The noise's standard deviation, in the image's units. None estimates it. For counts it is
-        the read noise that comes on top of Poisson's, by default none.
+        The noise's standard deviation in the image's units, or an array with that of each pixel.
+        None estimates it. For counts it is the read noise on top of Poisson's, by default none.
     noise_model
-        "gaussian", or "poisson" if the image holds counts; the result is then non-negative.
+        "auto" lets the variance grow with the signal, and "gaussian" keeps it even. "poisson" says
+        that the image holds counts; the result is then non-negative.
     boundary
         "unknown" estimates the scene beyond the frame. "periodic", "reflect" and "zero" are the
         modes `wrap`, `reflect` and `constant` of `scipy.ndimage.convolve`.
@@ -58,7 +61,13 @@ def deblur(
     mask
         True on pixels to ignore and fill in, as in `numpy.ma`. The channels may share one.
     channel_axis
-        The axis of colours or other channels, which are restored one by one.
+        The axis of colours or other channels. Without `rgb`, none affects another.
+    rgb
+        The channels are one picture's colours, and are restored together. They lie on the last
+        axis, unless `channel_axis` names another.
+    gamma
+        The picture's encoding: an exponent, or "srgb". White is 1 for floats, and the type's
+        maximum for integers. The blur is undone in linear light, and the result is encoded again.
     threads
         By default, all that the process is allowed. It does not change the result.
     progress

@@ -114,3 +114,9 @@ def point_width(parts: Sequence[Array], psf: Array, side: int) -> float | None:
     # The median, where each object counts by its light.
     fluxes, widths = np.transpose(sorted(found, key=lambda pair: pair[1]))
     return float(widths[np.searchsorted(fluxes.cumsum(), fluxes.sum() / 2)])
+
+
+def narrowed(psf: Array, variance: float) -> Array:
+    """The PSF without a small blur of this variance."""
+    sharper = np.maximum(psf - min(variance, 1) / 2 * laplacian(psf), np.minimum(psf, 0))
+    return sharper / sharper.sum()

@@ -11,7 +11,7 @@ from fastflex._restore.camera import Camera, Exposure, Reading
 from fastflex._restore.colours import mixed, principal_colours
 from fastflex._restore.edges import point_width
 from fastflex._restore.likelihood import Bins
-from fastflex._restore.mismatch import Known, Powers, explain
+from fastflex._restore.mismatch import TOO_WIDE, Known, Powers, explain
 from fastflex._restore.noise import LEAST_NOISE, NoiseLaw
 from fastflex._restore.outlook import Outlook, Statistics
 from fastflex._restore.periodogram import periodogram, tile_shape, tiles
@@ -23,6 +23,9 @@ from fastflex._support.checks import Array, thread_count
 
 # The usual variance is taken to be at least this share of the mean.
 _QUIETEST = 0.02
+# Points are believed to be narrower than the PSF from this variance on, if log(σ/r) is below the
+# second number.
+_NARROW, _BRIGHT = 0.12, -3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,8 @@ class Estimate:
     weights: tuple[Weights, ...]
     #: The share of the data's errors that is not the law's noise, but grain or misfit.
     doubt: float
+    #: How much wider the PSF is than the brightest points, as a variance in squared pixels.
+    excess: float
 
     @property
     def rounds(self) -> int:
@@ -92,7 +97,7 @@ def estimate_group(
         math.sqrt(variance), not camera.law.shot and settings.encoding.linear, seen, lamps
     )
     statistics = tuple(
-        _statistics([tile[index] for tile in components], psf, known, settings)
+        _statistics([tile[index] for tile in components], psf, known, settings, index > 0)
         for index, psf in enumerate(psfs)
     )
     if (background := statistics[0].background) and psfs[0].ndim < 3:
@@ -114,8 +119,12 @@ def estimate_group(
     if statistics[0].background or (law.even and not settings.noise_map):
         usual = variance
     strength = settings.strength * usual / variance
-    weights = weigh([Outlook(found, psf, strength) for found, psf in pairs])
-    return Estimate(camera, law, usual, basis, statistics, weights, doubt)
+    outlooks = [Outlook(found, psf, strength) for found, psf in pairs]
+    # No scene above its floor has points that are narrower than the PSF, so those would ring.
+    excess = -(statistics[0].width or 0) if outlooks[0].noisy < _BRIGHT else 0
+    if excess := excess * (excess > _NARROW):
+        statistics = (replace(statistics[0], warning=TOO_WIDE), *statistics[1:])
+    return Estimate(camera, law, usual, basis, statistics, weigh(outlooks), doubt, excess)
 
 
 def _mean_variances(
@@ -140,7 +149,9 @@ def _variance_at_contrast(camera: Camera, lights: Sequence[Array]) -> float:
     return float(np.average(camera.variance(light, None), weights=distances))
 
 
-def _statistics(parts: list[Array], psf: Array, known: Known, settings: Settings) -> Statistics:
+def _statistics(
+    parts: list[Array], psf: Array, known: Known, settings: Settings, tint: bool
+) -> Statistics:
     """What is measured in a component's tiles."""
     powers = Powers(Spectrum(0.0, 0.0, 0.0, 0.0), known.noise)
     if parts[0].size >= 4:
@@ -161,4 +172,5 @@ def _statistics(parts: list[Array], psf: Array, known: Known, settings: Settings
         level=level,
         clearance=clearance,
         background=background,
+        bounded=not tint and (background is not None or settings.nonnegative),
     )

@@ -75,10 +75,12 @@ class Bins:
         *,
         start: Fit | None = None,
         grainy: bool = False,
+        rival: float = math.inf,
     ) -> Fit:
         """S and N by Fisher scoring, given a first guess of σ and the PSF's error κ.
 
-        The noise is white unless `grainy`.
+        The noise is white unless `grainy`. A fit that will clearly not reach the cost `rival`
+        is given up.
         """
         logs, passed = np.log(self.squares) / 2, self.passed + error
         lowest = logs <= logs.min() + 1
@@ -114,11 +116,11 @@ class Bins:
             )
         theta = np.clip(theta, low, high)
         cost, score, information = evaluate(theta)
-        for _ in range(60):
+        for turn in range(60):
             free = ((theta > low) | (score > 0)) & ((theta < high) | (score < 0)) & (low < high)
             step = np.zeros(7)
             step[free] = np.linalg.solve(information[free][:, free], score[free])
-            if step @ score < 0.3:
+            if step @ score < 0.3 or (turn >= 2 and cost - 2 * step @ score > rival):
                 break
             # Softness may be large, and then moves in proportion.
             sizes = np.abs(step) / np.where(np.arange(7) == _SOFTNESS, 1 + abs(theta), 1)

@@ -78,10 +78,10 @@ def explain(gram: Periodogram, parts: Sequence[Array], psf: Array, known: Known)
     trust = 0.0 if known.lamps else seen**8
     error = gross = patches.psf_error() * trust
     misfit, doubt = 0.0, bins.excess(fit) * seen**8
-    if doubt > _GRAINY / 2:
-        grainy = bins.fit(
-            finest, start=replace(fit, noise=3 * fit.noise, grain=(0.5, 0.05)), grainy=True
-        )
+    # A stack is far from the same in all directions, and that would pass for grain.
+    if doubt > _GRAINY / 2 and psf.ndim < 3:
+        start = replace(fit, noise=3 * fit.noise, grain=(0.5, 0.05))
+        grainy = bins.fit(finest, start=start, grainy=True, rival=fit.cost - _GRAINY / 3)
         belief = 1 / (1 + (_GRAINY / max((fit.cost - grainy.cost) * seen**8, 1)) ** 4)
         noise *= max(white_equivalents(bins, grainy, 0.0)[0] / noise, 1) ** belief
         if belief > 0.5:

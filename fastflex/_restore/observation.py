@@ -69,7 +69,7 @@ class Observation(Completion):
         for arrays in zip(self.data, self.transfers, priors, *ties, gains, residuals, strict=True):
             self.by_rows(fourier.weigh_residual, *arrays)
         if not (same := 1 / _DRIFT < factors[0] / self._prepared < _DRIFT):
-            self._prepared = factors[0] if review else math.inf
+            self._prepared = factors[0]
         tolerance = _ROUGH_TOLERANCE if rough and not len(self.places) else _TOLERANCE
         self.fill(residuals, gains, noises, tolerance, _MOST_STEPS, same)
         for arrays in zip(priors, self.transfers, residuals, *ties, strict=True):
@@ -89,7 +89,8 @@ class Observation(Completion):
             stiffness = noise**2 / scene.on(self.domain.shape)
             stiffness.flat[0] = 0  # The model says nothing of the mean, so the flux is kept.
             stiffnesses.append(np.maximum(stiffness, _LEAST_STIFFNESS, out=stiffness))
-        self.fit(means, stiffnesses, [1.0] * len(means), noises)
+        self.fit(means, stiffnesses, [1.0] * len(means), noises, rough=True)
+        self._prepared = math.inf
 
     def _expect(self, index: int, spectrum: Array) -> None:
         """Start a component's margins from those of the scene that has this spectrum.

@@ -34,7 +34,8 @@ _NEAR = 2
 _HEAVY_TAILS = 1.8
 # In one pass, only errors of this share of the largest nearby are judged: the rest may be echoes.
 _CLEAREST = 0.35
-_MOST_PASSES = 16
+# The passes end when no outlier is more than this many deviations beyond the least.
+_MILD, _MOST_PASSES = 6.0, 16
 _MARGIN = 12
 _BATCH = 1 << 14
 
@@ -58,13 +59,15 @@ def screen(
     excluded = holes if spared is None else holes | spared
     if not holes.any() and not search.outliers(excluded, found).size:
         return found
-    for _ in range(_MOST_PASSES):
+    for turn in range(_MOST_PASSES):
         search.predict(holes | found)
         if not (new := search.outliers(excluded, found)).size:
             break
         found.ravel()[new] = True
         search.replace(new)
-    else:
+        if search.worst < _MILD and turn >= 2:
+            break
+    if new.size:
         search.predict(holes | found)
     places = np.flatnonzero(found)
     innocent = places[search.agrees(places, given.ravel()[places])]
@@ -87,6 +90,8 @@ class _Search:
         self.centre = float(self.gain.mean())
         self.residual = self.gain * self.data.data[0]
         self.sampled = sample_places(light.shape, 4096)
+        #: The errors' scale over the noise's, and the last outliers' greatest excess in that unit.
+        self.scale = self.worst = 1.0
         self._point: tuple[float, float] | None = None
 
     def predict(self, holes: Array) -> None:
@@ -116,6 +121,9 @@ class _Search:
         sizes = np.abs(errors)
         places = np.flatnonzero(sizes > _SURE * self.scale * deviations.min())
         places = places[~(excluded.ravel()[places] | found.ravel()[places])]
+        darkest = _extremes(self.light, places, _NEAR)[0]
+        least = _SURE * self.scale * np.sqrt(self.variance(places, darkest))
+        places = places[sizes.ravel()[places] > least]
         places = places[sizes.ravel()[places] >= _CLEAREST * _extremes(sizes, places, _NEAR)[1]]
         if not places.size:
             return places
@@ -146,7 +154,7 @@ class _Search:
         kept = (size > _EDGE * of_contrast * contrast) & (
             alone | (height > size / 2 + _STILL * noise)
         )
-        places, size, contrast = places[kept], size[kept], contrast[kept]
+        places, size, contrast, noise = places[kept], size[kept], contrast[kept], noise[kept]
 
         sure = size > of_contrast * contrast
         if not sure.all():
@@ -154,6 +162,7 @@ class _Search:
             response = np.abs(self._framed(self.residual * self.transfer.conj()))
             widths = np.minimum(reach(self.psf), _MARGIN) + 1
             sure |= size > of_response * _extremes(response, places, widths)[1]
+        self.worst = float((size / noise)[sure].max(initial=0))
         return places[sure]
 
     def agrees(self, places: Array, values: Array) -> Array:

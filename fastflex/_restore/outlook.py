@@ -20,6 +20,8 @@ _SMOOTH_FALL, _SOFT_FALL = 5.0, 2.2
 _SOFT_WIDTH = 0.12
 # However little the spectrum shows, there may be objects of this share of the noise.
 _LEAST_ERROR = 0.1
+# A floor counts for no more than this if nothing holds the scene to it.
+_LOOSE_FLOOR = 0.15
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Statistics:
     level: float
     clearance: float
     background: Background | None
+    #: Whether the rounds hold this component to a limit: its background, or no light.
+    bounded: bool
     #: The variance of the brightest objects' own blur, if they stand on a background.
     width: float | None = None
 
@@ -73,6 +77,8 @@ class Outlook:
         #: From 0 to 1: how much of that error a floor under the scene rules out. It is near 1 for
         #: objects on a background, and near 0 for a scene that fills the frame.
         self.floor = 1 / (1 + (found.clearance / self.error) ** 2)
+        if not found.bounded:
+            self.floor = min(self.floor, _LOOSE_FLOOR)
         #: log(σ/r): low where blur hides the detail, and high where noise does.
         self.noisy = min(max(math.log(self.noise / self.error), -9), 2)
         #: How unevenly contrast is spread: 0 for a texture, and more for edges on flat ground.

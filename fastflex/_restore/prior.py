@@ -16,7 +16,7 @@ from fastflex._restore.weights import Weights
 from fastflex._support.checks import Array
 
 # The share of a coefficient's energy that is the mean over colours: for brightness, and for a tint.
-_SHARED = 0.5, 0.7
+_SHARED = 0.35, 0.7
 # Multiply-adds, or their equal in time, for each pixel of a pass.
 _WORK = 30
 _LEAST_HOLDING = 0.1

@@ -92,6 +92,8 @@ class Rounds:
             for w, found in pairs
         ]
         course = np.geomspace(*np.transpose([w.couplings for w in weights]), self.estimate.rounds)
+        # On a floor, the limits leave a residual of their own, which is no fault of the data.
+        review = self.leftovers.update if weights[0].floor < 0.5 else None
         for couplings in course.tolist():
             self.prior.step(self.scene, couplings, self.leftovers.local)
             for index, zero in enumerate(self.zeros):
@@ -99,9 +101,7 @@ class Rounds:
             spectra = [observation.forward(component) for component in self.scene]
             del self.scene  # The fit is a peak of memory.
             factors = [(noise / s) ** 2 for noise, s in zip(self.noises, couplings, strict=True)]
-            observation.fit(
-                spectra, stiffnesses, factors, self.noises, self.leftovers.update, rough=True
-            )
+            observation.fit(spectra, stiffnesses, factors, self.noises, review, rough=True)
             self._adopt(spectra)
             tick(1 / len(course))
         local = self.leftovers.local

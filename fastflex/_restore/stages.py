@@ -4,7 +4,7 @@
     estimates = estimate([image], settings, [mask])     # or some tiles of a huge image
     sharp = restore(image, settings, estimates, mask)   # or any chunk; it estimates nothing
 
-`Settings` and the `Estimate`s, one for each channel, are small and can be pickled. Tiles and chunks
+`Settings` and the `Estimate`s, one for each channel or one for all colours, are small and can be pickled. Tiles and chunks
 have all the image's axes and all its channels. Masks are None or come from `check_mask`. A chunk
 needs `overlap(settings)` more pixels on each side that is cut, and names those sides in `cut`.
 `memory_needed(shape, settings)` is the peak for a chunk of that shape, in bytes.
@@ -19,6 +19,7 @@ import numpy as np
 
 from fastflex._restore.camera import Exposure
 from fastflex._restore.domain import Cut, Domain, reach
+from fastflex._restore.edges import narrowed
 from fastflex._restore.estimation import Estimate, estimate_group
 from fastflex._restore.pixels import ignored_pixels
 from fastflex._restore.rounds import Rounds
@@ -28,6 +29,8 @@ from fastflex._restore.spectrum import second_moment
 from fastflex._support.checks import Array, thread_count
 from fastflex._support.limits import require_memory
 
+# The peak of the work, in float32 copies of the domain for each channel that is in hand.
+_COPIES = 15
 _log = logging.getLogger("fastflex")
 
 
@@ -79,6 +82,7 @@ def restore(
             if set_aside is not None:
                 settings.channels(set_aside, group)[...] = reading.set_aside
             _report(found, int(np.count_nonzero(reading.set_aside)), group, settings)
+            psfs = [narrowed(psf, found.excess) for psf in psfs] if found.excess else psfs
             widest = np.max([reach(psf) for psf in psfs], axis=0).tolist()
             domain = Domain.of(out.shape[1:], widest, settings.boundary, spatial_cut)
             rounds = Rounds(exposure, reading, psfs, domain, found, settings.nonnegative, threads)
@@ -107,8 +111,7 @@ def memory_needed(shape: tuple[int, ...], settings: Settings) -> int:
     """The most bytes that restoring an image of this shape takes, with the result."""
     frame = tuple(shape[axis] for axis in settings.axes)
     size = max(math.prod(Domain.around(frame, psf, "unknown").shape) for psf in settings.psfs)
-    copies = 15 if settings.counts else 14
-    return 4 * copies * size + math.prod(shape) * settings.dtype.itemsize
+    return 4 * _COPIES * len(settings.groups[0]) * size + math.prod(shape) * settings.dtype.itemsize
 
 
 def check_memory(shape: tuple[int, ...], settings: Settings) -> None:

@@ -20,17 +20,17 @@ from fastflex._support.checks import Array
 LAWS: dict[str, Sequence[float]] = {
     #                  1  noisy  edges smooth      1  noisy   soft    3-D   tint
     # The first coupling s, over r.
-    "first":    (  2.61,  0.73,  0.96,     0,  3.11,  0.39,  2.17,   0.2,  0.01),
+    "first":    (  2.61,  0.73,  0.96,     0,  3.11,  0.39,  2.17,   0.2, -1.01),
     # The last coupling, over r.
-    "last":     ( -0.15, -0.05, -2.34,     0, -1.51,  0.43,  0.71,  -0.1,  0.01),
+    "last":     ( -0.15, -0.05, -2.34,     0, -1.51,  0.43,  0.71,  -0.1,  0.05),
     # The fine wavelets' lam, over s².
-    "weight":   (  1.27,  0.02,  0.64,     0, -0.31, -0.16,  0.82,  -0.2,  0.01),
+    "weight":   (  1.27,  0.02,  0.64,     0, -0.31, -0.16,  0.82,  -0.2, -0.78),
     # Each coarser level's lam, over the one before.
-    "coarse":   ( -0.57,     0,  1.53,     0,  0.83,     0, -3.68, -0.55,  0.01),
+    "coarse":   ( -0.57,     0,  1.53,     0,  0.83,     0, -3.68, -0.55, -0.39),
     # lam follows the error in its band to this power.
     "band":     ( -0.15,     0,     0,     0, -0.34,     0, -0.22, -0.27,     0),
     # The wavelets' eps, over the last coupling.
-    "eps":      (  0.05,  0.09, -2.98,     0, -2.24,  0.49,  1.92,  0.95,  0.01),
+    "eps":      (  0.05,  0.09, -2.98,     0, -2.24,  0.49,  1.92,  0.95, -0.07),
     # eps follows the scene in its band to this power.
     "band_eps": (   0.7,     0,     0,     0,  0.33,     0,     0,     0,     0),
     # The share of a coefficient's energy that the other bands give.
@@ -50,9 +50,9 @@ LAWS: dict[str, Sequence[float]] = {
     # The same for the limits' multiplier.
     "holding":  ( -0.16,     0,     0,     0, -0.03,     0,     0,  -2.1,     0),
     # The last shrinkage's lam, over the variance of the noise that is left.
-    "polish":   (  1.46,     0,     0,     0,   1.1,     0,     0,    -2,  0.01),
+    "polish":   (  1.46,     0,     0,     0,   1.1,     0,     0,    -2,  2.28),
     # The Wiener estimate's share of the result. None beats it on a Gaussian scene.
-    "wiener":   (    -2,   1.5,  -6.8,     4, -8.89,     0,     0,     0,  0.01),
+    "wiener":   (    -2,   1.5,  -6.8,     4, -8.89,     0,     0,     0, -0.18),
 }
 # fmt: on
 # A scene on a floor takes more rounds, and so does a drawing, whose edges are all that it has.
@@ -69,6 +69,8 @@ class Weights:
     deviation: float
     error: float
     rounds: int
+    #: How far the scene stands on a floor, from 0 to 1.
+    floor: float
     #: The first and the last coupling s.
     couplings: tuple[float, float]
     #: For each level, a row for each band: the factor of its coefficients, lam/s², and eps.
@@ -116,6 +118,7 @@ def _weights(outlook: Outlook, tint: bool, shifts: Mapping[str, float]) -> Weigh
         deviation=noise,
         error=error,
         rounds=round(_FEWEST_ROUNDS + (_MOST_ROUNDS - _FEWEST_ROUNDS) * effort),
+        floor=outlook.floor,
         couplings=(error * size["first"], last),
         bands=tuple(bands),
         polish=tuple(polish),

@@ -191,6 +191,13 @@ def test_stars_on_a_galaxy(field, options):
 
 
 @pytest.mark.slow
+def test_stars_that_are_narrower_than_the_psf_do_not_ring():
+    case = star_field(90, side=160, count=24)
+    with pytest.warns(UserWarning, match="too wide"):
+        assert rms(case.error(ff.deblur(case.observed, moffat(3.15, 2.5, 15)))) < 45
+
+
+@pytest.mark.slow
 def test_a_volume_with_a_fill_and_tracks():
     rng, psf = np.random.default_rng(0), gaussian(1.5, 1.2, 1.2)
     case = noisy("", 20 + 200 * balls((36, 52, 52), 10, seed=85), psf, 1, 40, rng)
