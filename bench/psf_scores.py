@@ -170,7 +170,7 @@ def optics(data):
         ours = ff.psf.widefield(na, 0.52, (step, 0.02, 0.02), shape=(planes, 61, 61), **options)
         indices = {"NA": na, "ni0": immersion, "ni": immersion, "ns": medium}
         theirs = partial(psfmodels.scalar_psf, dxy=0.02, pz=depth, wvl=0.52, params=indices)
-        z = depth * immersion / medium + np.arange(-2, 2, 0.005)
+        z = np.arange(-1, 1.5 * depth + 1, 0.005)
         focus = z[theirs(z, nx=3)[:, 1, 1].argmax()]
         peer = theirs(focus + step * (np.arange(planes) - planes // 2), nx=61)
         print(f"optics: NA {na}, {options}: Σ abs(difference) is {distance(ours, peer):.3f}")
