@@ -21,8 +21,8 @@ _SEGMENT, _EXTENTS = {1: 64, 2: 64, 3: 32}, 3.2
 # Costs are of `Evidence`. Margins are in the unit of `_unit`. A formula must beat no blur by this.
 _FORMULA_MARGIN = 0.018
 # A stretch must remove this share of the given PSF's cost. A scene that the model does not suit,
-# such as a few rods, has a high cost, and says little.
-_STRETCH_SHARE = 0.025
+# such as a few rods, has a high cost, and says little. Volumes are often such, and have two widths.
+_STRETCH_SHARE = {1: 0.008, 2: 0.008, 3: 0.025}
 # A PSF of free pixels must beat a formula, or a given PSF, by this much.
 _FREE_MARGIN = 0.015
 # A dwelling point with a faint trail leaves no dips in the spectrum. So against no blur, what the
@@ -108,7 +108,7 @@ def mended_psf(sample: Sample, start: Array, limits: tuple[int, ...], threads: i
     evidence, patches = _evidence(sample.linear or sample.toned, start)
     given = Candidate(start, evidence.cost(start), kind)
     stretched = restretched(evidence, start)
-    best = stretched if stretched.cost < given.cost * (1 - _STRETCH_SHARE) else given
+    best = stretched if stretched.cost < given.cost * (1 - _STRETCH_SHARE[start.ndim]) else given
     if start.ndim != 2:
         return best
     psf = placed(free_psf(sample, limits, best.psf, threads), centroid(start), limits)
