@@ -6,6 +6,7 @@ kernel of Levin, Weiss, Durand and Freeman (CVPR 2009). By default a made-up one
 
 import os
 import statistics
+import zlib
 from dataclasses import replace
 from functools import partial
 
@@ -20,8 +21,16 @@ SHAKE = np.load(MEASURED) if MEASURED else shake()
 BLURS = {"Gaussian": gaussian(25, 3), "Shake": SHAKE / SHAKE.sum(), "Disk": disk(7)}
 
 
-def against_admm(benchmark, case):
-    rho, count = splitting.best_admm(case)
+def tuned(cache, case):
+    """The search takes far longer than the race, so pytest keeps its answer."""
+    key = f"admm/{zlib.crc32(case.observed.tobytes() + case.name.encode())}"
+    if cache.get(key, None) is None:
+        cache.set(key, splitting.best_admm(case))
+    return cache.get(key, None)
+
+
+def against_admm(benchmark, cache, case):
+    rho, count = tuned(cache, case)
     theirs, result = partial(splitting.admm, case, rho, count), case.solve()
     assert max(map(case.problem().objective, (theirs(), result.x))) <= case.target
     contestants = {"fastflex": case.solve, "ADMM": theirs}
@@ -39,9 +48,9 @@ def ratios():
 @pytest.mark.parametrize("wavelet", ["haar", "db4"])
 @pytest.mark.parametrize("blur", BLURS)
 @pytest.mark.parametrize("side", [128, 512, 2048])
-def test_wavelets(benchmark, ratios, side, blur, wavelet):
+def test_wavelets(benchmark, cache, ratios, side, blur, wavelet):
     found = ratios.setdefault(side, [])
-    found.append(against_admm(benchmark, Convex(blur, BLURS[blur], wavelet, (side, side))))
+    found.append(against_admm(benchmark, cache, Convex(blur, BLURS[blur], wavelet, (side, side))))
     if len(found) == 2 * len(BLURS):
         mean, usual = statistics.geometric_mean(found), side == 512
         name = f"ADMM over ours at {side}², geometric mean of six"
@@ -49,8 +58,8 @@ def test_wavelets(benchmark, ratios, side, blur, wavelet):
 
 
 @pytest.mark.parametrize("blur", BLURS)
-def test_total_variation(benchmark, blur):
-    against_admm(benchmark, Convex(blur, BLURS[blur], None))
+def test_total_variation(benchmark, cache, blur):
+    against_admm(benchmark, cache, Convex(blur, BLURS[blur], None))
 
 
 def test_other_boundaries_and_shapes(benchmark):

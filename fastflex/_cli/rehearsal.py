@@ -28,7 +28,8 @@ def _regression(dtype: Any) -> None:
     dense = (rng.random((3000, 200)) + 9 * rng.random((3000, 1))).astype(dtype)
     contrast = dense[:, :99].sum(axis=1) - dense[:, 99:198].sum(axis=1)
     labels = np.sign(contrast + rng.normal(0, 4, 3000))
-    for matrix in (dense, scipy.sparse.csc_array(dense)):
+    short = scipy.sparse.csc_array(dense * (rng.random(dense.shape) < 1e-3))
+    for matrix in (dense, scipy.sparse.csc_array(dense), scipy.sparse.hstack([short] * 45)):
         smooth = ff.Logistic(matrix, labels, fit_intercept=True)
         problem = ff.Problem(smooth, [ff.L1(0.1)] * 49 + [ff.GroupL2(0.1)], blocks=50)
         for schedule in (None, ff.schedules.Cyclic(seed=0), ff.schedules.Full()):
