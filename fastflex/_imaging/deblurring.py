@@ -242,7 +242,7 @@ class WaveletDeblurring(ScaleProblem):
 
         rounds = partial(
             WaveletRounds, self._observed, self._psf.astype(np.float64), self._boundary,
-            self._pyramid, self._table, options.threads, lambda x: self._value_and_gradient(x)[1],
+            self._pyramid, self._table, options.threads,
         )  # fmt: skip
         x, fresh = self._first_iterate(options), options.x0 is None
         return Spells(self, rounds, plain, x, fresh, start_gradient)

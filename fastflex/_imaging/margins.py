@@ -7,6 +7,9 @@ import numpy as np
 from fastflex._imaging.fourier import fast_size
 from fastflex._support.checks import Array
 
+# Where less than about this share of the PSF lies within the image, a guess leans to the mean.
+_DOUBT = 0.05
+
 
 def fourier_grid(taps: Sequence[int], shape: tuple[int, ...], boundary: str) -> tuple[int, ...]:
     """The shape of a grid on which a blur with this boundary is periodic."""
@@ -22,6 +25,21 @@ def beyond(array: Array, shape: Sequence[int]) -> list[Array]:
         for axis, n in enumerate(shape)
         if n < array.shape[axis]
     ]
+
+
+def brightened(observed: Array, psf: Array) -> Array:
+    """A guess at the scene under a zero boundary: the image, with its dark edges lifted.
+
+    Rounds raise those edges only slowly, since the data barely see the pixels there.
+    """
+    covered = np.abs(psf)  # In the end, how much of the PSF lies within the image at each pixel.
+    for axis, (length, taps) in enumerate(zip(observed.shape, psf.shape, strict=True)):
+        sums = np.insert(covered.cumsum(axis), 0, 0, axis)
+        reach = np.arange(length) + taps // 2 + 1
+        covered = sums.take(reach.clip(0, taps), axis)
+        covered -= sums.take((reach - length).clip(0, taps), axis)
+    whole = np.abs(psf).sum()
+    return (observed + _DOUBT * observed.mean()) / (covered + _DOUBT * whole)
 
 
 def _mirrors(length: int, taps: int, size: int) -> Iterator[tuple[slice, slice]]:

@@ -23,14 +23,11 @@ from fastflex._support.checks import Array
 def split_weight(psf: Array) -> float:
     """μ, the weight on splitting off the blurred image.
 
-    At 1 the interior would converge fastest, but pixels that the data barely see would crawl. So it
-    follows the least share of the PSF's energy that a pixel on an edge casts into the image.
+    At 1 the interior would converge fastest, but pixels that the data barely see would crawl. A
+    lopsided PSF has more of those, so μ rises with the PSF's likeness to its mirror images.
     """
-    energy, shares = psf**2, []
-    for axis, length in enumerate(psf.shape):
-        profile = np.moveaxis(energy, axis, 0).reshape(length, -1).sum(axis=1)
-        shares += [profile[: length // 2 + 1].sum(), profile[length // 2 :].sum()]
-    return max(0.8 * float(min(shares) / energy.sum()), 0.2)
+    likeness = min(float((psf * np.flip(psf, axis)).sum()) for axis in range(psf.ndim))
+    return 0.2 + 0.22 * (likeness / float((psf**2).sum())) ** 2
 
 
 class Turn(NamedTuple):

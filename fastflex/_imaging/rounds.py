@@ -1,13 +1,12 @@
 """Douglas-Rachford rounds for wavelet deblurring: a damped Newton step, and then a prox."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from fastflex._imaging.balance import Balance
 from fastflex._imaging.grid import peak_power
-from fastflex._imaging.margins import beyond
+from fastflex._imaging.margins import beyond, brightened
 from fastflex._imaging.misfit import EmbeddedMisfit, Misfit, PeriodicMisfit, Turn
 from fastflex._imaging.pyramid import Pyramid
 from fastflex._imaging.separable import Scratch
@@ -41,9 +40,9 @@ class WaveletRounds(Splitting):
 
     def __init__(
         self, observed: Array, psf: Array, boundary: str, pyramid: Pyramid, table: PenaltyTable,
-        threads: int, gradient: Callable[[Array], Array], x: Array, fresh: bool,
+        threads: int, x: Array, fresh: bool,
     ) -> None:  # fmt: skip
-        self.point, self.table, self.threads, self.gradient = x, table, threads, gradient
+        self.point, self.table, self.threads = x, table, threads
         self.misfit: Misfit = (
             PeriodicMisfit(observed, psf, pyramid.extended, threads)
             if boundary == "periodic"
@@ -66,22 +65,27 @@ class WaveletRounds(Splitting):
         self.shrink = Call(rounds.shrink, *buffers, self.everything.compiled, self.everything.sums)
 
         # `rho` suits the problem, and the state is ready for a prox with the step 1/`pending`.
-        self.rho, self.pending, self.count = (
-            max(self.misfit.first * peak, self.balance.first),
-            0.0,
-            0,
-        )
+        self.rho, self.pending = max(self.misfit.first * peak, self.balance.first), 0.0
+        self.residual, self.wary, self.count = math.inf, 0.0, 0
+        self._begin(observed, psf, boundary, fresh)
+
+    def _begin(self, observed: Array, psf: Array, boundary: str, fresh: bool) -> None:
+        """Evaluate x. The first round is a Newton step if x is `fresh`, and else a plain one."""
         turn = Turn(self.rho) if fresh else self.plain
         shortcut = fresh and self.certifies and not self.padding
         if isinstance(self.misfit, PeriodicMisfit):
             smooth, squares = self.misfit.load(turn if shortcut else None)
         if not shortcut:
             smooth, squares = self._turn(turn)
-        self.pending, self.residual, self.wary = turn.rho, math.inf, 0.0
-        self.total = smooth + float(table.values(x, threads).sum())
+        if fresh and boundary == "zero":  # x stays the start, but the state may begin anywhere.
+            self.misfit.grid.view(observed.shape)[...] = brightened(observed, psf)
+            self.misfit.turn(turn)
+        self.pending = turn.rho
+        self.total = smooth + float(self.table.values(self.point, self.threads).sum())
         self.start_slope = math.sqrt(squares) if fresh and self.certifies else None
         self.slope_bound = math.sqrt(2 * smooth * self.plain.rho) if fresh else math.inf
-        self.usable = math.isfinite(smooth + squares) and peak * float(np.finfo(x.dtype).max) > 1e12
+        largest = float(np.finfo(observed.dtype).max)
+        self.usable = math.isfinite(smooth + squares) and self.balance.peak * largest > 1e12
 
     def _turn(self, turn: Turn) -> tuple[float, float]:
         """Move the state on from x. Return f(x), and the squared residual."""
@@ -96,15 +100,19 @@ class WaveletRounds(Splitting):
         self.pending = turn.rho
         return smooth, squares + padded
 
-    def make(self, active: Active) -> Move:
-        self.count += 1
-        if self.count % _PLAIN_EVERY == 0:
-            self._turn(self.plain)
+    def _forward_point(self) -> None:
+        """Put in `trial` the coefficients at which the prox is taken."""
         self.misfit.emit()
         at = 0
         for part in self.padding:
             part[...], at = self.extra[at : at + part.size].reshape(part.shape), at + part.size
         self.analysis(self.threads)
+
+    def make(self, active: Active) -> Move:
+        self.count += 1
+        if self.count % _PLAIN_EVERY == 0:
+            self._turn(self.plain)
+        self._forward_point()
         former = self.pending
         value, freedom, move = self._shrink(active, 1 / former)
         if former == self.rho:
@@ -139,13 +147,21 @@ class WaveletRounds(Splitting):
         self.wary = min(_RAISE / self.tau[0].item(), self.balance.peak)
 
     def stationarity(self) -> float:
-        table = self.table
         if self.certifies or math.isinf(self.residual):
             return self.residual
+        # A plain step's forward point gives the gradient, and uses up the state.
+        state = {} if self.finished else {k: np.copy(v) for k, v in self.state().items()}
+        self._turn(self.plain)
+        self._forward_point()
+        gradient, table = np.subtract(self.point, self.trial, out=self.trial), self.table
+        gradient *= self.plain.rho
+        if state:
+            self.restore(state)
         taus = np.full(len(table.kinds), 1 / self.plain.rho)
-        arguments = (self.point, self.gradient(self.point), table.segments, table.params, taus)
+        arguments = (self.point, gradient, table.segments, table.params, taus)
         squares = table.run(step.certify, arguments, self.everything.compiled, self.threads)
-        return math.sqrt(squares.sum())
+        # For a penalty that is not ours, only the splitting knows a subgradient.
+        return math.hypot(math.sqrt(squares.sum()), self.residual if table.foreign else 0.0)
 
     def state(self) -> State:
         return super().state() | self.misfit.state()

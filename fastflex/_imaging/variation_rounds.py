@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastflex._imaging.grid import Grid, peak_power
-from fastflex._imaging.margins import Margins, fourier_grid
+from fastflex._imaging.margins import Margins, brightened, fourier_grid
 from fastflex._imaging.misfit import split_weight
 from fastflex._kernels import variation
 from fastflex._kernels.runtime import Call, launch
@@ -100,7 +100,8 @@ class VariationStepper(Stepper):
         self.divide = grid.columns(
             "divide", self.transfer, other=self.target, kept=solved, **grid.stiffness()
         )
-        self.inside[...] = self.point
+        dark = x0 is None and model.boundary == "zero"
+        self.inside[...] = brightened(observed, psf) if dark else self.point
         Margins(grid.image, observed.shape, psf.shape, model.boundary).extend()
         self.image = self._image_split() if held else None
         self._lay_out_slopes()

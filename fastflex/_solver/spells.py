@@ -40,6 +40,7 @@ class Splitting(Proposal):
     #: ‖∇f‖ at the problem's default start, if that came for free, and a bound on it that did.
     start_slope: float | None
     slope_bound: float
+    finished = False
 
     @property
     def x(self) -> Array:
@@ -48,6 +49,10 @@ class Splitting(Proposal):
     @property
     def objective(self) -> float:
         return self.total
+
+    def finish(self) -> None:
+        """Take note that no more rounds will come, and no checkpoint."""
+        self.finished = True
 
     @abstractmethod
     def stationarity(self) -> float:
@@ -144,8 +149,7 @@ class Spells(Stepper, Planner):
         return min(self.spell.objective, self.ceiling)
 
     def finish(self) -> None:
-        if not isinstance(self.spell, Splitting):
-            self.spell.finish()
+        self.spell.finish()
 
     def stationarity(self) -> float:
         return self.spell.stationarity()

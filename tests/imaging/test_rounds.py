@@ -66,7 +66,7 @@ def shaken(shape=(48, 48), boundary="periodic", detail=None, **options):
         ({}, 12),
         ({"wavelet": "db4"}, 12),
         ({"shape": (119, 87)}, 20),
-        ({"boundary": "zero"}, 45),
+        ({"boundary": "zero"}, 30),
         ({"boundary": "reflect"}, 45),
         ({"detail": ff.ElasticNet(3e-4, 1e-3)}, 12),
         ({"detail": ff.GroupL2(1e-2)}, 12),
@@ -101,6 +101,16 @@ def test_a_spell_from_a_given_start_opens_with_the_papers_step(boundary):
     step = 0.99 / (4 if boundary == "reflect" else 1)  # A corner's pixel is counted four times.
     plain = ff.solve(problem, ff.schedules.Full(), x0=x0, step=step, accelerate=False, max_iter=1)
     assert_allclose(ff.solve(problem, x0=x0, max_iter=1).x, plain.x, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(48, 48), (21, 27)])
+def test_asking_for_the_certificate_changes_no_iterate(shape):
+    problem, seen = shaken(shape, "reflect"), []
+    watched = ff.solve(
+        problem, max_iter=20, callback=lambda result: seen.append(result.stationarity)
+    )
+    assert_array_equal(watched.x, ff.solve(problem, max_iter=20).x)
+    assert seen[-1] == watched.stationarity
 
 
 def test_rounds_that_creep_make_way_for_inertia():
