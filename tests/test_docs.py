@@ -80,6 +80,7 @@ def broken_links(page):
     return broken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_its_links_resolve(page):
     assert broken_links(page) == []

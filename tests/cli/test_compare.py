@@ -27,6 +27,7 @@ def rows_of(out):
     return {row[0]: dict(zip(header, row, strict=True)) for row in rows}
 
 
+@pytest.mark.slow
 def test_every_schedule_races_on_a_users_picture(picture, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert main(["compare", picture, "-o", "out/here"]) == 0
@@ -46,6 +47,7 @@ def test_every_schedule_races_on_a_users_picture(picture, capsys, monkeypatch):
             assert np.asarray(saved.convert("L")).std() > 10
 
 
+@pytest.mark.slow
 def test_a_schedule_that_misses_the_target_gets_no_time(picture, capsys, monkeypatch):
     monkeypatch.setattr(race, "MAX_ITER", 100)
     assert main(["compare", picture]) == 0

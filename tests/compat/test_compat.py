@@ -211,6 +211,7 @@ def test_a_changed_operator_fails_the_probe(monkeypatch, fused):
     assert not fused()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", ["ista", "fista"])
 @pytest.mark.parametrize("name", PAIRS)
 def test_thresholding_on_each_operator(function, name, fused):
@@ -292,6 +293,7 @@ def test_bad_input(options, message):
         compat.ista(HAAR, np.ones(512), **options)
 
 
+@pytest.mark.slow
 def test_neither_library_is_imported():
     code = "import sys, fastflex.compat; sys.exit(bool({'pylops', 'pyproximal'} & {*sys.modules}))"
     subprocess.run([sys.executable, "-c", code], check=True)

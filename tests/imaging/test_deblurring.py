@@ -39,6 +39,7 @@ def experiment():
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("schedule", "objectives"), TABLE)
 def test_reference_table(experiment, schedule, objectives):
     problem, options = experiment(), {"step": 0.99, "accelerate": False}
@@ -94,6 +95,7 @@ def test_every_schedule_gives_the_dense_iterates(shape, boundary):
         dense.check(schedule)
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(
     shape=st.integers(1, 3).flatmap(
@@ -114,6 +116,7 @@ def test_any_wavelet_problem_gives_the_dense_iterates(
     dense.check(schedule, threads=threads)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "boundary", "fft_work", "kind"),
     [
@@ -151,6 +154,7 @@ def test_the_decrease_inequality_holds_at_every_iteration(schedule):
         x = new
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", twins.MODES)
 @pytest.mark.parametrize("rank", [1, 9])
 @pytest.mark.parametrize("shape", [(9, 8), (140, 3)])

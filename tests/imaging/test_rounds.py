@@ -140,6 +140,7 @@ def test_a_round_that_would_raise_the_objective_leaves_x_exactly_as_it_was(monke
     assert all(dropped)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "boundary"), list(itertools.product([(48, 48), (21, 27)], twins.MODES))
 )

@@ -114,6 +114,7 @@ def test_threads_change_nothing(boundary):
     assert one.objective == three.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", twins.MODES)
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 6e4])
 def test_float32_converges_to_the_same_image_in_any_units(boundary, scale):

@@ -64,6 +64,7 @@ MAKERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MAKERS)
 def test_a_file_cut_anywhere_is_refused_or_loses_no_pixel(tmp_path, name):
     MAKERS[name](path := tmp_path / name)

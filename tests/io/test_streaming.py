@@ -77,6 +77,7 @@ def plan(dataset, name, sides):
     return Output(dataset, by_name(Path(name)), name, targets, {"format": 1})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "output"),
     [

@@ -37,6 +37,7 @@ def copies(name):
     return [*old, again(old[1]), again(SAMPLES[name]()), copy.deepcopy(SAMPLES[name]())]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_problem_solves_as_before_and_matches_its_checkpoint(name, tmp_path):
     fresh, path = PROBLEMS[name](), tmp_path / "run.npz"

@@ -113,6 +113,7 @@ def test_a_factorisation_converges_though_its_gradient_vanishes_at_zero(changes,
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", SCHEDULES, ids=repr)
 @pytest.mark.parametrize("changes", [{}, {"lipschitz": None}], ids=repr)
 def test_a_run_resumes_exactly_from_a_pickle_and_a_checkpoint(tmp_path, schedule, changes):

@@ -31,6 +31,7 @@ def sklearn_lasso(matrix, data, weight):
     return model.fit(matrix, data).coef_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "schedule", [*SCHEDULES, schedules.Pattern([[0, 1], [2], [3, 1]])], ids=repr
 )
@@ -45,6 +46,7 @@ def test_lasso_is_scikit_learns(schedule, scale, accelerate):
     assert (np.diff(result.history.objective) <= 0).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     form=st.sampled_from(FORMS),
@@ -72,6 +74,7 @@ def test_iterates_are_the_papers(form, schedule, count, shuffled, threads):
     np.testing.assert_allclose(problem.gradient(x), matrix.T @ (matrix @ x - data), atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("schedule", [None, schedules.Full(), schedules.Reshuffled(0)], ids=repr)
 @pytest.mark.parametrize("blocks", [5, 40])
@@ -94,6 +97,7 @@ def test_sparse_logistic_regression(form, schedule, blocks):
     np.testing.assert_allclose(result.x, best.x[:40] - best.x[40:], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", SCHEDULES, ids=repr)
 @pytest.mark.parametrize("lipschitz", [True, False])
 def test_a_non_convex_smooth_term_reaches_a_certified_critical_point(schedule, lipschitz):

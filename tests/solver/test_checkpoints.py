@@ -37,6 +37,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("schedule", SCHEDULES, ids=repr)
 def test_a_resumed_run_is_an_unbroken_one(tmp_path, name, schedule):

@@ -39,6 +39,7 @@ def heavy_ball(dense, sets, tau):
     return x, refused
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "schedule",
     [schedules.Full(), schedules.VCycle(), schedules.AlternatingFlex(), schedules.Cyclic(seed=0)],
@@ -54,6 +55,7 @@ def test_the_iterates_are_the_documented_ones(schedule, shape):
     np.testing.assert_allclose(result.x, x, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("schedule", "kind"), [*((each, ff.L1) for each in SCHEDULES), (None, pyproximal.L1)], ids=repr
 )

@@ -85,6 +85,7 @@ def test_no_block_waits_for_ever(steps_taken, schedule, wait):
     assert sum(active == {0} for active in steps_taken) >= 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", SCHEDULES, ids=repr)
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_stationarity_is_a_certificate_and_the_objective_never_rises(schedule, accelerate):
@@ -122,6 +123,7 @@ def test_a_tolerance_below_rounding_error_still_ends(dtype, far):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [photograph, lasso])
 @pytest.mark.parametrize("schedule", [None, schedules.Full(), schedules.Cyclic(seed=0)], ids=repr)
 def test_inertia_saves_iterations(make, schedule):

@@ -55,6 +55,7 @@ STORED = [*itertools.product(RUNS, (1, 2, 3)), *((name, 3) for name in NEWER)]
 RUNS |= NEWER
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "version"), STORED)
 def test_it_opens_whole_and_goes_on(tmp_path, name, version):
     folder = Path(__file__).with_name(f"checkpoints-{version}")
