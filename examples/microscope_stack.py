@@ -42,7 +42,7 @@ def main() -> None:
 
     sharp = ff.deblur(stack, psf, noise_model="poisson")
 
-    figure = Figure((8, 7), layout="constrained")
+    figure = Figure((8.6, 7.3), layout="constrained")
     columns = figure.subplots(2, 2, height_ratios=(3, 2)).T
     titles = "stack", 'ff.deblur(stack, psf, noise_model="poisson")'
     for (top, side), title, volume in zip(columns, titles, (stack, sharp), strict=True):

@@ -24,6 +24,8 @@ _LONGEST_STEP = 1.5
 # A leftover raises the local variance by this many times its square, spread as by a Gaussian blur
 # of this variance. Most of an outlier passes for scene, so the leftover is only its tip.
 _RAISE, _SPREAD = 30.0, 9.0
+# It does so by this many times at most, or a smoother scene would leave ever more to explain.
+_MOST_RAISE = 20.0
 
 
 class Leftovers:
@@ -79,5 +81,6 @@ class Leftovers:
             spectrum *= np.exp(-_SPREAD / 2 * squared_frequency(energy.shape))
             del energy, ratios
             self.local = self.data.backward(spectrum)
-            np.maximum(self.local, 0, out=self.local)
+            most = _MOST_RAISE * (1 if self._base is None else self._base)
+            np.clip(self.local, 0, most, out=self.local)
             self.local += 1 if self._base is None else self._base

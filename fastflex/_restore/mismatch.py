@@ -28,7 +28,7 @@ _WRONG = 0.5
 # An error of less than this share changes nothing.
 _NEGLIGIBLE = 1e-4
 # No PSF is doubted on fewer pixels, or for less than this share of the picture's contrast.
-_FEWEST, _MARKED = 2000, 0.003
+_FEWEST, _MARKED = 10000, 0.003
 
 _ADVICE = (
     "; the result is cautious, and may have halos. Mend the PSF with "

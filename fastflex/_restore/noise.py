@@ -92,6 +92,8 @@ def measure_noise(
     terms = {"read": np.ones_like(level), "shot": level - dark, "coded": slopes}
     base = "read" if units.encoding.linear else "coded"
     others = [name for name in ("read", "shot") if name != base and np.ptp(level) > 0]
+    if 2 * np.count_nonzero(squares) < len(squares):
+        others = []  # A picture without noise: what grows with the light is its detail.
     errors, best = np.sqrt(12 / counts + _BIN_ERROR**2), (math.inf, {})
     for size in range(len(others) + 1):
         if best[0] <= _EVIDENCE * size + len(level) / 2:

@@ -20,6 +20,8 @@ from fastflex._support.checks import Array
 # The conjugate gradients stop when a step gains less than this much χ² per unobserved pixel.
 _TOLERANCE, _ROUGH_TOLERANCE = 0.003, 0.1
 _MOST_STEPS = 12
+# With a larger share of holes, no fit is rough.
+_FEW_HOLES = 1e-3
 # One preconditioner serves while D changes by less than this factor.
 _DRIFT = 5
 # With a smaller D, the unobserved pixels cannot be found in float32.
@@ -70,7 +72,8 @@ class Observation(Completion):
             self.by_rows(fourier.weigh_residual, *arrays)
         if not (same := 1 / _DRIFT < factors[0] / self._prepared < _DRIFT):
             self._prepared = factors[0]
-        tolerance = _ROUGH_TOLERANCE if rough and not len(self.places) else _TOLERANCE
+        rough = rough and len(self.places) < _FEW_HOLES * self.size and self._sides is None
+        tolerance = _ROUGH_TOLERANCE if rough else _TOLERANCE
         self.fill(residuals, gains, noises, tolerance, _MOST_STEPS, same)
         for arrays in zip(priors, self.transfers, residuals, *ties, strict=True):
             self.by_rows(fourier.correct, *arrays)

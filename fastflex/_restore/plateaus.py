@@ -102,7 +102,7 @@ def _flat(raw: Array) -> Array:
         found[(..., *(slice(s, s + core.shape[a]) for s, a in zip(shift, axes, strict=True)))] |= (
             core
         )
-    for axis in [*axes] * _RINGS:  # Into corners that are too narrow for a square.
+    for axis in [*range(raw.ndim)] * _RINGS:  # Into corners that are too narrow for a square.
         lines, values = found.swapaxes(0, axis), raw.swapaxes(0, axis)
         equal = values[1:] == values[:-1]
         lines[1:] |= lines[:-1] & equal

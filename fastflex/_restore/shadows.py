@@ -14,11 +14,13 @@ _MISPLACED = 0.35
 _DARKEST = 0.5
 
 
-def calm_shadows(scene: Array, seen: Array, width: float, doubt: float) -> None:
+def calm_shadows(
+    scene: Array, seen: Array, width: float, misfit: float, clipped: Array | None
+) -> None:
     """Give doubtful pixels of the scene the hue that was seen, and no less light than is likely.
 
     Both arrays are light, with colours on the first axis. The PSF's deviation is `width`, and the
-    share `doubt` of the data's errors is misfit.
+    share `misfit` of the data's errors is not noise. Around `clipped` highlights, all is in doubt.
     """
     import scipy.ndimage
 
@@ -26,6 +28,10 @@ def calm_shadows(scene: Array, seen: Array, width: float, doubt: float) -> None:
     if tiny <= 0:
         return
     side, brightness = 2 * round(2 * width) + 1, scene.mean(axis=0)
+    doubt = np.full(brightness.shape, misfit, np.float32)
+    if clipped is not None:
+        near = scipy.ndimage.maximum_filter(clipped, 3 * side).astype(np.float32)
+        doubt = np.maximum(doubt, scipy.ndimage.uniform_filter(near, side))
     given = np.maximum(seen, tiny)
     grey = given.mean(axis=0)
     error = _MISPLACED * doubt * scipy.ndimage.uniform_filter(grey, 2 * side + 1) + tiny

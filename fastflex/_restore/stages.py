@@ -4,10 +4,10 @@
     estimates = estimate([image], settings, [mask])     # or some tiles of a huge image
     sharp = restore(image, settings, estimates, mask)   # or any chunk; it estimates nothing
 
-`Settings` and the `Estimate`s, one for each channel or one for all colours, are small and can be pickled. Tiles and chunks
-have all the image's axes and all its channels. Masks are None or come from `check_mask`. A chunk
-needs `overlap(settings)` more pixels on each side that is cut, and names those sides in `cut`.
-`memory_needed(shape, settings)` is the peak for a chunk of that shape, in bytes.
+`Settings` and the `Estimate`s, one for each channel or one for all colours, are small and can be
+pickled. Tiles and chunks have all the image's axes and all its channels. Masks are None or come
+from `check_mask`. A chunk needs `overlap(settings)` more pixels on each side that is cut, and names
+those sides in `cut`. `memory_needed(shape, settings)` is a chunk's peak, in bytes.
 """
 
 import logging
@@ -68,36 +68,23 @@ def restore(
 
     `cut` says for each axis of a chunk whether the picture goes on before it and after it. The
     boundary is unknown on those sides. Under a periodic boundary, give a chunk its overlap from the
-    far side of the image and call both sides cut, unless it spans that axis.
+    far side of the image and call both sides cut, unless it spans that axis. `noise` is the
+    map of deviations, if there is one. The pixels that are set aside are marked in `set_aside`.
     """
     check_memory(image.shape, settings)
     ignored = ignored_pixels(image, mask, noise, settings)
-    result, threads = np.empty(image.shape, settings.dtype), thread_count(settings.threads)
+    result = np.empty(image.shape, settings.dtype)
     spatial_cut = cut and [cut[axis] for axis in settings.axes]
     with _ticker(progress, len(estimates)) as tick:
         for group, found in zip(settings.groups, estimates, strict=True):
             exposure = _exposure(image, ignored, noise, settings, group)
-            psfs, out = [settings.psfs[i] for i in group], settings.channels(result, group)
-            reading = found.camera.read(exposure, psfs, threads)
+            psfs = [settings.psfs[index] for index in group]
+            values, strays = _restore_group(exposure, psfs, found, settings, spatial_cut, tick)
+            settings.channels(result, group)[...] = values
             if set_aside is not None:
-                settings.channels(set_aside, group)[...] = reading.set_aside
-            _report(found, int(np.count_nonzero(reading.set_aside)), group, settings)
-            psfs = [narrowed(psf, found.excess) for psf in psfs] if found.excess else psfs
-            widest = np.max([reach(psf) for psf in psfs], axis=0).tolist()
-            domain = Domain.of(out.shape[1:], widest, settings.boundary, spatial_cut)
-            rounds = Rounds(exposure, reading, psfs, domain, found, settings.nonnegative, threads)
-            kept, holes = reading.kept, reading.holes
-            del reading
-            light = found.camera.units.light(rounds.run(tick))
-            del rounds
-            if found.doubt and not settings.encoding.linear:
-                seen = settings.encoding.decode(
-                    np.where(holes, settings.encoding.encode(light), exposure.values)
-                )
-                calm_shadows(light, seen, math.sqrt(second_moment(psfs[0])), found.doubt)
-            out[...] = settings.encoding.encode(light)
-            if kept is not None:
-                np.copyto(out, exposure.values, where=kept)
+                settings.channels(set_aside, group)[...] = strays
+            _report(found, int(np.count_nonzero(strays)), group, settings)
+            del values
     return np.maximum(result, 0, out=result) if settings.nonnegative else result
 
 
@@ -118,6 +105,37 @@ def check_memory(shape: tuple[int, ...], settings: Settings) -> None:
     """Refuse an image that cannot be restored in the memory that the process is allowed."""
     advice = "pass the image as a Dask array, to restore it in chunks"
     require_memory(memory_needed(shape, settings), f"deblurring an image of shape {shape}", advice)
+
+
+def _restore_group(
+    exposure: Exposure,
+    psfs: list[Array],
+    found: Estimate,
+    settings: Settings,
+    cut: Cut | None,
+    tick: Callable[[float], object],
+) -> tuple[Array, Array]:
+    """The restored values of channels that belong together, and the pixels that were set aside."""
+    threads, encoding = thread_count(settings.threads), settings.encoding
+    reading = found.camera.read(exposure, psfs, threads)
+    strays, kept, bright = reading.set_aside, reading.kept, None
+    if reading.clipped is not None and reading.clipped.max() > 0:
+        bright = (reading.clipped > 0).any(axis=0)
+    if found.excess:
+        psfs = [narrowed(psf, found.excess) for psf in psfs]
+    widest = np.max([reach(psf) for psf in psfs], axis=0).tolist()
+    domain = Domain.of(strays.shape[1:], widest, settings.boundary, cut)
+    rounds = Rounds(exposure, reading, psfs, domain, found, settings.nonnegative, threads)
+    del reading
+    light = found.camera.units.light(rounds.run(tick))
+    del rounds
+    if not encoding.linear and (found.doubt or bright is not None):
+        seen = np.where(strays | exposure.ignored, light, encoding.decode(exposure.values))
+        calm_shadows(light, seen, math.sqrt(second_moment(psfs[0])), found.doubt, bright)
+    values = encoding.encode(light)
+    if kept is not None:
+        np.copyto(values, exposure.values, where=kept)
+    return values, strays
 
 
 def _exposure(

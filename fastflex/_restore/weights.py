@@ -24,7 +24,7 @@ LAWS: dict[str, Sequence[float]] = {
     # The last coupling, over r.
     "last":     ( -0.15, -0.05, -2.34,     0, -1.51,  0.43,  0.71,  -0.1,  0.05),
     # The fine wavelets' lam, over s².
-    "weight":   (  1.27,  0.02,  0.64,     0, -0.31, -0.16,  0.82,  -0.2, -0.78),
+    "weight":   (  1.27,  0.02,  0.64,     0, -0.06, -0.16,  0.57, -0.75, -0.78),
     # Each coarser level's lam, over the one before.
     "coarse":   ( -0.57,     0,  1.53,     0,  0.83,     0, -3.68, -0.55, -0.39),
     # lam follows the error in its band to this power.
