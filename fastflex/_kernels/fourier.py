@@ -4,6 +4,8 @@ Arrays come as rows, and a kernel does rows `start:stop`. Spectra are the halves
 Sums are kept by row, so they do not depend on how the rows are divided.
 """
 
+from typing import Any
+
 import numpy as np
 
 from fastflex._kernels.runtime import helper, kernel
@@ -11,7 +13,7 @@ from fastflex._support.checks import Array
 
 
 @helper
-def _times(value: complex, factor: float) -> complex:
+def _times(value: complex, factor: float) -> Any:
     """The product with a real factor, which Numba would first make complex."""
     return np.complex64(complex(value.real * factor, value.imag * factor))
 

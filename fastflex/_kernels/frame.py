@@ -7,6 +7,8 @@ itself, or all: that is a reweighted step on lam·log(1 + m/eps). A firm shrinka
 it leaves large values all but whole. `firm`, from 0 to 1, mixes the two.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import uint64
 
@@ -18,7 +20,7 @@ SCALE, LAM, EPS = range(3)
 
 
 @helper
-def kept_share(energy: float, lam: float, eps: float, firm: float) -> float:
+def kept_share(energy: float, lam: float, eps: float, firm: float) -> Any:
     """The share that is kept of a value whose size is the root of `energy`."""
     lost = lam / max(energy + eps * np.sqrt(energy), lam)
     return np.float32(1) - lost * (np.float32(1) - firm + firm * lost)

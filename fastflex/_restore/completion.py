@@ -50,7 +50,7 @@ class Completion:
 
     def leave_out(self, holes: Array) -> None:
         """Say which pixels of each channel's frame are unobserved."""
-        anywhere = holes.any(axis=0)
+        anywhere = np.asarray(holes.any(axis=0))
         self.places, self.missing = self.domain.places(anywhere), holes[:, anywhere]
 
     def forward(self, array: Array) -> Array:

@@ -52,7 +52,8 @@ def find_lamps(
 
     hidden = _convolved(bright, psf**2 / (psf**2).sum(), threads, adjoint=True)
     labels, _ = scipy.ndimage.label(hidden > _HIDDEN, np.ones((3,) * light.ndim))
-    sites, height = [], float(np.median(light[bright]) - np.median(sample(light)))
+    sites: list[tuple[float, int, _Site]] = []
+    height = float(np.median(light[bright]) - np.median(sample(light)))
     for label, box in enumerate(scipy.ndimage.find_objects(labels), 1):
         if (own := labels[box] == label).sum() <= _SURFACE * _MOST_PIXELS:
             shares = hidden[box][own]

@@ -81,6 +81,6 @@ class Leftovers:
             spectrum *= np.exp(-_SPREAD / 2 * squared_frequency(energy.shape))
             del energy, ratios
             self.local = self.data.backward(spectrum)
-            most = _MOST_RAISE * (1 if self._base is None else self._base)
-            np.clip(self.local, 0, most, out=self.local)
+            highest = _MOST_RAISE * (1 if self._base is None else self._base)
+            np.clip(self.local, 0, highest, out=self.local)
             self.local += 1 if self._base is None else self._base

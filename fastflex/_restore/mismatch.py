@@ -20,7 +20,7 @@ _GRAINY = 100
 # window, as has a misfit of more than so many times the noise.
 _MOST_WHITE, _MOST_MISFIT = 1.2, 6
 # A PSF is too wide if one of this share of its width is likelier, by so much for each frequency.
-_NARROWER, _LIKELIER = 0.87, 0.003
+_NARROWER, _LIKELIER = 0.87, 0.0015
 # It is too wide, also, if the picture's edges have less than this share of its width.
 _SHARP_EDGES = 0.93
 # A PSF is wrong if its error has this share of its own power.

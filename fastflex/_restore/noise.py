@@ -94,7 +94,8 @@ def measure_noise(
     others = [name for name in ("read", "shot") if name != base and np.ptp(level) > 0]
     if 2 * np.count_nonzero(squares) < len(squares):
         others = []  # A picture without noise: what grows with the light is its detail.
-    errors, best = np.sqrt(12 / counts + _BIN_ERROR**2), (math.inf, {})
+    errors = np.sqrt(12 / counts + _BIN_ERROR**2)
+    best: tuple[float, dict[str, float]] = math.inf, {}
     for size in range(len(others) + 1):
         if best[0] <= _EVIDENCE * size + len(level) / 2:
             break  # No further term could pay for itself.

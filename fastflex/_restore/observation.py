@@ -7,6 +7,7 @@ clipped pixel is unobserved while Au lies beyond its level, and is held at that 
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,7 @@ class Observation(Completion):
 
     def clip(self, sides: Array, levels: Array) -> None:
         """Say which unobserved pixels lie above (1) or below (-1) `levels`. Both are by channel."""
-        at = (slice(None), *np.unravel_index(self.places, self.domain.shape))
+        at: tuple[Any, ...] = (slice(None), *np.unravel_index(self.places, self.domain.shape))
         self._sides, self._levels = sides[at], levels[at]
         self._unobserved = self.missing
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastflex._restore.noise import LEAST_NOISE
 from fastflex._restore.pixels import sample
 from fastflex._support.checks import Array
 
@@ -68,7 +69,7 @@ def find_plateaus(
     `levels` are the raw values at which it clips, or infinite. `noise` is the usual deviation of
     the light, and `step` the spacing of its values, in working units.
     """
-    quiet = noise < _QUIET * step
+    quiet, drawn = noise < _QUIET * step, noise < 2 * LEAST_NOISE
     if quiet and np.isinf(levels).all():
         return None
     flat = _flat(raw) & ~ignored
@@ -76,6 +77,8 @@ def find_plateaus(
         return None
     top, bottom = (raw == levels[1]) & ~ignored, flat & (raw == levels[0])
     noise = max(noise, _LEAST_STEPS * step)
+    if drawn and 2 * np.count_nonzero(bottom) >= bottom.size:
+        return None  # Shapes on a flat ground, without noise: their flat tops are the scene's own.
     painted = bottom if quiet else flat & ~top
     filled, kept = _fills(painted, flat, light, ignored | top, noise, first=2)
     white, white_kept = _fills(top, flat, light, ignored | filled, noise, first=1)
@@ -99,9 +102,10 @@ def _flat(raw: Array) -> Array:
     if not core.any():
         return found
     for shift in np.ndindex(*[side] * len(axes)):
-        found[(..., *(slice(s, s + core.shape[a]) for s, a in zip(shift, axes, strict=True)))] |= (
-            core
-        )
+        spans = [slice(None)] * raw.ndim
+        for start, axis in zip(shift, axes, strict=True):
+            spans[axis] = slice(start, start + core.shape[axis])
+        found[tuple(spans)] |= core
     for axis in [*range(raw.ndim)] * _RINGS:  # Into corners that are too narrow for a square.
         lines, values = found.swapaxes(0, axis), raw.swapaxes(0, axis)
         equal = values[1:] == values[:-1]

@@ -77,7 +77,10 @@ class Rounds:
             low, high = found.background.limits(frames[0], found.noise)
             side = found.background.side
         if (nonnegative or not units.encoding.linear) and (estimate.basis[0] >= 0).all():
-            low, high = max(low, self.zeros[0]), max(high, self.zeros[0])
+            # A limit right at a noisy background would turn its noise into light. The result is
+            # clipped at the end.
+            slack = found.noise if found.background and not estimate.law.shot else 0.0
+            low, high = max(low, self.zeros[0] - slack), max(high, self.zeros[0])
         local = self._local_variance(reading, exposure.deviations, psfs[0])
         self.lamps = reading.lamps
         self.leftovers = Leftovers(self.observation, self.noises, local)
@@ -91,7 +94,8 @@ class Rounds:
             found.stiffness(found.spectrum.on(self.domain.shape), w.error, w.tilt)
             for w, found in pairs
         ]
-        course = np.geomspace(*np.transpose([w.couplings for w in weights]), self.estimate.rounds)
+        firsts, lasts = np.transpose([w.couplings for w in weights])
+        course = np.geomspace(firsts, lasts, self.estimate.rounds)
         # On a floor, the limits leave a residual of their own, which is no fault of the data.
         review = self.leftovers.update if weights[0].floor < 0.5 else None
         for couplings in course.tolist():

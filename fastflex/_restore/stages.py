@@ -120,7 +120,7 @@ def _restore_group(
     reading = found.camera.read(exposure, psfs, threads)
     strays, kept, bright = reading.set_aside, reading.kept, None
     if reading.clipped is not None and reading.clipped.max() > 0:
-        bright = (reading.clipped > 0).any(axis=0)
+        bright = np.asarray((reading.clipped > 0).any(axis=0))
     if found.excess:
         psfs = [narrowed(psf, found.excess) for psf in psfs]
     widest = np.max([reach(psf) for psf in psfs], axis=0).tolist()

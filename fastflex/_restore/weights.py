@@ -24,7 +24,7 @@ LAWS: dict[str, Sequence[float]] = {
     # The last coupling, over r.
     "last":     ( -0.15, -0.05, -2.34,     0, -1.51,  0.43,  0.71,  -0.1,  0.05),
     # The fine wavelets' lam, over s².
-    "weight":   (  1.27,  0.02,  0.64,     0, -0.06, -0.16,  0.57, -0.75, -0.78),
+    "weight":   (  1.27,  0.02,  0.64,     0, -0.36, -0.28,  0.57, -0.75, -0.78),
     # Each coarser level's lam, over the one before.
     "coarse":   ( -0.57,     0,  1.53,     0,  0.83,     0, -3.68, -0.55, -0.39),
     # lam follows the error in its band to this power.
@@ -36,11 +36,11 @@ LAWS: dict[str, Sequence[float]] = {
     # The share of a coefficient's energy that the other bands give.
     "context":  ( -0.68,     0,     0,     0,  0.45,     0, -4.18,    -6,     0),
     # How firm the wavelets' shrinkage is.
-    "firm":     ( -1.35, -0.24,     0,     0,  0.53,     0, -2.77,   3.2,     0),
+    "firm":     ( -1.35, -0.24,     0,     0,  0.33,     0, -2.57,   3.4,     0),
     # The points' lam, over s².
     "points":   (  5.23,     0,     0,     0,  2.48,     0,  3.13,  -0.5,     0),
     # Thresholds follow the local noise to this share, as a power.
-    "follow":   (  3.07,     0,     0,     0,  4.65,     0,     0,     0,     0),
+    "follow":   (   1.4,     0,     0,     0,  4.65,     0,     0,     0,     0),
     # s² follows the scene's spectrum to this share, as a power.
     "tilt":     ( -1.85,     0,     0,     0, -1.98,     0,     0,     0,     0),
     # The share of the last move that is made again.
@@ -52,7 +52,7 @@ LAWS: dict[str, Sequence[float]] = {
     # The last shrinkage's lam, over the variance of the noise that is left.
     "polish":   (  1.46,     0,     0,     0,   1.1,     0,     0,    -2,  2.28),
     # The Wiener estimate's share of the result. None beats it on a Gaussian scene.
-    "wiener":   (    -2,   1.5,  -6.8,     4, -8.89,     0,     0,     0, -0.18),
+    "wiener":   (    -2,   2.2,  -6.8,     4, -8.89,     0,     0,     0, -0.18),
 }
 # fmt: on
 # A scene on a floor takes more rounds, and so does a drawing, whose edges are all that it has.
