@@ -48,7 +48,7 @@ def race(benchmark, contestants, rounds, peers=(), threads=2):
                 rival()
                 times[name].append(time.perf_counter() - began)
                 if name in peers:
-                    time.sleep(0.05)  # Their threads spin for a while after the work is done.
+                    time.sleep(0.2)  # Their threads spin for a while after the work is done.
 
     with cores(threads):
         benchmark.pedantic(ours, setup=run_rivals, rounds=rounds)
