@@ -59,8 +59,8 @@ cdef dict OPERATIONS = {
     "keep": KEEP, "forward": FORWARD, "backward": BACKWARD, "multiply": MULTIPLY,
     "adjoint": ADJOINT, "descend": DESCEND, "correct": CORRECT, "divide": DIVIDE,
 }
-# The strips of one item should stay in the second-level cache.
-cdef ptrdiff_t BATCH_BYTES = 280_000
+# With fewer strips to an item, memory would be fetched a line at a time.
+cdef ptrdiff_t BATCH = 4
 
 
 cdef class Line(Job):
@@ -155,7 +155,7 @@ cdef class Columns(Job):
         job.centre, job.last, job.half = centre, last, half
         if recall:
             job.rows = 0
-        job.batch = max(1, min(4, BATCH_BYTES // (2 * line.vector_bytes * line.plan.room)))
+        job.batch = min(BATCH, self.strips)
         job.sums = <double *>self.hold(np.zeros(2 * self.strips), True)
         self.runner, self.frame = columns_runner(line.vector_bytes, itemsize), job
         self.items = sheets * ((self.strips + job.batch - 1) // job.batch)
