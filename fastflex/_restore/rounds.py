@@ -156,7 +156,7 @@ class Rounds:
             places, light = self.lamps
             channels[places] += light
         if self.nonnegative:
-            zero, most = self.estimate.camera.units.zero, self.estimate.statistics[0].noise / 2
+            zero, most = self.estimate.camera.units.zero, self.estimate.statistics[0].noise
             for channel in channels:
                 channel -= _clipped_light(channel, zero, most)
         return channels

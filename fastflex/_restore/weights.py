@@ -46,7 +46,7 @@ LAWS: dict[str, Sequence[float]] = {
     # The share of the last move that is made again.
     "inertia":  (  0.29,  0.42,  1.49,     0,  1.37,     0, -4.61,   0.1,     0),
     # The share of the prior's multiplier that a round hands on.
-    "memory":   ( -3.04, -1.09,  0.88,     0,  2.45,     0,     0,  -0.9,     0),
+    "memory":   ( -3.04, -1.09,  0.88,     0,  2.45,     0,  -1.3,  -0.9,     0),
     # The same for the limits' multiplier.
     "holding":  ( -0.16,     0,     0,     0, -0.03,     0,     0,  -2.1,     0),
     # The last shrinkage's lam, over the variance of the noise that is left.
