@@ -8,6 +8,7 @@ import re
 import sys
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -70,7 +71,7 @@ def plot(text):
     axes, names = figure.subplots(), sorted({row[0] for row in rows}, key=lambda name: name[::-1])
     for side, marker in zip(("128", "512", "2048"), "o^s", strict=True):
         chosen = [(float(ratio), names.index(name)) for name, size, ratio in rows if size == side]
-        axes.plot(*zip(*chosen, strict=True), marker, label=f"{side}²")
+        axes.plot(*np.reshape(chosen, (-1, 2)).T, marker, label=f"{side}²")
     axes.axvline(1, color="0.5")
     axes.set(xscale="log", xlabel="ADMM's time over fastflex's, set-up included")
     axes.set_xticks([1, 2, 5, 10, 20], ["1", "2", "5", "10", "20"])
