@@ -16,7 +16,7 @@ import numpy as np, fastflex as ff
 image, psf = np.random.default_rng(0).random((64, 64)), np.full((5, 5), 0.04)
 """
 SMALL_JOBS = {
-    "solve": "ff.solve(ff.WaveletDeblurring(image, psf, approx=ff.Zero(), "
+    "solve": "ff.solve(ff.WaveletDeblurring(image, psf, approx=ff.L1(0.1), "
     "detail=ff.LogSum(1e-4, 1e-3)), max_iter=50)",
     "lasso": "ff.solve(ff.Problem(ff.LeastSquares(image, image[0]), ff.L1(0.1)), max_iter=50)",
     "deblur": "ff.deblur(image, psf)",
