@@ -117,7 +117,7 @@ class Grid:
 
     def open(self, threads: int) -> None:
         for job in self._opening:
-            launch(job, job.items, threads, self.work)
+            self.run(job, threads)
 
     def open_from(self, image: Array, threads: int) -> None:
         """Open on a C-ordered image of the grid's shape, which is left as it is."""
@@ -130,7 +130,7 @@ class Grid:
 
     def close(self, threads: int) -> None:
         for job in self._closing:
-            launch(job, job.items, threads, self.work)
+            self.run(job, threads)
 
     def columns(self, operation: str, h: Transfer | None = None, **spectra: Any) -> Columns:
         """The job of an operation in _kernels/fft.h, on stored spectra that are given by name."""
