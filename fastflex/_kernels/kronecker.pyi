@@ -1,15 +1,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+from fastflex._kernels.jobs import Job
 from fastflex._support.checks import Array
 
 _Stacks = Mapping[tuple[int, ...], Array]
 
 def instruction_sets() -> list[str]: ...
 
-class Product:
+class Product(Job):
     sums: Array
-    items: int
     def __init__(
         self,
         sources: _Stacks,
@@ -20,5 +20,3 @@ class Product:
         add: bool,
         path: int = 0,
     ) -> None: ...
-    def addresses(self) -> tuple[int, int]: ...
-    def __call__(self, start: int, stop: int) -> None: ...

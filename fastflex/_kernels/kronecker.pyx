@@ -4,6 +4,8 @@ from cpython.buffer cimport PyBUF_RECORDS, PyBUF_RECORDS_RO, PyBuffer_Release, P
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t
 
+from fastflex._kernels.jobs cimport Job, Runner
+
 import numpy as np
 
 
@@ -17,7 +19,7 @@ cdef extern from "kronecker_paths.h":
         const int64_t *index
         ptrdiff_t lo, width
 
-    ctypedef struct Job:
+    ctypedef struct Frame "Job":
         Stack source[2][2]
         Stack target[2][2]
         Stack against[2][2]
@@ -25,8 +27,6 @@ cdef extern from "kronecker_paths.h":
         ptrdiff_t rows, columns, strip
         int add
         double *sums
-
-    ctypedef int (*Runner)(void *, ptrdiff_t, ptrdiff_t) noexcept nogil
 
     ctypedef struct Path:
         const char *name
@@ -63,7 +63,7 @@ cdef Stack stack_of(array, bint written) except *:
     return stack
 
 
-cdef class Product:
+cdef class Product(Job):
     """targets[p, q] (+)= Σ over r, s of down[p, r] · sources[r, s] · across[q, s]ᵀ, sheet by sheet.
 
     `sources`, `targets` and `against` map pairs of 0 or 1 to 3-D arrays of one shape and dtype. No
@@ -71,11 +71,8 @@ cdef class Product:
     After calls have covered `range(items)`, `sums` adds up to ⟨against, product⟩.
     """
 
-    cdef Job job
-    cdef Runner runner
-    cdef list alive
+    cdef Frame job
     cdef readonly object sums
-    cdef readonly ptrdiff_t items
 
     def __init__(self, sources, targets, against, down, across, add, path=0):
         cdef Path chosen = paths[range(path_count)[path]]
@@ -87,6 +84,7 @@ cdef class Product:
         ):
             raise ValueError("the arrays must be 3-D, and share a shape and a floating-point dtype")
         self.alive, self.runner = arrays, chosen.run[<int>(dtype == np.float64)]
+        self.frame = &self.job
         for a in range(2):
             for b in range(2):
                 self.job.source[a][b] = stack_of(sources.get((a, b)), False)
@@ -116,17 +114,3 @@ cdef class Product:
         for a in range(2):
             for b in range(2):
                 axis.panels[a][b] = stack_of(panels[a % len(panels), b % len(panels)], False).data
-
-    def addresses(self):
-        """Those of the C function that computes items, and of its job."""
-        return <size_t>self.runner, <size_t>&self.job
-
-    def __call__(self, ptrdiff_t start, ptrdiff_t stop):
-        """Compute these items, without the GIL."""
-        cdef int failed
-        if not 0 <= start <= stop <= self.items:
-            raise IndexError("items out of range")
-        with nogil:
-            failed = self.runner(&self.job, start, stop)
-        if failed:
-            raise MemoryError("no memory for the scratch of a banded product")
