@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._kernels.runtime import helper, kernel
+from fastflex._kernels.runtime import helper, kernel, wide_vectors
 from fastflex._support.checks import Array
 
 
@@ -19,75 +19,75 @@ def _times(value: complex, factor: float) -> Any:
 
 
 @kernel
-def weigh_residual(
+def weigh_misses(
+    data: Array,
+    transfer: Array,
+    prior: Array,
+    stiffness: Array,
+    gain: Array,
+    residual: Array,
+    factor: float,
+    start: int,
+    stop: int,
+) -> None:
+    """data -= transfer·prior, and residual = gain·data.
+
+    The gain is D/(D + |transfer|²), with D = factor·stiffness.
+    """
+    wide_vectors()
+    scale = np.float32(factor)
+    for i in range(start, stop):
+        z, h, v, d, k, r = data[i], transfer[i], prior[i], stiffness[i], gain[i], residual[i]
+        for x in range(len(z)):
+            tie = scale * d[x]
+            k[x] = tie / (tie + h[x].real * h[x].real + h[x].imag * h[x].imag)
+        for x in range(len(z)):
+            z[x] = miss = z[x] - h[x] * v[x]
+            r[x] = _times(miss, k[x])
+
+
+@kernel
+def curvatures(
+    direction: Array, gain: Array, counts: Array, sums: Array, start: int, stop: int
+) -> None:
+    """Each row's Σ counts·gain·|direction|²."""
+    wide_vectors()
+    for i in range(start, stop):
+        p, k, total = direction[i], gain[i], 0.0
+        for x in range(len(p)):
+            total += counts[x] * k[x] * (p[x].real * p[x].real + p[x].imag * p[x].imag)
+        sums[i] = total
+
+
+@kernel
+def descend(data: Array, gain: Array, direction: Array, step: float, start: int, stop: int) -> None:
+    """data -= step·direction, and then the direction becomes the residual, gain·data."""
+    wide_vectors()
+    scale = np.float32(step)
+    for i in range(start, stop):
+        z, k, p = data[i], gain[i], direction[i]
+        for x in range(len(z)):
+            z[x] = miss = z[x] - _times(p[x], scale)
+            p[x] = _times(miss, k[x])
+
+
+@kernel
+def correct(
     data: Array,
     transfer: Array,
     prior: Array,
     stiffness: Array,
     factor: float,
-    gain: Array,
-    residual: Array,
     start: int,
     stop: int,
 ) -> None:
-    """With D = factor·stiffness: gain = D/(D + |transfer|²), residual = gain·(data - A prior)."""
+    """Undo `weigh_misses`: data += transfer·prior. The prior moves to the best fit to that data."""
+    wide_vectors()
     scale = np.float32(factor)
     for i in range(start, stop):
-        for x in range(data.shape[1]):
-            h, d = transfer[i, x], scale * stiffness[i, x]
-            k = d / (d + h.real * h.real + h.imag * h.imag)
-            gain[i, x] = k
-            residual[i, x] = _times(data[i, x] - h * prior[i, x], k)
-
-
-@kernel
-def turn_direction(
-    direction: Array,
-    previous: Array,
-    share: float,
-    gain: Array,
-    counts: Array,
-    sums: Array,
-    start: int,
-    stop: int,
-) -> None:
-    """direction += share·previous, and each row's Σ counts·gain·|direction|²."""
-    scale = np.float32(share)
-    for i in range(start, stop):
-        total = 0.0
-        for x in range(direction.shape[1]):
-            p = direction[i, x] + _times(previous[i, x], scale)
-            direction[i, x] = p
-            total += counts[x] * gain[i, x] * (p.real * p.real + p.imag * p.imag)
-        sums[i] = total
-
-
-@kernel
-def descend(
-    data: Array, residual: Array, direction: Array, gain: Array, step: float, start: int, stop: int
-) -> None:
-    """data -= step·direction, and the residual follows."""
-    scale = np.float32(step)
-    for i in range(start, stop):
-        for x in range(data.shape[1]):
-            move = _times(direction[i, x], scale)
-            data[i, x] -= move
-            residual[i, x] -= _times(move, gain[i, x])
-
-
-@kernel
-def correct(
-    prior: Array,
-    transfer: Array,
-    residual: Array,
-    stiffness: Array,
-    factor: float,
-    start: int,
-    stop: int,
-) -> None:
-    """prior += conj(transfer)·residual/D."""
-    scale = np.float32(factor)
-    for i in range(start, stop):
-        p, h, r, d = prior[i], transfer[i], residual[i], stiffness[i]
-        for x in range(len(p)):
-            p[x] += _times(h[x].conjugate() * r[x], np.float32(1) / (scale * d[x]))
+        z, h, v, d = data[i], transfer[i], prior[i], stiffness[i]
+        for x in range(len(z)):
+            miss, passed, mean = z[x], h[x], v[x]
+            total = scale * d[x] + passed.real * passed.real + passed.imag * passed.imag
+            z[x] = miss + passed * mean
+            v[x] = mean + _times(passed.conjugate() * miss, np.float32(1) / total)

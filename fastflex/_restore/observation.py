@@ -7,15 +7,15 @@ clipped pixel is unobserved while Au lies beyond its level, and is held at that 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from fastflex._kernels import fourier
+from fastflex._restore.canvas import Canvas
 from fastflex._restore.colours import mixed
 from fastflex._restore.completion import Completion
 from fastflex._restore.domain import Domain
-from fastflex._restore.spectrum import Spectrum, centred
+from fastflex._restore.spectrum import centred
 from fastflex._support.checks import Array
 
 # The conjugate gradients stop when a step gains less than this much χ² per unobserved pixel.
@@ -32,10 +32,8 @@ _LEAST_STIFFNESS = 1e-7
 class Observation(Completion):
     """The data of a picture's components, and their blurs."""
 
-    def __init__(
-        self, frames: Array, psfs: Sequence[Array], domain: Domain, basis: Array, threads: int
-    ) -> None:
-        super().__init__(list(frames), domain, basis, threads)
+    def __init__(self, psfs: Sequence[Array], domain: Domain, basis: Array, threads: int) -> None:
+        super().__init__(domain, basis, threads)
         self.transfers: list[Array] = []
         for psf in psfs:
             if self.transfers and psf is psfs[0]:
@@ -46,11 +44,30 @@ class Observation(Completion):
         #: The factor for which the preconditioner was made.
         self._prepared = math.inf
 
+    def observe(self, frames: Array, guesses: Sequence[Array], holes: Array) -> None:
+        """Take the components' data, of which each channel's `holes` are only a first guess.
+
+        The margins start as the blur of the scenes whose spectra are `guesses`. Conjugate gradients
+        are slow in the corners, where a poor start would leave ringing.
+        """
+        if holes.any():
+            self.leave_out(holes)
+        self._first = np.empty_like(self.moved)
+        for frame, guess, transfer, first in zip(
+            frames, guesses, self.transfers, self._first, strict=True
+        ):
+            canvas = self.canvas()
+            if self.domain.shape != self.domain.frame:
+                np.multiply(guess, transfer, out=canvas.spectrum)
+                canvas.backward()
+            canvas.pixels[self.domain.inside] = frame
+            first[...] = canvas.memory.take(self.cells)
+            canvas.forward()
+            self.data.append(canvas.spectrum)
+
     def clip(self, sides: Array, levels: Array) -> None:
-        """Say which unobserved pixels lie above (1) or below (-1) `levels`. Both are by channel."""
-        at: tuple[Any, ...] = (slice(None), *np.unravel_index(self.places, self.domain.shape))
-        self._sides, self._levels = sides[at], levels[at]
-        self._unobserved = self.missing
+        """Say which holes lie above (1) or below (-1) `levels`. Both are by channel and place."""
+        self._sides, self._levels, self._unobserved = sides, levels, self.missing
 
     def fit(
         self,
@@ -67,54 +84,49 @@ class Observation(Completion):
         fit spends less on the margins.
         """
         factors = [max(factor, _LEAST_STIFFNESS) for factor in factors]
-        gains, residuals = list(map(np.empty_like, stiffnesses)), list(map(np.empty_like, priors))
-        ties = stiffnesses, factors
-        for arrays in zip(self.data, self.transfers, priors, *ties, gains, residuals, strict=True):
-            self.by_rows(fourier.weigh_residual, *arrays)
+        gains, residuals = list(map(np.empty_like, stiffnesses)), [self.canvas() for _ in priors]
+        terms = list(zip(self.data, self.transfers, priors, stiffnesses, strict=True))
+        for term, gain, residual, factor in zip(terms, gains, residuals, factors, strict=True):
+            self.by_rows(fourier.weigh_misses, (*term, gain, residual.spectrum), factor)
         if not (same := 1 / _DRIFT < factors[0] / self._prepared < _DRIFT):
             self._prepared = factors[0]
         rough = rough and len(self.places) < _FEW_HOLES * self.size and self._sides is None
         tolerance = _ROUGH_TOLERANCE if rough else _TOLERANCE
         self.fill(residuals, gains, noises, tolerance, _MOST_STEPS, same)
-        for arrays in zip(priors, self.transfers, residuals, *ties, strict=True):
-            self.by_rows(fourier.correct, *arrays)
+        for term, factor in zip(terms, factors, strict=True):
+            self.by_rows(fourier.correct, term, factor)
         if review:
-            review(residuals, gains)
+            review([residual.spectrum for residual in residuals], gains)
         if self._sides is not None:
             self._hold(residuals, self._sides)
 
     def wiener(
-        self, means: Sequence[Array], scenes: Sequence[Spectrum], noises: Sequence[float]
+        self, means: Sequence[Array], scenes: Sequence[Array], noises: Sequence[float]
     ) -> None:
-        """Turn the spectra of u's prior means into those of its Wiener estimate, in place."""
-        stiffnesses = []
-        for index, (scene, noise) in enumerate(zip(scenes, noises, strict=True)):
-            self._expect(index, means[index])
-            stiffness = noise**2 / scene.on(self.domain.shape)
+        """Turn the spectra of u's prior means into those of its Wiener estimate, in place.
+
+        `scenes` are the powers of u about those means.
+        """
+        stiffnesses = [noise**2 / scene for scene, noise in zip(scenes, noises, strict=True)]
+        for stiffness in stiffnesses:
             stiffness.flat[0] = 0  # The model says nothing of the mean, so the flux is kept.
-            stiffnesses.append(np.maximum(stiffness, _LEAST_STIFFNESS, out=stiffness))
+            np.maximum(stiffness, _LEAST_STIFFNESS, out=stiffness)
         self.fit(means, stiffnesses, [1.0] * len(means), noises, rough=True)
         self._prepared = math.inf
 
-    def _expect(self, index: int, spectrum: Array) -> None:
-        """Start a component's margins from those of the scene that has this spectrum.
-
-        Conjugate gradients are slow in the corners, where a poor start would leave ringing.
-        """
-        if self.domain.shape != self.domain.frame:
-            data = self.backward(spectrum * self.transfers[index])
-            data[self.domain.inside] = self.backward(self.data[index])[self.domain.inside]
-            self.data[index] = self.forward(data)
-
-    def _hold(self, residuals: Sequence[Array], sides: Array) -> None:
+    def _hold(self, residuals: Sequence[Canvas], sides: Array) -> None:
         """Hold the clipped pixels that the fit leaves short of their level, and free the rest."""
-        misses = np.array([self.backward(r).ravel()[self.places] for r in residuals])
-        pixels = [self.backward(spectrum) for spectrum in self.data]
-        values = np.array([component.ravel()[self.places] for component in pixels])
-        blurred, values = mixed(self.basis.T, values - misses), mixed(self.basis.T, values)
+        for canvas in residuals:
+            canvas.backward()
+        values = mixed(self.basis.T, self._first + self.moved)
+        blurred = values - mixed(self.basis.T, self.at_holes(residuals))
         held = sides * (self._levels - blurred) > 0
-        values = np.where(held, self._levels, np.where(sides != 0, blurred, values))
         self.missing = self._unobserved & ~held
-        for index, component in enumerate(mixed(self.basis, values)):
-            pixels[index].ravel()[self.places] = component
-            self.data[index] = self.forward(pixels[index])
+        np.copyto(blurred, self._levels, where=held)
+        moves = mixed(self.basis, (blurred - values) * (sides != 0))
+        self.moved += moves
+        for data, canvas, move in zip(self.data, residuals, moves, strict=True):
+            canvas.memory.fill(0)
+            canvas.memory.ravel()[self.cells] = move
+            canvas.forward()
+            data += canvas.spectrum

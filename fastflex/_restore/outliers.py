@@ -83,12 +83,13 @@ class _Search:
         shape = tuple(fast_size(size + _MARGIN) for size in light.shape)
         self.domain = Domain(light.shape, shape, (("unknown", "unknown"),) * light.ndim)
         self.light, self.psf, self.variance = light, psf, variance
-        self.data = Completion([light], self.domain, np.eye(1), threads)
+        self.data = Completion(self.domain, np.eye(1), threads)
+        self.data.data.append(self.data.forward(self.domain.mirrored(light)))
         self.transfer = self.data.forward(centred(psf.astype(np.float32), shape))
         stiffness = _BLOCKED**2 * squared_frequency(shape) + np.float32(1e-12)
         self.gain = stiffness / (stiffness + power(self.transfer))
         self.centre = float(self.gain.mean())
-        self.residual = self.gain * self.data.data[0]
+        self.canvas = self.data.canvas()
         self.sampled = sample_places(light.shape, 4096)
         #: The errors' scale over the noise's, and the last outliers' greatest excess in that unit.
         self.scale = self.worst = 1.0
@@ -98,9 +99,9 @@ class _Search:
         """Predict these pixels, and the margins, from the others."""
         self.data.leave_out(holes[None])
         noise = math.sqrt(np.median(self._variance(self.sampled)))
-        self.residual = self.gain * self.data.data[0]
-        self.data.fill([self.residual], [self.gain], [noise], 1e-3, 15)
-        np.copyto(self.light, self._framed(self.data.data[0].copy()), where=holes)
+        np.multiply(self.gain, self.data.data[0], out=self.canvas.spectrum)
+        self.data.fill([self.canvas], [self.gain], [noise], 1e-3, 15, same_systems=True)
+        self.light[holes] += self.data.moved[0]
 
     def replace(self, places: Array) -> None:
         """Start new outliers from their surroundings, since a wild one would swamp float32."""
@@ -109,7 +110,7 @@ class _Search:
 
     def outliers(self, excluded: Array, found: Array) -> Array:
         """The flat indices of the clearest outliers that are neither excluded nor found yet."""
-        errors = self._framed(self.residual * np.float32(1 / self.centre))
+        errors = self._filtered(self.gain) * np.float32(1 / self.centre)
         judged = self.sampled[~(excluded.ravel()[self.sampled] | found.ravel()[self.sampled])]
         if not judged.size:
             return judged
@@ -159,7 +160,7 @@ class _Search:
         sure = size > of_contrast * contrast
         if not sure.all():
             sure |= _extremes(found.astype(np.float32), places, 1)[1] > 0
-            response = np.abs(self._framed(self.residual * self.transfer.conj()))
+            response = np.abs(self._filtered(self.gain * self.transfer.conj()))
             widths = np.minimum(reach(self.psf), _MARGIN) + 1
             sure |= size > of_response * _extremes(response, places, widths)[1]
         self.worst = float((size / noise)[sure].max(initial=0))
@@ -188,8 +189,11 @@ class _Search:
             self._point = float(error / self.psf.max()), float(error / response)
         return self._point
 
-    def _framed(self, spectrum: Array) -> Array:
-        return np.ascontiguousarray(self.data.backward(spectrum)[self.domain.inside])
+    def _filtered(self, gain: Array) -> Array:
+        """The data through a filter, as a view that lasts until the canvas is next used."""
+        np.multiply(gain, self.data.data[0], out=self.canvas.spectrum)
+        self.canvas.backward()
+        return self.canvas.pixels[self.domain.inside]
 
     def _variance(self, places: Array) -> Array:
         return self.variance(places, self.light.ravel()[places])

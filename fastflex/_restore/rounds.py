@@ -10,6 +10,7 @@ place.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,6 @@ from fastflex._restore.observation import Observation
 from fastflex._restore.pixels import fill_smoothly
 from fastflex._restore.prior import Prior
 from fastflex._restore.spectrum import centred, second_moment, squared_frequency
-from fastflex._restore.weights import Weights
 from fastflex._support.checks import Array
 
 # The local variance is taken to be at least this share of the mean.
@@ -51,26 +51,28 @@ class Rounds:
         self.zeros = (estimate.basis.sum(axis=1) * units.zero).tolist()
         self.noises = [weights.deviation for weights in estimate.weights]
         frames = mixed(estimate.basis, reading.light)
-        self.observation = Observation(frames, psfs, domain, estimate.basis, threads)
-        if reading.holes.any():
-            self.observation.leave_out(reading.holes)
+        self.observation = Observation(psfs, domain, estimate.basis, threads)
+        spectra = [*map(self._first_guess, frames, self.zeros)]
+        self.observation.observe(frames, spectra, reading.holes)
         if reading.clipped is not None:
-            levels = units.working(exposure.values, exposure.ignored)
-            self.observation.clip(
-                reading.clipped, levels - (0 if reading.glare is None else reading.glare)
+            at: tuple[Any, ...] = (
+                slice(None),
+                *np.unravel_index(self.observation.places, domain.shape),
             )
-            del levels
+            levels = units.working(exposure.values[at], exposure.ignored[at])
+            levels -= 0 if reading.glare is None else reading.glare[at]
+            self.observation.clip(reading.clipped[at], levels)
+            del at
 
-        spectra = []
-        for frame, zero in zip(frames, self.zeros, strict=True):
-            guess = domain.first_guess(frame)
-            domain.impose(guess, zero)
-            spectra.append(self.observation.forward(guess))
-        del guess
-        self.observation.wiener(spectra, [s.spectrum for s in estimate.statistics], self.noises)
+        powers = [each.spectrum.on(domain.shape) for each in estimate.statistics]
+        self.observation.wiener(spectra, powers, self.noises)
+        self.stiffnesses = [
+            each.stiffness(powers.pop(0), weights.error, weights.tilt)
+            for each, weights in zip(estimate.statistics, estimate.weights, strict=True)
+        ]
         self._adopt(spectra)
         pairs = zip(estimate.weights, self.scene, strict=True)
-        self.wiener = [_share_of(scene[domain.inside], weights) for weights, scene in pairs]
+        self.wiener = [weights.wiener * scene[domain.inside] for weights, scene in pairs]
 
         low, high, side = -math.inf, math.inf, 1
         if found.background:
@@ -89,11 +91,6 @@ class Rounds:
     def run(self, tick: Callable[[float], object]) -> Array:
         """The channels' light over the frame, in working units."""
         weights, observation = self.estimate.weights, self.observation
-        pairs = zip(weights, self.estimate.statistics, strict=True)
-        stiffnesses = [
-            found.stiffness(found.spectrum.on(self.domain.shape), w.error, w.tilt)
-            for w, found in pairs
-        ]
         firsts, lasts = np.transpose([w.couplings for w in weights])
         course = np.geomspace(firsts, lasts, self.estimate.rounds)
         # On a floor, the limits leave a residual of their own, which is no fault of the data.
@@ -105,14 +102,20 @@ class Rounds:
             spectra = [observation.forward(component) for component in self.scene]
             del self.scene  # The fit is a peak of memory.
             factors = [(noise / s) ** 2 for noise, s in zip(self.noises, couplings, strict=True)]
-            observation.fit(spectra, stiffnesses, factors, self.noises, review, rough=True)
+            observation.fit(spectra, self.stiffnesses, factors, self.noises, review, rough=True)
             self._adopt(spectra)
             tick(1 / len(course))
         local = self.leftovers.local
-        del self.observation, self.leftovers, observation, stiffnesses
+        del self.observation, self.leftovers, observation, self.stiffnesses
         self.prior.polish(self.scene, local)
         del self.prior, local
         return self._finish()
+
+    def _first_guess(self, frame: Array, zero: float) -> Array:
+        """The spectrum of a smooth scene that obeys the boundaries."""
+        guess = self.domain.first_guess(frame)
+        self.domain.impose(guess, zero)
+        return self.observation.forward(guess)
 
     def _adopt(self, spectra: list[Array]) -> None:
         """Take the scene whose components have these spectra, and empty the list."""
@@ -160,13 +163,6 @@ class Rounds:
             for channel in channels:
                 channel -= _clipped_light(channel, zero, most)
         return channels
-
-
-def _share_of(scene: Array, weights: Weights) -> Array:
-    """The Wiener estimate's share of the result, in half precision if that is far enough."""
-    share = weights.wiener * scene
-    rounding = np.finfo(np.float16).eps * max(share.max(), -share.min(), 1e-4)
-    return share.astype(np.float16) if rounding < 0.02 * min(weights.deviation, 100) else share
 
 
 def _clipped_light(frame: Array, zero: float, most: float) -> float:

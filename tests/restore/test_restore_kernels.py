@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from fastflex._kernels import fourier, layers, runtime, screening
 from fastflex._kernels.toeplitz import LANES, solve_toeplitz
 from fastflex._restore import observation
+from fastflex._restore.canvas import Canvas
 from fastflex._restore.domain import Domain
 from fastflex._restore.frame import LEVELS, band_means, shrink, volume_shape
 from fastflex._restore.spectrum import squared_frequency
@@ -174,22 +175,34 @@ def test_spectral_passes_match_their_formulas(rows, columns, rng):
     counts, sums = rng.integers(1, 3, columns).astype(np.float32), np.empty(rows)
     close = functools.partial(assert_allclose, rtol=1e-5, atol=1e-5)
 
-    fourier.weigh_residual(data, transfer, prior, stiffness, 0.3, gain, residual, 0, rows)
+    given, miss = data.copy(), data - transfer * prior
+    fourier.weigh_misses(data, transfer, prior, stiffness, gain, residual, 0.3, 0, rows)
     close(gain, 0.3 * stiffness / (0.3 * stiffness + abs(transfer) ** 2))
-    close(residual, gain * (data - transfer * prior))
+    close([data, residual], [miss, gain * miss])
 
-    turned = direction + 0.7 * prior
-    fourier.turn_direction(direction, prior, 0.7, gain, counts, sums, 0, rows)
-    close(direction, turned)
-    close(sums, (counts * gain * abs(turned) ** 2).sum(axis=1))
+    fourier.curvatures(direction, gain, counts, sums, 0, rows)
+    close(sums, (counts * gain * abs(direction) ** 2).sum(axis=1))
 
-    moved = [data - 0.2 * direction, residual - 0.2 * gain * direction]
-    fourier.descend(data, residual, direction, gain, 0.2, 0, rows)
-    close([data, residual], moved)
+    move = 0.2 * direction
+    fourier.descend(data, gain, direction, 0.2, 0, rows)
+    close([data, direction], [miss - move, gain * (miss - move)])
 
-    corrected = prior + transfer.conj() * residual / (0.3 * stiffness)
-    fourier.correct(prior, transfer, residual, stiffness, 0.3, 0, rows)
-    close(prior, corrected)
+    corrected = prior + transfer.conj() * direction / (0.3 * stiffness)
+    fourier.correct(data, transfer, prior, stiffness, 0.3, 0, rows)
+    close([data, prior], [given - move, corrected])
+
+
+@seeded
+@given(shapes(12), st.booleans(), rngs)
+def test_a_canvas_is_transformed_in_place(shape, stack, rng):
+    stack = stack and len(shape) > 1
+    canvas, pixels = Canvas(shape, 1, stack), rng.normal(size=shape)
+    canvas.memory.fill(np.nan)
+    canvas.pixels[...] = pixels
+    canvas.forward()
+    assert_allclose(canvas.spectrum, scipy.fft.rfftn(pixels, shape[stack:]), atol=1e-4)
+    canvas.backward()
+    assert_allclose(canvas.pixels, pixels, atol=1e-5)
 
 
 @seeded
@@ -205,9 +218,9 @@ def test_scene_step_is_the_least_squares_solution(shape, boundary, masked, rng, 
     stiffness = 1 + squared_frequency(domain.shape)
 
     def step(threads):
-        seen = observation.Observation(frame[None], [psf], domain, np.eye(1), threads)
-        seen.leave_out(ignored[None])
+        seen = observation.Observation([psf], domain, np.eye(1), threads)
         spectrum = seen.forward(prior)
+        seen.observe(frame[None], [spectrum], ignored[None])
         seen.fit([spectrum], [stiffness], [0.2], [1e-5])
         return seen.backward(spectrum)
 
