@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastflex._restore.camera import Reading
 from fastflex._restore.psf.grids import warn_if_wrapped
 from fastflex._restore.settings import check_mask, check_noise, check_settings, flag, is_dask
 from fastflex._restore.stages import check_memory, estimate, restore
@@ -130,7 +131,10 @@ def deblur(
     mask = None if mask is None else np.asarray(mask)
     noise = None if noise is None else np.asarray(noise)
     check_memory(image.shape, settings)
-    estimates = estimate([image], settings, [mask], [noise])
+    readings: list[Reading] = []
+    estimates = estimate([image], settings, [mask], [noise], readings)
     for message in dict.fromkeys(found.warning for found in estimates if found.warning):
         warnings.warn(_FOUND_MISFIT if found_psf else message, UserWarning, stacklevel=2)
-    return restore(image, settings, estimates, mask, noise=noise, progress=progress)
+    return restore(
+        image, settings, estimates, mask, noise=noise, readings=readings, progress=progress
+    )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from fastflex._restore.mismatch import TOO_WIDE, Known, Powers, explain
 from fastflex._restore.noise import LEAST_NOISE, NoiseLaw
 from fastflex._restore.outlook import Outlook, Statistics
 from fastflex._restore.periodogram import periodogram, tile_shape, tiles
-from fastflex._restore.pixels import sparsity
+from fastflex._restore.pixels import sample, sparsity
 from fastflex._restore.settings import Settings
 from fastflex._restore.spectrum import Spectrum
 from fastflex._restore.weights import Weights, weigh
@@ -26,6 +27,10 @@ _QUIETEST = 0.02
 # Points are believed to be narrower than the PSF from this variance on, if log(σ/r) is below the
 # second number.
 _NARROW, _BRIGHT = 0.12, -3.0
+# Samples are read whole if they have at most this many times the pixels of their tiles.
+_AS_ONE = 1.25
+# A picture is read again only if the noise's variance was misjudged by this factor.
+_ALIKE = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,19 +78,31 @@ class Estimate:
 
 def estimate_group(
     samples: Sequence[Exposure], psfs: Sequence[Array], settings: Settings
-) -> Estimate:
-    """The estimate for channels that are restored together, from all of them or from samples."""
+) -> tuple[Estimate, Reading | None]:
+    """The estimate for channels that are restored together, from all of them or from samples.
+
+    If that took the first sample's whole reading by the estimate's camera, it is returned too.
+    """
     frames = [part.values[0] for part in samples]
-    parts = [samples[index][place] for index, place in tiles(frames, tile_shape(frames, psfs[0]))]
-    camera = Camera.measure(parts, settings)
-    readings = [camera.read(part, psfs, thread_count(settings.threads)) for part in parts]
+    places = list(tiles(frames, tile_shape(frames, psfs[0])))
+    parts = [samples[index][place] for index, place in places]
+    # Tiles that overlap are cheaper to read as one.
+    as_one = sum(p.values.size for p in samples) <= _AS_ONE * sum(p.values.size for p in parts)
+    reader = camera = Camera.measure(samples if as_one else parts, settings)
+    threads = thread_count(settings.threads)
+    readings = [reader.read(part, psfs, threads) for part in (samples if as_one else parts)]
+    first = readings[0] if as_one else None
+    if as_one:
+        readings = [_tile_of(readings[index], place) for index, place in places]
     # Tiles that are mostly holes would tell of the predictions, not of the picture.
-    shares = [1 - reading.holes.mean() for reading in readings]
+    shares = [1 - np.count_nonzero(reading.holes) / reading.holes.size for reading in readings]
     kept = [index for index, share in enumerate(shares) if share >= max(shares) / 2]
     parts, readings = [parts[index] for index in kept], [readings[index] for index in kept]
     lights, holes = [r.light for r in readings], [r.holes for r in readings]
     if any(r.clipped is not None or r.set_aside.any() for r in readings):
         camera = camera.remeasured(lights, holes, settings)
+        if not _alike(camera, reader, lights):
+            reader, first = camera, None
     variance, usual = _mean_variances(camera, parts, readings)
 
     shared = len(psfs) > 1 and all(psf is psfs[0] for psf in psfs)
@@ -124,7 +141,21 @@ def estimate_group(
     excess = -(statistics[0].width or 0) if outlooks[0].noisy < _BRIGHT else 0
     if excess := excess * (excess > _NARROW):
         statistics = (replace(statistics[0], warning=TOO_WIDE), *statistics[1:])
-    return Estimate(camera, law, usual, basis, statistics, weigh(outlooks), doubt, excess)
+    return Estimate(reader, law, usual, basis, statistics, weigh(outlooks), doubt, excess), first
+
+
+def _tile_of(reading: Reading, place: tuple[slice, ...]) -> Reading:
+    """A part of a reading. Its list of lamps is still that of the whole."""
+    arrays = {name: a for name, a in vars(reading).items() if isinstance(a, np.ndarray)}
+    cut: dict[str, Any] = {name: a[(slice(None), *place)] for name, a in arrays.items()}
+    return replace(reading, **cut)
+
+
+def _alike(one: Camera, other: Camera, lights: Sequence[Array]) -> bool:
+    """Whether two cameras expect about the same noise, and so would read the same."""
+    light = np.concatenate([sample(tile, 256) for tile in lights])
+    ratios = one.variance(light, None) / other.variance(light, None)
+    return bool(max(ratios.max(), 1 / ratios.min()) < _ALIKE)
 
 
 def _mean_variances(

@@ -127,6 +127,7 @@ def _finest(parts: Sequence[Array], holes: Sequence[Array], order: int) -> tuple
     """
     ndim, levels, details = parts[0].ndim, [], []
     stride = max(round((sum(part.size for part in parts) / _MOST) ** (1 / ndim)), 1 + (ndim > 1))
+    stride |= stride > 2  # An even one would favour some places in a JPEG's blocks.
     for part, hole in zip(parts, holes, strict=True):
         level = detail = np.where(hole, np.float32(np.nan), part) if hole.any() else part
         for axis, size in enumerate(part.shape):

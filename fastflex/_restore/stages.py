@@ -17,7 +17,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from fastflex._restore.camera import Exposure
+from fastflex._restore.camera import Exposure, Reading
 from fastflex._restore.domain import Cut, Domain, reach
 from fastflex._restore.edges import narrowed
 from fastflex._restore.estimation import Estimate, estimate_group
@@ -39,17 +39,24 @@ def estimate(
     settings: Settings,
     masks: Sequence[Array | None] | None = None,
     noises: Sequence[Array | None] | None = None,
+    readings: list[Reading] | None = None,
 ) -> tuple[Estimate, ...]:
-    """Estimate the camera and the weights, from one image or from sample tiles of it."""
+    """Estimate the camera and the weights, from one image or from sample tiles of it.
+
+    An empty list of `readings` may be left with work that `restore` need not repeat on that image.
+    """
     nothing = [None] * len(tiles)
     samples = [
         (tile, ignored_pixels(tile, mask, noise, settings), noise)
         for tile, mask, noise in zip(tiles, masks or nothing, noises or nothing, strict=True)
     ]
-    estimates = []
+    estimates: list[Estimate] = []
     for group in settings.groups:
         exposures = [_exposure(*sample, settings, group) for sample in samples]
-        estimates.append(estimate_group(exposures, [settings.psfs[i] for i in group], settings))
+        found, reading = estimate_group(exposures, [settings.psfs[i] for i in group], settings)
+        if reading and readings is not None and not estimates:  # More would add to the peak.
+            readings.append(reading)
+        estimates.append(found)
     return tuple(estimates)
 
 
@@ -62,6 +69,7 @@ def restore(
     noise: Array | None = None,
     cut: Cut | None = None,
     set_aside: Array | None = None,
+    readings: list[Reading] | None = None,
     progress: bool = False,
 ) -> Array:
     """Restore an image, or a chunk of one, with the given estimates.
@@ -79,7 +87,9 @@ def restore(
         for group, found in zip(settings.groups, estimates, strict=True):
             exposure = _exposure(image, ignored, noise, settings, group)
             psfs = [settings.psfs[index] for index in group]
-            values, strays = _restore_group(exposure, psfs, found, settings, spatial_cut, tick)
+            values, strays = _restore_group(
+                exposure, psfs, found, settings, spatial_cut, readings, tick
+            )
             settings.channels(result, group)[...] = values
             if set_aside is not None:
                 settings.channels(set_aside, group)[...] = strays
@@ -113,11 +123,12 @@ def _restore_group(
     found: Estimate,
     settings: Settings,
     cut: Cut | None,
+    readings: list[Reading] | None,
     tick: Callable[[float], object],
 ) -> tuple[Array, Array]:
     """The restored values of channels that belong together, and the pixels that were set aside."""
     threads, encoding = thread_count(settings.threads), settings.encoding
-    reading = found.camera.read(exposure, psfs, threads)
+    reading = readings.pop() if readings else found.camera.read(exposure, psfs, threads)
     strays, kept, bright = reading.set_aside, reading.kept, None
     if reading.clipped is not None and reading.clipped.max() > 0:
         bright = np.asarray((reading.clipped > 0).any(axis=0))
