@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 
 from fastflex._kernels.frame import lowpass, shrink_level
+from fastflex._kernels.planes import shrink_plane
 from fastflex._kernels.runtime import Call, launch
 from fastflex._support.checks import Array
 
@@ -51,14 +52,25 @@ def shrink(
     """Wᵀ shrink(W source), with a table for each level. The arrays are as the kernels want them."""
     level, (table, *coarser) = LEVELS[len(LEVELS) - len(tables)], tables
     (banks, bands), planes, work = _layout(level, ndim), source.shape[1], _WORK * source.size
-    approx = np.empty_like(source)
-    launch(Call(lowpass, source, banks, level.spacing, approx), planes, threads, work / 2, 1)
+    approx = source[:0]
+    if coarser or ndim != 2:
+        approx = np.empty_like(source)
+        launch(Call(lowpass, source, banks, level.spacing, approx), planes, threads, work / 2, 1)
     if coarser:
         approx = shrink(approx, ndim, coarser, shares, local, threads)
-    out = np.empty_like(source)
-    arguments = source, approx, banks, bands, level.spacing, table, shares, local, level.shift, out
-    launch(Call(shrink_level, *arguments), planes, threads, work * table.shape[1], 1)
+    out, rule = np.empty_like(source), (level.spacing, table, shares)
+    if ndim == 2:
+        given = source[:, :, 0], approx[:, :, 0], _square_bank(level)
+        call = Call(shrink_plane, *given, *rule, local[:, 0], level.shift, out[:, :, 0])
+    else:
+        call = Call(shrink_level, source, approx, banks, bands, *rule, local, level.shift, out)
+    launch(call, planes, threads, work * table.shape[1], 1)
     return out
+
+
+@cache
+def _square_bank(level: Level) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, level.bank[:, : len(level.bank)].astype(np.float32)))
 
 
 @cache

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 import scipy.ndimage
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -83,6 +83,10 @@ def as_volumes(array, ndim):
 
 @seeded
 @given(shapes(11), st.integers(1, 3), rngs, thread_counts)
+@example((23, 17), 1, np.random.default_rng(0), 3)
+@example((21, 41), 3, np.random.default_rng(1), 4)
+@example((19, 368), 1, np.random.default_rng(2), 2)
+@example((12, 739), 2, np.random.default_rng(3), 3)
 def test_shrinkage_matches_its_twin(shape, colours, rng, threads):
     ndim, scene = len(shape), rng.normal(size=(colours, *shape)).astype("f4")
     local, shares = rng.uniform(0.3, 3, shape).astype("f4"), rng.random(4, "f4")
