@@ -7,6 +7,8 @@ Entry x of a line stands for the column `first + x`, where `first` lies a filter
 columns that the tile writes.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import uint64
 
@@ -59,7 +61,7 @@ def _fetch(row: Array, first: int, count: int, out: Array) -> None:
 
 
 @helper
-def _across(lines: Array, x: int, bank: Bank, gap: int, factors: Array, bands: Array) -> float:
+def _across(lines: Array, x: int, bank: Bank, gap: int, factors: Array, bands: Array) -> Any:
     """Write the bands at x, and return the sum of their details' energies."""
     total = np.float32(0)
     for a in range(len(bank)):
