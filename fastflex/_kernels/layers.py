@@ -13,33 +13,38 @@ from fastflex._support.checks import Array
 @kernel
 def remove_points(
     scene: Array,
+    push: Array,
     extended: Array,
     local: Array,
     side: float,
     lam: float,
     eps: float,
-    out: Array,
     start: int,
     stop: int,
 ) -> None:
-    """Write the scene less its points: what is kept of its heights over the extended light.
+    """Add `push` to the scene, and overwrite `extended` with the scene less its points.
 
-    Heights count on one `side` (±1) only, and are shrunk firmly. The first colour decides for all.
+    The points are what is kept of its heights over the extended light. Heights count on one `side`
+    (±1) only, and are shrunk firmly. The first colour decides for all.
     """
     wide_vectors()
     sign, weight, knee = np.float32(side), np.float32(lam), np.float32(eps)
     kept = np.empty(scene.shape[3], np.float32)
     for i in range(start, stop):
         for j in range(scene.shape[2]):
+            for colour in range(len(scene)):
+                top, added = scene[colour, i, j], push[colour, i, j]
+                for x in range(len(kept)):
+                    top[x] += added[x]
             precisions(local, i, j, 0, kept)
             top, base = scene[0, i, j], extended[0, i, j]
             for x in range(len(kept)):
                 height = max(sign * (top[x] - base[x]), np.float32(0))
                 kept[x] = kept_share(height * height * kept[x], weight, knee, np.float32(1))
             for colour in range(len(scene)):
-                top, base, rest = scene[colour, i, j], extended[colour, i, j], out[colour, i, j]
+                top, base = scene[colour, i, j], extended[colour, i, j]
                 for x in range(len(kept)):
-                    rest[x] = top[x] - kept[x] * (top[x] - base[x])
+                    base[x] = top[x] - kept[x] * (top[x] - base[x])
 
 
 @kernel

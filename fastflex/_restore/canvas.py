@@ -15,6 +15,11 @@ from fastflex._support.buffers import on_heap
 _THIN = 4
 
 
+def room(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of the memory that holds an array of this shape, or its half spectrum."""
+    return (*shape[:-1], shape[-1] // 2 * 2 + 2)
+
+
 class Canvas:
     """Float32 `pixels` and their half `spectrum`, as from `rfftn`, in the same memory.
 
@@ -23,7 +28,7 @@ class Canvas:
     """
 
     def __init__(self, shape: tuple[int, ...], threads: int, stack: bool = False) -> None:
-        self.memory = on_heap((*shape[:-1], shape[-1] // 2 * 2 + 2), np.float32)
+        self.memory = on_heap(room(shape), np.float32)
         self.pixels, self.spectrum = self.memory[..., : shape[-1]], self.memory.view(np.complex64)
         self._threads, self._lengths = threads, shape[stack:]
         self._there: list[Job] = []

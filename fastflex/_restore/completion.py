@@ -18,7 +18,7 @@ import numpy as np
 from fastflex._imaging.fourier import backward, forward
 from fastflex._kernels import fourier
 from fastflex._kernels.runtime import Call, launch
-from fastflex._restore.canvas import Canvas
+from fastflex._restore.canvas import Canvas, room
 from fastflex._restore.colours import mixed
 from fastflex._restore.domain import Domain
 from fastflex._restore.margins import Margin
@@ -27,8 +27,8 @@ from fastflex._support.checks import Array
 # Unobserved pixels count as at least this share of the domain when the tolerance is set, as a thin
 # border weighs little in a large picture.
 _LEAST_SHARE = 0.4
-# Multiply-adds, or their equal in time, for each entry of a pass over a spectrum.
-_WORK = 30
+# Multiply-adds, or their equal in time, for each pixel of a pass.
+_WORK = 15
 
 
 class Completion:
@@ -38,10 +38,10 @@ class Completion:
         self.domain, self.basis, self.threads = domain, basis.astype(np.float32), threads
         self.data: list[Array] = []
         self.size = math.prod(domain.shape)
-        #: Flat indices into the domain, and for each channel which of them are unobserved.
-        self.places, self.missing = np.empty(0, np.intp), np.empty((len(basis), 0), bool)
-        #: The same places in a canvas's memory, and how far `fill` has moved the data there.
-        self.cells, self.moved = self.places, np.zeros(self.missing.shape, np.float32)
+        #: The holes, as flat indices into a canvas's memory; the channels that each is missing in;
+        #: and the components' data there.
+        self.cells, self.missing = np.empty(0, np.intp), np.empty((len(basis), 0), bool)
+        self.values = np.empty(self.missing.shape, np.float32)
         # How many frequencies each column of a half spectrum stands for.
         columns = np.arange(domain.shape[-1] // 2 + 1)
         self._counts = np.where(2 * columns % domain.shape[-1], 2, 1).astype(np.float32)
@@ -54,14 +54,13 @@ class Completion:
         #: The diagonal of each component's K, once the margins are prepared for it.
         self._diagonals: list[float] = []
 
-    def leave_out(self, holes: Array) -> None:
-        """Say which pixels of each channel's frame are unobserved."""
+    def leave_out(self, holes: Array, frames: Array) -> None:
+        """Say which pixels of each channel are unobserved. `frames` are the components' data."""
         flat = holes.reshape(len(holes), -1)
         inside = np.flatnonzero(flat.any(axis=0) if len(flat) > 1 else flat)
-        at, length = np.unravel_index(inside, self.domain.frame), self.domain.shape[-1]
-        self.places, self.missing = np.ravel_multi_index(at, self.domain.shape), flat[:, inside]
-        self.cells = self.places + self.places // length * (2 - length % 2)
-        self.moved = np.zeros(self.missing.shape, np.float32)
+        at, shape = np.unravel_index(inside, self.domain.frame), self.domain.shape
+        self.cells, self.missing = np.ravel_multi_index(at, room(shape)), flat[:, inside]
+        self.values = np.array([frame[at] for frame in frames])
 
     def canvas(self) -> Canvas:
         """A new canvas over the domain."""
@@ -75,10 +74,10 @@ class Completion:
         """The array over the domain that has this spectrum, which may be overwritten."""
         return backward(spectrum, self.domain.shape, self.threads)
 
-    def by_rows(self, kernel: Callable[..., None], spectra: Sequence[Array], *rest: Any) -> None:
-        """Run a kernel of `fourier` on all rows of these spectra."""
-        rows = [spectrum.reshape(len(self._sums), -1) for spectrum in spectra]
-        launch(Call(kernel, *rows, *rest), len(self._sums), self.threads, _WORK * rows[0].size, 1)
+    def by_rows(self, kernel: Callable[..., None], arrays: Sequence[Array], *rest: Any) -> None:
+        """Run a kernel on all rows of these arrays over the domain, or of their spectra."""
+        rows = [array.reshape(-1, array.shape[-1]) for array in arrays]
+        launch(Call(kernel, *rows, *rest), len(rows[0]), self.threads, _WORK * self.size, 1)
 
     def fill(
         self,
@@ -95,13 +94,13 @@ class Completion:
         steps end when one gains less than `tolerance` in χ² for each unobserved pixel.
         `same_systems` says that the last call's preconditioner is near enough.
         """
-        if not (unobserved := self.size - math.prod(self.domain.frame) + len(self.places)):
+        if not (unobserved := self.size - math.prod(self.domain.frame) + len(self.cells)):
             return
         enough = tolerance * len(gains) * max(unobserved, _LEAST_SHARE * self.size)
         if not (same_systems and self._diagonals):
             self._diagonals = list(map(self._prepare, gains, self._margins))
         weights = np.array(noises) ** -2.0
-        direction, last_slope = np.zeros_like(self.moved), math.inf
+        direction, last_slope = np.zeros_like(self.values), math.inf
         for _ in range(most_steps):
             # Each canvas holds the residual, then the direction, and then the residual again.
             slope, moves = self._precondition(residuals, weights)
@@ -123,7 +122,7 @@ class Completion:
                 return
             for data, gain, canvas in zip(self.data, gains, residuals, strict=True):
                 self.by_rows(fourier.descend, (data, gain, canvas.spectrum), slope / curvature)
-            self.moved -= slope / curvature * direction
+            self.values -= slope / curvature * direction
             if slope**2 / curvature <= enough:
                 return
             last_slope = slope
@@ -144,17 +143,17 @@ class Completion:
             canvas.backward()
             slope += weight * sum(margin.solve(canvas.pixels) for margin in margins)
         if not len(self.cells):
-            return slope, self.moved
+            return slope, self.values
         gradient = self._on_missing(self.at_holes(residuals) * weights[:, None].astype(np.float32))
         moves = gradient / (weights * self._diagonals)[:, None].astype(np.float32)
         return slope + float((moves * gradient).sum(dtype=np.float64)), self._on_missing(moves)
 
     def at_holes(self, canvases: Sequence[Canvas]) -> Array:
-        """Each canvas's pixels at `places`."""
+        """Each canvas's pixels at the holes."""
         return np.array([canvas.memory.take(self.cells) for canvas in canvases])
 
     def _on_missing(self, components: Array) -> Array:
-        """Project values at `places` onto the channels that are missing there."""
+        """Project values at the holes onto the channels that are missing there."""
         if len(components) == 1:
             return components * self.missing
         return mixed(self.basis, mixed(self.basis.T, components) * self.missing)

@@ -62,10 +62,6 @@ class Domain:
         views = (array.swapaxes(0, axis)[size:] for axis, size in enumerate(self.frame))
         return [view for view in views if len(view)]
 
-    def places(self, chosen: Array) -> Array:
-        """The flat indices in the domain of the pixels that are `chosen` in the frame."""
-        return np.ravel_multi_index(np.nonzero(chosen), self.shape)
-
     def mirrored(self, frame: Array) -> Array:
         """The frame over the domain. Each margin fades from one end's reflection to the other's."""
         whole = np.zeros(self.shape, np.float32)

@@ -8,10 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fastflex._kernels.leftovers import count_beyond, renew_term
+from fastflex._restore.canvas import Canvas
 from fastflex._restore.completion import Completion
 from fastflex._restore.noise import MEDIAN_SQUARE
-from fastflex._restore.pixels import sample
-from fastflex._restore.spectrum import squared_frequency
+from fastflex._restore.pixels import sample_places
+from fastflex._restore.spectrum import smooth
 from fastflex._support.checks import Array
 
 # There are leftovers if the residual reaches this many deviations anywhere. All that exceeds the
@@ -33,54 +35,66 @@ class Leftovers:
 
     def __init__(self, data: Completion, noises: Sequence[float], local: Array | None) -> None:
         self.data, self.noises, self._base = data, noises, local
-        #: The noise's variance over its mean, with what the leftovers add. None stands for 1.
-        self.local = local
+        self._energy: Canvas | None = None
         self._terms: list[Array | None] = [None] * len(noises)
-        self._rounds = 0
+        self._variance = np.ones((1, data.domain.shape[-1]), np.float32) if local is None else local
+        self._sampled = np.unravel_index(sample_places(data.domain.frame, 4096), data.domain.frame)
 
-    def update(self, residuals: Sequence[Array], gains: Sequence[Array]) -> None:
-        """Follow a fit that left these residuals, under these filters K."""
-        looking, self._rounds = self._rounds % _EVERY == 0, self._rounds + 1
-        energy = None
-        for index, (residual, gain) in enumerate(zip(residuals, gains, strict=True)):
-            if (last := self._terms[index]) is None and not looking:
-                continue
-            centre = float(gain.mean())
-            step = min(1 / centre, _LONGEST_STEP)
-            errors = self.data.backward(residual * np.float32(step))
+    def due(self, turn: int) -> bool:
+        """Whether the residuals of this round are wanted."""
+        return turn % _EVERY == 0 or any(term is not None for term in self._terms)
+
+    def update(self, residuals: Sequence[Canvas], gains: Sequence[Array]) -> list[bool]:
+        """Follow a fit that left the pixels of these residuals, under these filters K.
+
+        Return which of the canvases now hold a change that is to be added to the data.
+        """
+        for index, (canvas, gain) in enumerate(zip(residuals, gains, strict=True)):
             # Margins and holes are no data, and may not have been solved for exactly.
-            errors.ravel()[self.data.places] = 0
-            for margin in self.data.domain.margins(errors):
+            canvas.memory.ravel()[self.data.cells] = 0
+            for margin in self.data.domain.margins(canvas.pixels):
                 margin[...] = 0
-            if last is not None:
-                errors += last
-            ratios = np.square(errors)
-            if self._base is not None:
-                ratios /= self._base
+            centre, term = float(gain.mean()), self._terms[index]
+            step = min(1 / centre, _LONGEST_STEP)
             variance = (step * self.noises[index]) ** 2 * centre
-            if (most := float(ratios.max()) / _ALARM**2) > variance or last is not None:
-                # Noise that is everywhere stronger than was said is no leftover.
-                variance = max(
-                    variance,
-                    float(np.median(sample(ratios[self.data.domain.inside], 4096))) / MEDIAN_SQUARE,
-                )
-            if last is None and most <= variance:
+            if term is None and not self._alarming(canvas, variance / step**2):
                 continue
-            least = np.float32(_THRESHOLD**2 * variance)
-            np.divide(least, np.maximum(ratios, least, out=ratios), out=ratios)
-            errors *= np.subtract(1, ratios, out=ratios)
-            self._terms[index] = errors
-            self.data.data[index] -= self.data.forward(
-                np.subtract(errors, 0 if last is None else last, out=ratios)
-            )
-            np.square(errors, out=ratios)
-            ratios *= np.float32(_RAISE / len(gains) / self.noises[index] ** 2)
-            energy = ratios if energy is None else np.add(energy, ratios, out=energy)
-        if energy is not None:
-            spectrum = self.data.forward(energy)
-            spectrum *= np.exp(-_SPREAD / 2 * squared_frequency(energy.shape))
-            del energy, ratios
-            self.local = self.data.backward(spectrum)
-            highest = _MOST_RAISE * (1 if self._base is None else self._base)
-            np.clip(self.local, 0, highest, out=self.local)
-            self.local += 1 if self._base is None else self._base
+            # Noise that is everywhere stronger than was said is no leftover.
+            variance = max(variance, self._usual_square(canvas, step, term) / MEDIAN_SQUARE)
+            if term is None:
+                if not self._alarming(canvas, variance / step**2):
+                    continue
+                term = self._terms[index] = np.zeros(canvas.pixels.shape, np.float32)
+            if self._energy is None:
+                self._energy = self.data.canvas()
+                self._energy.memory.fill(0)
+            weight = _RAISE / len(gains) / self.noises[index] ** 2
+            arrays = canvas.memory, self._variance, term, self._energy.memory
+            self.data.by_rows(renew_term, arrays, step, _THRESHOLD**2 * variance, weight)
+        return [term is not None for term in self._terms]
+
+    def local(self) -> Array | None:
+        """The noise's variance over its mean, with what the last update adds. None stands for 1."""
+        energy, self._energy = self._energy, None
+        if energy is None:
+            return self._base
+        energy.forward()
+        smooth(energy.spectrum, self.data.domain.shape, _SPREAD)
+        energy.backward()
+        base = np.float32(1) if self._base is None else self._base
+        local = np.maximum(energy.pixels, 0)
+        np.minimum(local, np.multiply(base, _MOST_RAISE, out=energy.pixels), out=local)
+        return np.add(local, base, out=local)
+
+    def _alarming(self, canvas: Canvas, variance: float) -> bool:
+        counts = np.empty(canvas.memory[..., 0].size, np.intp)
+        arrays = canvas.memory, self._variance
+        self.data.by_rows(count_beyond, arrays, _ALARM**2 * variance, counts)
+        return bool(counts.any())
+
+    def _usual_square(self, canvas: Canvas, step: float, term: Array | None) -> float:
+        """The median square of the errors, over their local variance."""
+        errors = step * canvas.pixels[self._sampled] + (0 if term is None else term[self._sampled])
+        return float(
+            np.median(errors**2 / (1 if self._base is None else self._base[self._sampled]))
+        )

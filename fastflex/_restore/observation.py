@@ -28,6 +28,9 @@ _DRIFT = 5
 # With a smaller D, the unobserved pixels cannot be found in float32.
 _LEAST_STIFFNESS = 1e-7
 
+#: Is shown the residuals' pixels and the filters K, and says which it turned into changes of data.
+Review = Callable[[list[Canvas], list[Array]], list[bool]]
+
 
 class Observation(Completion):
     """The data of a picture's components, and their blurs."""
@@ -51,22 +54,18 @@ class Observation(Completion):
         are slow in the corners, where a poor start would leave ringing.
         """
         if holes.any():
-            self.leave_out(holes)
-        self._first = np.empty_like(self.moved)
-        for frame, guess, transfer, first in zip(
-            frames, guesses, self.transfers, self._first, strict=True
-        ):
+            self.leave_out(holes, frames)
+        for frame, guess, transfer in zip(frames, guesses, self.transfers, strict=True):
             canvas = self.canvas()
             if self.domain.shape != self.domain.frame:
                 np.multiply(guess, transfer, out=canvas.spectrum)
                 canvas.backward()
             canvas.pixels[self.domain.inside] = frame
-            first[...] = canvas.memory.take(self.cells)
             canvas.forward()
             self.data.append(canvas.spectrum)
 
     def clip(self, sides: Array, levels: Array) -> None:
-        """Say which holes lie above (1) or below (-1) `levels`. Both are by channel and place."""
+        """Say which holes lie above (1) or below (-1) `levels`. Both are by channel and hole."""
         self._sides, self._levels, self._unobserved = sides, levels, self.missing
 
     def fit(
@@ -75,13 +74,12 @@ class Observation(Completion):
         stiffnesses: Sequence[Array],
         factors: Sequence[float],
         noises: Sequence[float],
-        review: Callable[[list[Array], list[Array]], None] | None = None,
+        review: Review | None = None,
         rough: bool = False,
     ) -> None:
         """Turn the spectra of v into those of u, in place, for D = factor·stiffness.
 
-        `review` is shown the residuals and the filters K, and may change the data. A `rough`
-        fit spends less on the margins.
+        A `rough` fit spends less on the margins.
         """
         factors = [max(factor, _LEAST_STIFFNESS) for factor in factors]
         gains, residuals = list(map(np.empty_like, stiffnesses)), [self.canvas() for _ in priors]
@@ -90,15 +88,13 @@ class Observation(Completion):
             self.by_rows(fourier.weigh_misses, (*term, gain, residual.spectrum), factor)
         if not (same := 1 / _DRIFT < factors[0] / self._prepared < _DRIFT):
             self._prepared = factors[0]
-        rough = rough and len(self.places) < _FEW_HOLES * self.size and self._sides is None
+        rough = rough and len(self.cells) < _FEW_HOLES * self.size and self._sides is None
         tolerance = _ROUGH_TOLERANCE if rough else _TOLERANCE
         self.fill(residuals, gains, noises, tolerance, _MOST_STEPS, same)
         for term, factor in zip(terms, factors, strict=True):
             self.by_rows(fourier.correct, term, factor)
-        if review:
-            review([residual.spectrum for residual in residuals], gains)
-        if self._sides is not None:
-            self._hold(residuals, self._sides)
+        if review or self._sides is not None:
+            self._revise(residuals, gains, review)
 
     def wiener(
         self, means: Sequence[Array], scenes: Sequence[Array], noises: Sequence[float]
@@ -114,19 +110,28 @@ class Observation(Completion):
         self.fit(means, stiffnesses, [1.0] * len(means), noises, rough=True)
         self._prepared = math.inf
 
-    def _hold(self, residuals: Sequence[Canvas], sides: Array) -> None:
-        """Hold the clipped pixels that the fit leaves short of their level, and free the rest."""
+    def _revise(self, residuals: list[Canvas], gains: list[Array], review: Review | None) -> None:
+        """Change the data as the residuals suggest: at clipped pixels, and as `review` says."""
         for canvas in residuals:
             canvas.backward()
-        values = mixed(self.basis.T, self._first + self.moved)
-        blurred = values - mixed(self.basis.T, self.at_holes(residuals))
+        moves = None if self._sides is None else self._hold(self.at_holes(residuals), self._sides)
+        changed = review(residuals, gains) if review else [False] * len(residuals)
+        for index, canvas in enumerate(residuals):
+            if moves is not None:
+                if not changed[index]:
+                    canvas.memory.fill(0)
+                canvas.memory.ravel()[self.cells] = moves[index]
+            if moves is not None or changed[index]:
+                canvas.forward()
+                self.data[index] += canvas.spectrum
+
+    def _hold(self, misses: Array, sides: Array) -> Array:
+        """The moves that hold clipped pixels which fall short of their level, and free the rest."""
+        values = mixed(self.basis.T, self.values)
+        blurred = values - mixed(self.basis.T, misses)
         held = sides * (self._levels - blurred) > 0
         self.missing = self._unobserved & ~held
         np.copyto(blurred, self._levels, where=held)
         moves = mixed(self.basis, (blurred - values) * (sides != 0))
-        self.moved += moves
-        for data, canvas, move in zip(self.data, residuals, moves, strict=True):
-            canvas.memory.fill(0)
-            canvas.memory.ravel()[self.cells] = move
-            canvas.forward()
-            data += canvas.spectrum
+        self.values += moves
+        return moves

@@ -97,11 +97,11 @@ class _Search:
 
     def predict(self, holes: Array) -> None:
         """Predict these pixels, and the margins, from the others."""
-        self.data.leave_out(holes[None])
+        self.data.leave_out(holes[None], self.light[None])
         noise = math.sqrt(np.median(self._variance(self.sampled)))
         np.multiply(self.gain, self.data.data[0], out=self.canvas.spectrum)
         self.data.fill([self.canvas], [self.gain], [noise], 1e-3, 15, same_systems=True)
-        self.light[holes] += self.data.moved[0]
+        self.light[holes] = self.data.values[0]
 
     def replace(self, places: Array) -> None:
         """Start new outliers from their surroundings, since a wild one would swamp float32."""

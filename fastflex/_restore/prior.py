@@ -4,6 +4,7 @@ Extended light is sparse in the wavelet frame. Points are sparse in pixels, and 
 it. Every threshold follows the local noise, and colours are judged together.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -64,13 +65,13 @@ class Prior:
         `local` is the noise's variance over its mean, if it is not even.
         """
         scene, local, first = scene.reshape(self.shape), self._laid_out(local), self.weights[0]
-        scene += self.multiplier
-        rest = self._less_points(scene, couplings[0], local)
+        rest = self._less_points(scene, self.multiplier, couplings[0], local)
         tables = [table.copy() for table in self.bands]
         for table in tables:
             table[..., LAM] *= np.square(couplings, dtype=np.float32)[:, None]
-        del self.extended  # The shrinkage is a peak of memory.
+        del self.extended, self.multiplier  # The shrinkage is a peak of memory.
         self.extended = shrink(rest, self.ndim, tables, self.shares, local, self.threads)
+        self.multiplier = np.empty_like(scene)
         inertia = 0.0 if self.previous is None else first.inertia
         if self.previous is None:
             self.previous = np.zeros_like(scene)
@@ -78,9 +79,11 @@ class Prior:
         self._launch(Call(join, *layers, self.pressure, inertia, first.memory, self.holding))
 
     def polish(self, scene: Array, local: Array | None) -> None:
-        """Take from the scene, in place, the noise that the last fit let through."""
+        """End by taking from the scene, in place, the noise that the last fit let through."""
         scene, local = scene.reshape(self.shape), self._laid_out(local)
-        rest = self._less_points(scene, self.weights[0].couplings[1], local)
+        self.multiplier.fill(0)
+        rest = self._less_points(scene, self.multiplier, self.weights[0].couplings[1], local)
+        del self.extended, self.multiplier, self.previous, self.pressure
         scene -= rest
         tables = self._tables([w.polish for w in self.weights])
         scene += shrink(rest, self.ndim, tables, self.shares, local, self.threads)
@@ -90,11 +93,11 @@ class Prior:
             return np.ones((1, 1, self.shape[-1]), np.float32)
         return local.reshape(self.shape[1:])
 
-    def _less_points(self, scene: Array, coupling: float, local: Array) -> Array:
-        (lam, eps), rest = self.weights[0].points, np.empty_like(scene)
+    def _less_points(self, scene: Array, push: Array, coupling: float, local: Array) -> Array:
+        lam, eps = self.weights[0].points
         penalty = float(self.side), lam * coupling**2, eps
-        self._launch(Call(remove_points, scene, self.extended, local, *penalty, rest))
-        return rest
+        self._launch(Call(remove_points, scene, push, self.extended, local, *penalty))
+        return self.extended
 
     def _tables(self, components: Sequence[Sequence[Array]]) -> list[Array]:
         """Each level's table for all the components."""
@@ -104,4 +107,4 @@ class Prior:
         ]
 
     def _launch(self, call: Call) -> None:
-        launch(call, self.shape[1], self.threads, _WORK * self.multiplier.size, 1)
+        launch(call, self.shape[1], self.threads, _WORK * math.prod(self.shape), 1)

@@ -10,7 +10,6 @@ place.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from fastflex._restore.observation import Observation
 from fastflex._restore.pixels import fill_smoothly
 from fastflex._restore.prior import Prior
 from fastflex._restore.spectrum import centred, second_moment, squared_frequency
+from fastflex._restore.weights import Weights
 from fastflex._support.checks import Array
 
 # The local variance is taken to be at least this share of the mean.
@@ -55,10 +55,7 @@ class Rounds:
         spectra = [*map(self._first_guess, frames, self.zeros)]
         self.observation.observe(frames, spectra, reading.holes)
         if reading.clipped is not None:
-            at: tuple[Any, ...] = (
-                slice(None),
-                *np.unravel_index(self.observation.places, domain.shape),
-            )
+            at = slice(None), reading.holes.any(axis=0)
             levels = units.working(exposure.values[at], exposure.ignored[at])
             levels -= 0 if reading.glare is None else reading.glare[at]
             self.observation.clip(reading.clipped[at], levels)
@@ -72,7 +69,9 @@ class Rounds:
         ]
         self._adopt(spectra)
         pairs = zip(estimate.weights, self.scene, strict=True)
-        self.wiener = [weights.wiener * scene[domain.inside] for weights, scene in pairs]
+        self.wiener = [
+            _packed(weights.wiener * scene[domain.inside], weights) for weights, scene in pairs
+        ]
 
         low, high, side = -math.inf, math.inf, 1
         if found.background:
@@ -93,20 +92,24 @@ class Rounds:
         weights, observation = self.estimate.weights, self.observation
         firsts, lasts = np.transpose([w.couplings for w in weights])
         course = np.geomspace(firsts, lasts, self.estimate.rounds)
-        # On a floor, the limits leave a residual of their own, which is no fault of the data.
-        review = self.leftovers.update if weights[0].floor < 0.5 else None
-        for couplings in course.tolist():
-            self.prior.step(self.scene, couplings, self.leftovers.local)
+        for turn, couplings in enumerate(course.tolist()):
+            self.prior.step(self.scene, couplings, self.leftovers.local())
             for index, zero in enumerate(self.zeros):
                 self.domain.impose(self.scene[index], zero)
             spectra = [observation.forward(component) for component in self.scene]
             del self.scene  # The fit is a peak of memory.
             factors = [(noise / s) ** 2 for noise, s in zip(self.noises, couplings, strict=True)]
+            # On a floor, the limits leave a residual of their own, which is no fault of the data.
+            review = (
+                self.leftovers.update
+                if weights[0].floor < 0.5 and self.leftovers.due(turn)
+                else None
+            )
             observation.fit(spectra, self.stiffnesses, factors, self.noises, review, rough=True)
             self._adopt(spectra)
             tick(1 / len(course))
-        local = self.leftovers.local
-        del self.observation, self.leftovers, observation, self.stiffnesses
+        local = self.leftovers.local()
+        del self.observation, self.leftovers, observation, review, self.stiffnesses
         self.prior.polish(self.scene, local)
         del self.prior, local
         return self._finish()
@@ -151,9 +154,11 @@ class Rounds:
 
     def _finish(self) -> Array:
         frames = self.scene[(slice(None), *self.domain.inside)]
-        for frame, weights, wiener in zip(frames, self.estimate.weights, self.wiener, strict=True):
+        for frame, weights, (wiener, unit) in zip(
+            frames, self.estimate.weights, self.wiener, strict=True
+        ):
             frame *= 1 - weights.wiener
-            frame += wiener
+            frame += wiener * unit
         channels = mixed(self.estimate.basis.T, frames)
         if self.lamps is not None:
             places, light = self.lamps
@@ -163,6 +168,14 @@ class Rounds:
             for channel in channels:
                 channel -= _clipped_light(channel, zero, most)
         return channels
+
+
+def _packed(share: Array, weights: Weights) -> tuple[Array, np.float32]:
+    """The Wiener estimate's share as multiples of a unit, in 16 bits if that is fine enough."""
+    unit = np.float32(max(share.max(), -share.min(), 1e-4) / np.iinfo(np.int16).max)
+    if not unit < 0.02 * weights.deviation:
+        return share, np.float32(1)
+    return np.rint(np.divide(share, unit, out=share), out=share).astype(np.int16), unit
 
 
 def _clipped_light(frame: Array, zero: float, most: float) -> float:

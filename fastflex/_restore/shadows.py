@@ -21,24 +21,29 @@ def calm_shadows(
 
     Both arrays are light, with colours on the first axis. The PSF's deviation is `width`, and the
     share `misfit` of the data's errors is not noise. Around `clipped` highlights, all is in doubt.
+    `seen` is overwritten.
     """
     import scipy.ndimage
 
     tiny = 1e-6 * float(seen.max())
     if tiny <= 0:
         return
-    side, brightness = 2 * round(2 * width) + 1, scene.mean(axis=0)
+    side, brightness = 2 * round(2 * width) + 1, scene.mean(axis=0, dtype=np.float32)
     doubt = np.full(brightness.shape, misfit, np.float32)
     if clipped is not None:
         near = scipy.ndimage.maximum_filter(clipped, 3 * side).astype(np.float32)
         doubt = np.maximum(doubt, scipy.ndimage.uniform_filter(near, side))
-    given = np.maximum(seen, tiny)
+        del near
+    given = np.maximum(seen, tiny, out=seen)
     grey = given.mean(axis=0)
     error = _MISPLACED * doubt * scipy.ndimage.uniform_filter(grey, 2 * side + 1) + tiny
-    weakest = (scene / given).min(axis=0) * grey  # The brightness that the weakest colour implies.
+    weakest = (
+        np.divide(scene, given, dtype=np.float32).min(axis=0) * grey
+    )  # The brightness that the weakest colour implies.
     doubtful = 1 / (1 + (np.maximum(weakest, 0) / error) ** 4)
     least = _DARKEST * doubt * scipy.ndimage.minimum_filter(grey, side)
     # A dark line on a bright ground is darker than anything seen, and rightly so.
     least /= 1 + (least / (_DARKEST * error)) ** 4
     given *= np.maximum(brightness, least) / grey
-    scene += doubtful * (given - scene)
+    given -= scene
+    scene += np.multiply(given, doubtful, out=given)

@@ -55,6 +55,15 @@ def squared_frequency(shape: tuple[int, ...]) -> Array:
     return total
 
 
+def smooth(spectrum: Array, shape: tuple[int, ...], variance: float) -> None:
+    """Blur an array of this shape by a Gaussian, in its half spectrum and in place."""
+    for axis, size in enumerate(shape):
+        gains = np.exp(-variance / 2 * _axis_squares(size)[: spectrum.shape[axis]])
+        if axis == len(shape) - 1:
+            gains = gains.repeat(2)
+        spectrum.view(np.float32)[...] *= gains.reshape(-1, *[1] * (len(shape) - 1 - axis))
+
+
 def transfer_function(psf: Array, shape: tuple[int, ...]) -> Array:
     """The spectrum of periodic convolution by `psf`."""
     return scipy.fft.rfftn(centred(psf, shape))

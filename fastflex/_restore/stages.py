@@ -81,7 +81,6 @@ def restore(
     """
     check_memory(image.shape, settings)
     ignored = ignored_pixels(image, mask, noise, settings)
-    result = np.empty(image.shape, settings.dtype)
     spatial_cut = cut and [cut[axis] for axis in settings.axes]
     with _ticker(progress, len(estimates)) as tick:
         for group, found in zip(settings.groups, estimates, strict=True):
@@ -90,6 +89,8 @@ def restore(
             values, strays = _restore_group(
                 exposure, psfs, found, settings, spatial_cut, readings, tick
             )
+            if not group.start:  # Made no sooner, it is no part of a grey picture's peak.
+                result = np.empty(image.shape, settings.dtype)
             settings.channels(result, group)[...] = values
             if set_aside is not None:
                 settings.channels(set_aside, group)[...] = strays
@@ -138,11 +139,13 @@ def _restore_group(
     domain = Domain.of(strays.shape[1:], widest, settings.boundary, cut)
     rounds = Rounds(exposure, reading, psfs, domain, found, settings.nonnegative, threads)
     del reading
-    light = found.camera.units.light(rounds.run(tick))
+    light = found.camera.units.light(rounds.run(tick), settings.dtype)
     del rounds
     if not encoding.linear and (found.doubt or bright is not None):
         seen = np.where(strays | exposure.ignored, light, encoding.decode(exposure.values))
+        seen = seen.astype(np.float32, copy=False)
         calm_shadows(light, seen, math.sqrt(second_moment(psfs[0])), found.doubt, bright)
+        del seen
     values = encoding.encode(light)
     if kept is not None:
         np.copyto(values, exposure.values, where=kept)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -57,9 +58,10 @@ class Units:
         shifted.clip(-_FURTHEST * self.scale, _FURTHEST * self.scale, out=shifted)
         return np.divide(shifted, self.scale, out=shifted).astype(np.float32)
 
-    def light(self, working: Array) -> Array:
+    def light(self, working: Array, dtype: Any = np.float64) -> Array:
         """The light that these working values stand for."""
-        return working * np.float64(self.scale) + self.offset
+        light = np.multiply(working, self.scale, dtype=np.float64)
+        return np.add(light, self.offset, out=light).astype(dtype, copy=False)
 
     def slope(self, working: Array) -> Array:
         """How much light a unit step in the encoded values stands for, at these working values."""

@@ -12,7 +12,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fastflex._kernels import fourier, layers, runtime, screening
+from fastflex._kernels import fourier, layers, leftovers, runtime, screening
 from fastflex._kernels.toeplitz import LANES, solve_toeplitz
 from fastflex._restore import observation
 from fastflex._restore.canvas import Canvas
@@ -120,8 +120,10 @@ def test_the_layers_match_their_twins(shape, colours, side, rng):
     scene, extended, last, taken, pressed = rng.normal(
         size=(5, colours, *volume_shape(shape))
     ).astype("f4")
-    local, rest = rng.uniform(0.3, 3, scene.shape[1:]).astype("f4"), np.empty_like(scene)
-    layers.remove_points(scene, extended, local, side, 0.4, 0.5, rest, 0, scene.shape[1])
+    local, rest = rng.uniform(0.3, 3, scene.shape[1:]).astype("f4"), extended.copy()
+    pushed = scene + taken
+    layers.remove_points(scene, taken, rest, local, side, 0.4, 0.5, 0, scene.shape[1])
+    assert_array_equal(scene, pushed)
     heights = np.maximum(side * (scene - extended)[0], 0)
     share = plain_share(heights**2 / local, 0.4, 0.5, 1)
     assert_allclose(rest, scene - share * (scene - extended), atol=1e-5)
@@ -194,6 +196,22 @@ def test_spectral_passes_match_their_formulas(rows, columns, rng):
     corrected = prior + transfer.conj() * direction / (0.3 * stiffness)
     fourier.correct(data, transfer, prior, stiffness, 0.3, 0, rows)
     close([data, prior], [given - move, corrected])
+
+
+@seeded
+@given(st.integers(1, 5), st.integers(1, 40), st.booleans(), rngs)
+def test_the_sparse_term_matches_its_formula(rows, columns, even, rng):
+    residual, term, energy = rng.normal(size=(3, rows, columns)).astype("f4")
+    variance = rng.uniform(0.3, 3, (1 if even else rows, columns)).astype("f4")
+    counts = np.empty(rows, np.intp)
+    leftovers.count_beyond(residual, variance, 0.5, counts, 0, rows)
+    assert_array_equal(counts, (residual**2 > 0.5 * variance).sum(axis=1))
+
+    errors = term + 1.5 * residual
+    new = errors * np.maximum(1 - 0.5 * variance / errors**2, 0)
+    expected = [term - new, new, energy + 3 * new**2]
+    leftovers.renew_term(residual, variance, term, energy, 1.5, 0.5, 3.0, 0, rows)
+    assert_allclose([residual, term, energy], expected, rtol=1e-5, atol=1e-5)
 
 
 @seeded
