@@ -6,14 +6,16 @@ fastest when the two are about level, since neither half then undoes the other's
 """
 
 import math
+from bisect import bisect
 
 import numpy as np
 
+from fastflex._kernels.rounds import division_means
 from fastflex._support.checks import Array
 
 # Values of ρ, as shares of the largest |H|², between which its effects are interpolated.
-_LOG_RHOS = np.linspace(0, math.log(1e-6), 13)
-_RHOS = np.exp(_LOG_RHOS)[:, None]
+_FALL = 0.1**0.5
+_RHOS = _FALL ** np.arange(13.0)
 # The best ρ, as a share of the level one.
 _BIAS = 0.6
 # A cautious run starts where the division multiplies the noise's variance by this.
@@ -29,21 +31,19 @@ class Balance:
 
     def __init__(self, powers: Array, peak: float, cautious: bool) -> None:
         self.peak, self.fall = peak, 0.75 if cautious else 0.5
-        with np.errstate(all="ignore"):
-            inverses = 1 / (powers / peak + _RHOS)
-            passed = inverses * (powers / peak)
-            self.shares = passed.sum(axis=1) / powers.size
-            # Where the blur keeps every frequency, a ρ below their gains would only slow the prox.
-            harmonic = float(powers.size / (1 / powers).sum())
+        means = np.empty((2, len(_RHOS)))
+        # Where the blur keeps every frequency, a ρ below their gains would only slow the prox.
+        harmonic = division_means(powers, peak, _RHOS, means)
+        self.shares, gains = means.tolist()
         self.least = max(peak * max(1e-6, 100 * float(np.finfo(powers.dtype).eps)), harmonic)
-        self.first = self.least
-        if cautious:
-            gains = (passed * inverses).sum(axis=1) / powers.size
-            self.first = max(self._where(gains, _NOISE_GAIN), self.least)
+        self.first = max(self._where(gains, _NOISE_GAIN), self.least) if cautious else self.least
 
-    def _where(self, rising: Array, value: float) -> float:
+    def _where(self, rising: list[float], value: float) -> float:
         """The ρ at which a quantity that rises as ρ falls has this value."""
-        return self.peak * math.exp(np.interp(value, rising, _LOG_RHOS))
+        k = bisect(rising, value)
+        if not 0 < k < len(rising):
+            return self.peak * _FALL ** max(k - 1, 0)
+        return self.peak * _FALL ** (k - (rising[k] - value) / (rising[k] - rising[k - 1]))
 
     def better(self, rho: float, freedom: float) -> float:
         """The next ρ, after a prox that left this share free. It goes half way, and not far."""

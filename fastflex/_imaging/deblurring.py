@@ -15,7 +15,7 @@ from fastflex._imaging.convolution import Banded, Convolution, checked_psf, conv
 from fastflex._imaging.gram import Gram, gram_for
 from fastflex._imaging.noise import fitted_noise
 from fastflex._imaging.operators import lasting_wavelet
-from fastflex._imaging.pyramid import Pyramid, checked_shape
+from fastflex._imaging.pyramid import Pyramid, checked_shape, pyramid_for
 from fastflex._imaging.rounds import WaveletRounds
 from fastflex._imaging.separable import Scratch
 from fastflex._imaging.workspace import WaveletWorkspace
@@ -183,7 +183,7 @@ class WaveletDeblurring(ScaleProblem):
         levels: int = 1, boundary: str = "periodic",
     ) -> None:  # fmt: skip
         given = real_array("observed", observed)
-        pyramid = Pyramid(checked_shape("observed", given.shape), wavelet, levels)
+        pyramid = pyramid_for(checked_shape("observed", given.shape), wavelet, levels)
         checked_psf(psf, given.shape, boundary)
         check_penalty("approx", approx)
         bands = len(pyramid.keys) - 1

@@ -3,13 +3,13 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastflex._imaging.fourier import PASS_WORK, forward, line
-from fastflex._kernels.fft import Columns, Rows
+from fastflex._kernels.fft import Columns, Line, Rows
 from fastflex._kernels.jobs import Job
 from fastflex._kernels.runtime import launch
 from fastflex._support.buffers import aligned
@@ -54,6 +54,23 @@ def split_first(kernel: Array, tolerance: float) -> tuple[Array, Array] | None:
     column, row = rest[:, j] / math.copysign(root, rest[i, j]), rest[i] / root
     close = np.abs(rest - column[:, None] * row).max() <= tolerance * abs(rest[i, j])
     return (column, row) if close else None
+
+
+@lru_cache(maxsize=32)
+def _sampled(down: Line, middle: int, last: int, half: int) -> tuple[Array, Array, Array]:
+    """Where evenly spread frequencies have their two parts: in a column, a row and a spectrum."""
+    sizes = np.array([len(down.place), middle, last / 2])
+    first, second, third = (_SPREAD * sizes[:, None] + [[0], [0], [0.5]]).astype(int)
+    rows, columns = down.place[first], second * half + np.minimum(third, last // 2)
+    strips, lanes = np.divmod(columns, down.lanes)
+    part = np.arange(2)[:, None]
+    entries = (2 * (strips * len(down.place) + rows) + part) * down.lanes + lanes
+    return 2 * rows + part, 2 * columns + part, entries
+
+
+def _power(spectrum: Array, places: Array) -> Array:
+    real, imaginary = spectrum.take(places)
+    return real * real + imaginary * imaginary
 
 
 class Transfer(NamedTuple):
@@ -179,15 +196,11 @@ class Grid:
 
     def powers(self, h: Transfer) -> Array:
         """|H|² at some hundreds of frequencies, which are spread evenly."""
-        sizes = len(self.down.place), self.lengths[1] if self.volume else 1, self.shape[-1] / 2
-        first, middle, last = (_SPREAD * np.array(sizes)[:, None] + [[0], [0], [0.5]]).astype(int)
-        rows = self.down.place[first]
-        columns = middle * self.half + np.minimum(last, self.shape[-1] // 2)
-        if h.factor is not None:
-            kind = np.result_type(self.dtype, np.complex64)
-            return np.abs(h.stored.view(kind)[rows] * h.factor.view(kind)[columns]) ** 2
-        strips, lanes = np.divmod(columns, self.across.lanes)
-        return (h.stored[strips * len(self.down.place) + rows, :, lanes] ** 2).sum(axis=1)
+        middle = self.lengths[1] if self.volume else 1
+        rows, columns, entries = _sampled(self.down, middle, self.shape[-1], self.half)
+        if h.factor is None:
+            return _power(h.stored, entries)
+        return _power(h.stored, rows) * _power(h.factor, columns)
 
     def stiffness(self) -> dict[str, Array]:
         """The multiplier of ∇ᵀ∇, for wrapped differences, as the two terms that "divide" adds."""

@@ -113,7 +113,7 @@ class Pyramid:
         gain = _gains(self.filters[0].tobytes())[1]
         return gain ** (self.levels * len(self.shape)) if gain > 1 + 1e-9 else 1.0
 
-    @property
+    @cached_property
     def defect(self) -> float:
         """How far one pass is from orthogonal. Some filters are stored with few digits."""
         return max(abs(gain - 1) for gain in _gains(self.filters[0].tobytes()))
@@ -169,8 +169,8 @@ class Pyramid:
     def analysis(
         self, scale: int, image: Array, x: Array, scratch: Scratch, add: bool = False
     ) -> Task:
-        """Plan x (+)= the coefficients of an image at `scale`, which is at least 1."""
-        tasks = []
+        """Plan x (+)= the coefficients of an image at `scale`. To add, that is at least 1."""
+        tasks = [] if scale else [copying(image, self.lowpass(x, 0, scratch, ""))]
         for level in range(scale, 0, -1):
             low = self.lowpass(x, level - 1, scratch, "between")
             if add and level > 1:
@@ -184,11 +184,12 @@ class Pyramid:
         self, scale: int, x: Array, image: Array, scratch: Scratch,
         only: Sequence[tuple[int, tuple[int, ...]]] = (),
     ) -> Task:  # fmt: skip
-        """Plan the image at `scale`, which is at least 1, of the coefficients that lead `x`.
+        """Plan the image at `scale` of the coefficients that lead `x`.
 
         `only` may list, in order, the places of the blocks to use. The rest count as zero.
         """
-        tasks, coarsest = [], only[0][0] if only else 0
+        tasks = [] if scale else [copying(self.lowpass(x, 0, scratch, ""), image)]
+        coarsest = only[0][0] if only else 0
         for level in range(scale, max(coarsest - 1, 0), -1):
             low = self.lowpass(x, level - 1, scratch, "between")
             bands = {self.low: low} if coarsest < level else {}
@@ -213,6 +214,25 @@ class Pyramid:
         image = aligned(self.extended, x.dtype)
         self.synthesis(self.levels, x, image, Scratch())(threads)
         return np.ascontiguousarray(image[self.crop])
+
+
+def pyramid_for(shape: tuple[int, ...], wavelet: Any, levels: Any) -> Pyramid:
+    """The same `Pyramid` as lately, if the wavelet is given by name."""
+    named = type(wavelet) is str and type(levels) is int
+    return (_recent_pyramids if named else Pyramid)(shape, wavelet, levels)
+
+
+_recent_pyramids = lru_cache(maxsize=16)(Pyramid)
+
+
+def copying(source: Array, target: Array) -> Task:
+    """Plan a copy."""
+
+    def task(threads: int) -> float:
+        target[...] = source
+        return 0.0
+
+    return task
 
 
 def clearing(array: Array) -> Task:

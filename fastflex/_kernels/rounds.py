@@ -84,6 +84,26 @@ def shrink(
 
 
 @kernel
+def division_means(powers: Array, peak: float, rhos: Array, means: Array) -> float:
+    """For p = powers/peak and each ρ, the means of p/(p + ρ) and of p/(p + ρ)².
+
+    Returns the harmonic mean of `powers`.
+    """
+    scale = 1 / peak
+    for k in range(rhos.size):
+        passed = gain = 0.0
+        for i in range(powers.size):
+            inverse = 1 / (powers[i] * scale + rhos[k])
+            share = powers[i] * scale * inverse
+            passed, gain = passed + share, gain + share * inverse
+        means[0, k], means[1, k] = passed / powers.size, gain / powers.size
+    total = 0.0
+    for i in range(powers.size):
+        total += 1 / np.float64(powers[i])
+    return powers.size / total
+
+
+@kernel
 def lagged_residual(
     blurred: Array, observed: Array, mean: Array, shares: Array, squares: Array, first: int,
     last: int,

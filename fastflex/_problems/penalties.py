@@ -39,6 +39,8 @@ class Penalty(Compiled):
         for place, (name, given) in enumerate(list(vars(self).items())):
             if place == 1 and self._above is not None:
                 checked = number(name, given, above=self._above)
+            elif type(given) is float and 0 <= given < math.inf:
+                checked = given
             else:
                 checked = _parameter(name, given)
                 require_finite(name, np.asarray(checked))

@@ -118,7 +118,7 @@ def solve(
     plan = plan_for(schedule, problem, stepper)
     run = Run(stepper, plan, began)
 
-    def verdict(deadline: float = began + seconds) -> Status | None:
+    def verdict(deadline: float = began + seconds) -> "Status | None":
         if stepper.objective <= target:
             return "target"
         if tol > 0 and stepper.converged(tol):

@@ -15,7 +15,6 @@ from fastflex._solver.certificate import start_slope
 from fastflex._solver.interface import BlockProblem, State, Stepper
 from fastflex._solver.moves import Active, Proposal
 from fastflex._solver.plans import Adaptive, Plan, Planner, plan_for
-from fastflex._solver.rounds import Rounds
 from fastflex._solver.sets import Sets
 from fastflex._solver.stepper import ProximalStepper
 from fastflex._support.checks import Array
@@ -177,16 +176,15 @@ class Spells(Stepper, Planner):
             super().restore(state)
 
 
-class _Singly(Rounds):
+class _Singly(Plan):
     """One round at a time, so that a run can end at its target, in cycles like the plain steps'."""
 
     def __init__(self, splitting: Splitting) -> None:
-        count = len(splitting.everything.blocks)
-        super().__init__(count, min(count, Adaptive.MAX_PERIOD))
-        self.one = self.cycle.part(0, 1)
+        self.one = Sets.one(splitting.everything.blocks)
+        self.period = min(len(splitting.everything.table.kinds), Adaptive.MAX_PERIOD)
 
     def take(self, most: int) -> Sets:
-        self.position = (self.position + 1) % len(self.cycle)
+        self.position = (self.position + 1) % self.period
         return self.one
 
     def cut_short(self) -> None:

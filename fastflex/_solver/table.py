@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -70,6 +71,25 @@ def index_ranges(starts: Array, stops: Array) -> Array:
     return np.repeat(stops - lengths.cumsum(), lengths) + np.arange(lengths.sum())
 
 
+def _segments(*layout: bytes) -> tuple[Array, Array]:
+    """A table's `segments` and `first`, from the bytes of its `edges`, `kinds` and `offsets`."""
+    edges, kinds, offsets = (np.frombuffer(part, np.int64) for part in layout)
+    counts = np.where(kinds >= prox.GROUP, 1, -(-np.diff(edges) // SEGMENT))
+    first = np.concatenate([[0], counts.cumsum()])
+    blocks = np.repeat(np.arange(len(kinds)), counts)
+    skipped = (np.arange(first[-1]) - first[blocks]) * SEGMENT
+    starts = edges[blocks] + skipped
+    stops = np.append(starts[1:], edges[-1])
+    segments = np.column_stack([blocks, starts, stops, kinds[blocks], offsets.reshape(-1, 4)[blocks]])
+    segments[:, step.A] += skipped * segments[:, step.A_STRIDE]
+    segments[:, step.B] += skipped * segments[:, step.B_STRIDE]
+    return segments, first
+
+
+# Cutting costs a small image as much as two rounds.
+_FEW, _recent_segments = 64, lru_cache(maxsize=16)(_segments)
+
+
 @dataclass(frozen=True, eq=False)
 class PenaltyTable:
     """The penalties of blocks that lie one after another.
@@ -129,17 +149,9 @@ class PenaltyTable:
         cls, edges: Array, kinds: Array, convex: Array, offsets: Array, params: Array,
         foreign: dict[int, Any],
     ) -> "PenaltyTable":  # fmt: skip
-        whole = kinds >= prox.GROUP
-        counts = np.where(whole, 1, -(-np.diff(edges) // SEGMENT))
-        first = np.concatenate([[0], counts.cumsum()])
-        blocks = np.repeat(np.arange(len(kinds)), counts)
-        skipped = (np.arange(first[-1]) - first[blocks]) * SEGMENT
-        starts = edges[blocks] + skipped
-        stops = np.append(starts[1:], edges[-1])
-        segments = np.column_stack([blocks, starts, stops, kinds[blocks], offsets[blocks]])
-        segments[:, step.A] += skipped * segments[:, step.A_STRIDE]
-        segments[:, step.B] += skipped * segments[:, step.B_STRIDE]
-        return cls(edges, kinds, convex, offsets, params, foreign, segments.astype(np.int64), first)
+        layout = (np.asarray(part, np.int64).tobytes() for part in (edges, kinds, offsets))
+        segments, first = (_recent_segments if len(kinds) <= _FEW else _segments)(*layout)
+        return cls(edges, kinds, convex, offsets, params, foreign, segments, first)
 
     def head(self, count: int) -> "PenaltyTable":
         """The table of the first `count` blocks."""

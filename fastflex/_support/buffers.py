@@ -5,6 +5,7 @@ on page faults: NumPy asks for huge pages too, but does not start its arrays on 
 malloc, some freed memory is kept for the next array of its size, since clearing it costs as much.
 """
 
+import ctypes
 import math
 import mmap
 import weakref
@@ -38,6 +39,10 @@ def _huge_page() -> int:
     return 0
 
 
+def _address(raw: NDArray[np.uint8]) -> int:
+    return ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # `raw.ctypes` is far slower.
+
+
 def _release(memory: mmap.mmap) -> None:
     if len(memory) + sum(map(len, tuple(spare))) <= _KEPT_BYTES:
         spare.append(memory)
@@ -60,7 +65,7 @@ def _on_huge_pages(length: int, page: int, zero: bool) -> NDArray[np.uint8]:
     used = _take(size := max(length, covered) + page)
     memory = used or mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     raw = np.frombuffer(memory, np.uint8)
-    array = raw[(start := -raw.ctypes.data % page) : start + length]
+    array = raw[(start := -_address(raw) % page) : start + length]
     if not used:
         memory.madvise(mmap.MADV_HUGEPAGE, start, covered)
     elif zero:
@@ -83,4 +88,4 @@ def on_heap(shape: int | tuple[int, ...], dtype: Any, zero: bool = False) -> NDA
     """The same from NumPy's own memory, for work that mixes it with many of NumPy's arrays."""
     length = int(math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
     raw = (np.zeros if zero else np.empty)(length + _LINE, np.uint8)
-    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % _LINE)
+    return np.ndarray(shape, dtype, raw, -_address(raw) % _LINE)

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ Array = NDArray[Any]
 
 def real_array(name: str, value: Any) -> Array:
     """`value` as a non-empty array of real numbers, not copied."""
-    if np.ma.is_masked(value):
+    if type(value) is not np.ndarray and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them in first")
     try:
         array = np.asarray(value)
@@ -49,7 +50,7 @@ def frozen_copy(name: str, value: Any, dtype: DTypeLike | None = None) -> Array:
     """A finite, read-only, C-ordered copy in `dtype`, by default the working dtype of `value`."""
     array = real_array(name, value)
     copy = aligned(array.shape, working_dtype(array.dtype) if dtype is None else dtype)
-    with np.errstate(over="ignore"):
+    with nullcontext() if array.dtype == copy.dtype else np.errstate(over="ignore"):
         copy[...] = array
     require_finite(name, copy)
     copy.flags.writeable = False
@@ -66,7 +67,7 @@ def vector(name: str, value: Any, size: int, dtype: DTypeLike | None = None) -> 
 
 def integer(name: str, value: Any, least: int) -> int:
     """`value` as an int that is at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be an integer of at least {least}, not {value!r}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
@@ -77,7 +78,7 @@ def number(name: str, value: Any, *, least: float = -math.inf, above: float = -m
     """`value` as a finite float that is at least `least` and greater than `above`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, (float, int, numbers.Real)):
         raise TypeError(f"{name} must be a real number, not {value!r}")
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, not {value}")
