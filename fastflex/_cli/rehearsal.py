@@ -15,7 +15,7 @@ def _deblurring(dtype: Any) -> None:
     # A smaller picture would stay on one thread, and its kernels would not be bound in a `Call`.
     observed, psf = np.random.default_rng(0).random((1024, 1024)).astype(dtype), np.ones((3, 3))
     problem = ff.WaveletDeblurring(
-        observed, psf, approx=ff.Zero(), detail=ff.L1(0.1), boundary="zero"
+        observed, psf, approx=ff.Zero(), detail=ff.L1(0.1), boundary="reflect"
     )
     for schedule in (None, ff.schedules.Flex(2, 4)):
         problem.image(ff.solve(problem, schedule, max_iter=6, threads=2).x)

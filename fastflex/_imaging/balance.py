@@ -30,7 +30,7 @@ class Balance:
     """
 
     def __init__(self, powers: Array, peak: float, cautious: bool) -> None:
-        self.peak, self.fall = peak, 0.75 if cautious else 0.5
+        self.peak, self.cautious, self.fall = peak, cautious, 0.75 if cautious else 0.5
         means = np.empty((2, len(_RHOS)))
         # Where the blur keeps every frequency, a ρ below their gains would only slow the prox.
         harmonic = division_means(powers, peak, _RHOS, means)
@@ -44,6 +44,10 @@ class Balance:
         if not 0 < k < len(rising):
             return self.peak * _FALL ** max(k - 1, 0)
         return self.peak * _FALL ** (k - (rising[k] - value) / (rising[k] - rising[k - 1]))
+
+    def seen(self) -> float:
+        """The share of the image that the data hold, at a ρ of a thousandth of the peak."""
+        return self.shares[6]
 
     def better(self, rho: float, freedom: float) -> float:
         """The next ρ, after a prox that left this share free. It goes half way, and not far."""

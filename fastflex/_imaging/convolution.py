@@ -124,14 +124,18 @@ class Fourier(Convolution):
         if grid.dtype not in self._transfers:
             self._transfers[grid.dtype] = grid.transfer(self.psf, 1)
         job = grid.columns("adjoint" if adjoint else "multiply", self._transfers[grid.dtype])
-        margins = Margins(grid.image, self.shape, self.psf.shape, self.boundary)
+        margins = Margins(grid.buffer, self.shape, self.psf.shape, self.boundary)
+        outside = beyond(grid.image, self.shape) if adjoint else []
         padding = beyond(grid.view(self.extended), self.shape)
 
         def task(threads: int) -> float:
-            (margins.clear if adjoint else margins.extend)()
+            for part in outside:
+                part.fill(0)
+            if not adjoint:
+                margins.extend(threads)
             squares = grid.filter(job, threads)[1]
             if adjoint:
-                margins.fold()
+                margins.fold(threads)
             for part in padding:
                 part.fill(0)
             return squares

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from fastflex._imaging.coarse import first_rounds
 from fastflex._imaging.constants import WaveletConstants
 from fastflex._imaging.convolution import Banded, Convolution, checked_psf, convolution
 from fastflex._imaging.gram import Gram, gram_for
 from fastflex._imaging.noise import fitted_noise
 from fastflex._imaging.operators import lasting_wavelet
 from fastflex._imaging.pyramid import Pyramid, checked_shape, pyramid_for
-from fastflex._imaging.rounds import WaveletRounds
 from fastflex._imaging.separable import Scratch
 from fastflex._imaging.workspace import WaveletWorkspace
 from fastflex._kernels.vectors import combine
@@ -232,7 +232,7 @@ class WaveletDeblurring(ScaleProblem):
         free = options.automatic and options.accelerate and options.step is None
         if not free or self._pyramid.defect > 1e-9:  # Rounds rest on WWᵀ = I.
             return super()._stepper(options)
-        self._require_memory(6.5 if self._boundary == "periodic" else 11)
+        self._require_memory(6.5 if self._boundary == "periodic" else 8)
 
         def start_gradient() -> Array:
             return self._value_and_gradient(self._start(options.threads))[1]
@@ -241,7 +241,7 @@ class WaveletDeblurring(ScaleProblem):
             return ProximalStepper(self._workspace(options, x), start_gradient)
 
         rounds = partial(
-            WaveletRounds, self._observed, self._psf.astype(np.float64), self._boundary,
+            first_rounds, self._observed, self._psf.astype(np.float64), self._boundary,
             self._pyramid, self._table, options.threads,
         )  # fmt: skip
         x, fresh = self._first_iterate(options), options.x0 is None

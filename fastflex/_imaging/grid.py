@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastflex._imaging.fourier import PASS_WORK, forward, line
-from fastflex._kernels.fft import Columns, Line, Rows
+from fastflex._kernels.fft import Columns, Line, Residual, Rows
 from fastflex._kernels.jobs import Job
 from fastflex._kernels.runtime import launch
 from fastflex._support.buffers import aligned
@@ -78,6 +78,7 @@ class Transfer(NamedTuple):
 
     stored: Array
     factor: Array | None = None
+    real: bool = False  # Then `stored` has no imaginary parts, and half the size.
 
 
 class Grid:
@@ -107,10 +108,13 @@ class Grid:
         """The corner of the buffer that has this shape."""
         return self.buffer[(0,) * (3 - len(shape)) + tuple(map(slice, shape))]
 
+    def _rows(self, block: Array) -> Array:
+        return block.reshape(-1, block.shape[2]) if self.volume else block[0, : self.lengths[1]]
+
     def _passes(
         self, block: Array, inverse: bool, scale: float, source: Array | None = None
     ) -> list[Job]:
-        rows = block.reshape(-1, block.shape[2]) if self.volume else block[0, : self.lengths[1]]
+        rows = self._rows(block)
         real = rows[:, : self.shape[-1]] if source is None else source.reshape(len(rows), -1)
         jobs: list[Job] = [Rows(self.across, real, rows, inverse, scale)]
         if self.volume:
@@ -151,7 +155,7 @@ class Grid:
 
     def columns(self, operation: str, h: Transfer | None = None, **spectra: Any) -> Columns:
         """The job of an operation in _kernels/fft.h, on stored spectra that are given by name."""
-        spectra |= {"transfer": h.stored, "factor": h.factor} if h else {}
+        spectra |= {"gains" if h.real else "transfer": h.stored, "factor": h.factor} if h else {}
         sheet = self._sheet(self.buffer)
         return Columns(self.down, sheet, operation, self.shape[-1], self.half, **spectra)
 
@@ -162,10 +166,40 @@ class Grid:
         self.close(threads)
         return job.sums()
 
-    def spectrum(self) -> Array:
+    def spectrum(self, parts: int = 2) -> Array:
         """Room for a stored spectrum. Its last two axes are real or imaginary part, and lane."""
         count = math.prod(self.lengths[:2]) * self.half // self.across.lanes
-        return aligned((count, 2, self.across.lanes), self.dtype)
+        return aligned((count, parts, self.across.lanes), self.dtype)
+
+    def load(
+        self, image: Array, h: Transfer, threads: int, state: Array | None = None, **weights: float
+    ) -> tuple[Transfer, Array, tuple[float, float]]:
+        """H and the data's spectrum y in their leanest form for ‖Hx - y‖, and the sums of a
+        "descend" from x = y. That moves a `state` too, if there is one."""
+        target, gains = self.spectrum(), self.spectrum(1) if h.factor is None else None
+        job = self.columns("load", h, other=target, state=state, gains=gains)
+        job.weigh(**weights)
+        self.open_from(image, threads)
+        self.run(job, threads)
+        return h if gains is None else Transfer(gains, real=True), target, job.sums()
+
+    def residual(self, observed: Array, threads: int) -> Callable[[], float]:
+        """Plan closing the grid, subtracting `observed` from its corner, clearing the rest, and
+        opening it again. The plan returns the residual's squared norm."""
+        rows, data = (
+            self._rows(self.buffer[: self.lengths[0]]),
+            observed[(None,) * (3 - observed.ndim)],
+        )
+        period = self.buffer.shape[1]
+        job = Residual(self.across, data, rows, period, self.scale)
+        jobs = [*self._closing[:-1], job, *self._opening[1:]]
+
+        def task() -> float:
+            for each in jobs:
+                self.run(each, threads)
+            return job.squares()
+
+        return task
 
     def transfer(self, kernel: Array, threads: int) -> Transfer:
         """The multiplier of a convolution with `kernel`, whose centre is at `size // 2`."""

@@ -1,14 +1,22 @@
 """A boundary as a margin round the image, on a larger periodic grid."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from fastflex._imaging.bands import source_of
 from fastflex._imaging.fourier import fast_size
+from fastflex._kernels import margins
+from fastflex._kernels.runtime import Call, launch
 from fastflex._support.checks import Array
 
 # Where less than about this share of the PSF lies within the image, a guess leans to the mean.
 _DOUBT = 0.05
+# The time that a pixel of the margin takes, in multiply-adds.
+_WORK = 60
 
 
 def fourier_grid(taps: Sequence[int], shape: tuple[int, ...], boundary: str) -> tuple[int, ...]:
@@ -42,42 +50,64 @@ def brightened(observed: Array, psf: Array) -> Array:
     return (observed + _DOUBT * observed.mean()) / (covered + _DOUBT * whole)
 
 
-def _mirrors(length: int, taps: int, size: int) -> Iterator[tuple[slice, slice]]:
-    """Runs of the margin along one axis, and the runs of pixels that a reflection puts there."""
-    low, high = taps // 2 + 1 - taps, length + taps // 2
-    for fold in range(low // length, -(-high // length)):
-        start, stop = max(low, fold * length), min(high, (fold + 1) * length)
-        first, last = start - fold * length, stop - fold * length
-        mirrored = slice(-1 - first, -1 - last, -1) if fold % 2 else slice(first, last)
-        if fold:
-            yield slice(start % size, start % size + stop - start), mirrored
+class _Layout(NamedTuple):
+    """The tables that _kernels/margins.py describes."""
+
+    sizes: Array
+    sources: Array
+    counts: Array
+    firsts: Array
+    columns: Array
+
+
+@lru_cache(maxsize=16)
+def _layout(shape: tuple[int, ...], taps: tuple[int, ...], boundary: str) -> _Layout:
+    lengths = fourier_grid(taps, shape, boundary)
+    sizes = np.array([(1, 1, *each)[-3:] for each in (shape, lengths)])
+    sources, counts = np.zeros((2, 3, max(lengths)), np.int64)
+    for axis, (n, size, k) in enumerate(zip(*sizes.tolist(), (1, 1, *taps)[-3:], strict=True)):
+        positions = np.arange(size) if size == n else np.arange(k // 2 + 1 - k, n + k // 2)
+        sources[axis], found = -1, source_of(positions, n, boundary)
+        sources[axis, positions % size] = found
+        counts[axis, :n] = np.bincount(found[found >= 0], minlength=n)
+    planes, rows, width = sizes[0]
+    columns, whole = np.flatnonzero(counts[2] > 1), np.outer(counts[0, :planes], counts[1, :rows])
+    firsts = np.append(0, np.where(whole > 1, width, len(columns)).cumsum())
+    return _Layout(sizes, sources, counts, firsts, columns)
 
 
 class Margins:
-    """E, which extends the corner `shape` of `grid` over the rest, and its adjoint."""
+    """E, which extends the corner `shape` of `grid` over the rest, and its adjoint.
+
+    `grid` has three axes. With `rim`, the pixels that E repeats each have a number in `pull`.
+    """
 
     def __init__(
-        self, grid: Array, shape: tuple[int, ...], taps: Sequence[int], boundary: str
-    ) -> None:
-        self.outside, self.pairs = beyond(grid, shape), []
-        #: For each axis, how many times each pixel stands on the grid.
-        self.counts = [np.ones(n, np.int32) for n in shape]
-        for axis, length in enumerate(shape if boundary == "reflect" else ()):
-            layers = np.moveaxis(grid, axis, 0)
-            for there, here in _mirrors(length, taps[axis], len(layers)):
-                self.pairs.append((layers[there], layers[:length][here]))
-                self.counts[axis][here] += 1
+        self, grid: Array, shape: tuple[int, ...], taps: tuple[int, ...], boundary: str,
+        rim: bool = False,
+    ) -> None:  # fmt: skip
+        self.layout = layout = _layout(shape, taps, boundary)
+        self.rows = [math.prod(sizes[:2]) for sizes in layout.sizes.tolist()]
+        self.work = _WORK * (math.prod(layout.sizes[1].tolist()) - math.prod(shape))
+        self.repeats = bool(layout.firsts[-1])
+        self.pull = np.zeros(layout.firsts[-1] * rim, grid.dtype)
+        self.numbers = np.zeros(3, grid.dtype)
+        self._extending = Call(margins.extend, grid, *layout, self.pull, self.numbers)
+        self._folding = Call(margins.fold, grid, *layout, self.pull, self.numbers)
 
-    def clear(self) -> None:
-        for part in self.outside:
-            part.fill(0)
+    @property
+    def counts(self) -> list[Array]:
+        """For each of three axes, how many times each pixel stands on the grid."""
+        return [each[:n] for each, n in zip(self.layout.counts, self.layout.sizes[0], strict=True)]
 
-    def extend(self) -> None:
-        self.clear()
-        for there, here in self.pairs:
-            there[...] = here
+    def extend(self, threads: int, kept: float = 1.0, added: float = 0.0) -> None:
+        """Apply E. `pull` becomes `kept` times itself, and `added` times the rim."""
+        if self.work:
+            self.numbers[:2] = kept, added
+            launch(self._extending, self.rows[1], threads, self.work)
 
-    def fold(self) -> None:
+    def fold(self, threads: int, plain: bool = False) -> None:
         """Apply the adjoint. What the margin then holds has no meaning."""
-        for there, here in self.pairs:
-            here += there
+        if self.repeats:
+            self.numbers[2] = plain
+            launch(self._folding, self.rows[0], threads, self.work)

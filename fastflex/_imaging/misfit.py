@@ -1,33 +1,25 @@
 """The half of a splitting round that sees the data: ½‖Au - y‖², for the image u on a `Grid`.
 
-docs/method.md derives the formulas, and _kernels/fft_filters.h has the one that moves the state.
+docs/method.md derives the formulas, and _kernels/fft_filters.h has those that move the state.
 """
 
 import math
 from abc import ABC, abstractmethod
-from functools import reduce
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fastflex._imaging.grid import Grid
-from fastflex._imaging.margins import Margins, fourier_grid
-from fastflex._kernels import rounds
+from fastflex._imaging.grid import Grid, Transfer
+from fastflex._imaging.margins import Margins, brightened, fourier_grid
 from fastflex._kernels.fft import Columns
-from fastflex._kernels.runtime import Call, launch
-from fastflex._solver.interface import Saved
-from fastflex._support.buffers import aligned
+from fastflex._solver.interface import Saved, State
 from fastflex._support.checks import Array
 
-
-def split_weight(psf: Array) -> float:
-    """μ, the weight on splitting off the blurred image.
-
-    At 1 the interior would converge fastest, but pixels that the data barely see would crawl. A
-    lopsided PSF has more of those, so μ rises with the PSF's likeness to its mirror images.
-    """
-    likeness = min(float((psf * np.flip(psf, axis)).sum()) for axis in range(psf.ndim))
-    return 0.2 + 0.22 * (likeness / float((psf**2).sum())) ** 2
+# The weight on splitting off the blurred image is _MU/√(1 + |H|²/(_KNEE·ρ)).
+_MU, _KNEE = 0.75, 3.0
+# The residual's mean moves by this share of the rest of a round. At ½, as in ADMM, edges can ring.
+_LAG = 0.42
 
 
 class Turn(NamedTuple):
@@ -44,9 +36,13 @@ class Turn(NamedTuple):
 
 
 class Misfit(Saved, ABC):
-    """Holds the state of the splitting as a spectrum, and passes images through its `grid`."""
+    """Holds the state of the splitting as a `spectrum`, and passes images through its `grid`."""
 
-    saved: tuple[str, ...] = ("spectrum", "buffer")
+    saved: tuple[str, ...] = ("spectrum",)
+    grid: Grid
+    transfer: Transfer
+    spectrum: Array
+    threads: int
     #: Whether the residual that `turn` returns is the norm of a subgradient of the objective.
     certifies: bool
     #: The over-relaxation that suits it, and the first ρ as a share of the largest |H|².
@@ -55,17 +51,33 @@ class Misfit(Saved, ABC):
     #: A bound on ‖A‖², as a multiple of the largest |H|².
     excess = 1.0
 
-    def __init__(self, grid: Grid, psf: Array, threads: int) -> None:
-        self.grid, self.threads, self.buffer = grid, threads, grid.buffer
-        self.transfer, self.spectrum = grid.transfer(psf, threads), grid.spectrum()
+    @abstractmethod
+    def begin(self, turn: Turn | None) -> float | None:
+        """Take up memory. With a `turn`, take that from u = y, and return the misfit of y."""
+
+    @abstractmethod
+    def start_slope(self) -> float:
+        """The norm of the gradient at u = y."""
 
     @abstractmethod
     def turn(self, turn: Turn) -> tuple[float, float]:
         """Read u from the grid, and move the state. Return the misfit of u, and a residual²."""
 
+    @abstractmethod
+    def gradient(self) -> None:
+        """Replace u on the grid by its gradient. Only `recall` or a turn can follow."""
+
     def emit(self) -> None:
         """Put on the grid the point at which the prox is taken."""
         self.grid.close(self.threads)
+
+    def recall(self) -> None:
+        """Leave the grid as the last turn did."""
+        self.grid.run(self.grid.columns("pass", kept=self.spectrum, recall=True), self.threads)
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.recall()
 
 
 class PeriodicMisfit(Misfit):
@@ -74,88 +86,120 @@ class PeriodicMisfit(Misfit):
     certifies, alpha, first = True, 1.6, 1e-3
 
     def __init__(self, observed: Array, psf: Array, room: tuple[int, ...], threads: int) -> None:
-        super().__init__(Grid(observed.shape, observed.dtype, room), psf, threads)
-        self.target = self.grid.spectrum()
-        self.observed, self.job = observed, self._job("descend")
+        self.observed, self.threads = observed, threads
+        self.grid = Grid(observed.shape, observed.dtype, room)
+        self.transfer = self.grid.transfer(psf, threads)
 
-    def _job(self, operation: str, **more: Array) -> Columns:
-        spectra = {"other": self.target, "state": self.spectrum, **more}
-        return self.grid.columns(operation, self.transfer, **spectra)
-
-    def load(self, turn: Turn | None) -> tuple[float, float]:
-        """Transform the data. If a `turn` is given, take it from u = y in the same pass."""
-        self.grid.open_from(self.observed, self.threads)
-        return self._take(
-            turn or Turn(1), self._job("descend" if turn else "keep", kept=self.target)
+    def begin(self, turn: Turn | None) -> float | None:
+        self.spectrum = self.grid.spectrum()
+        state, rho = (self.spectrum, turn.rho) if turn else (None, 1.0)
+        self.transfer, self.target, (squares, self.slope) = self.grid.load(
+            self.observed, self.transfer, self.threads, state, alpha=1, mu=1, rho=rho
         )
+        return squares / 2 if turn else None
+
+    @cached_property
+    def _descent(self) -> Columns:
+        return self.grid.columns("descend", self.transfer, other=self.target, state=self.spectrum)
+
+    def start_slope(self) -> float:
+        return math.sqrt(self.slope)
 
     def turn(self, turn: Turn) -> tuple[float, float]:
+        self._descent.weigh(turn.former, turn.carry, turn.alpha, turn.curved, turn.rho)
         self.grid.open(self.threads)
-        return self._take(turn, self.job)
-
-    def _take(self, turn: Turn, job: Columns) -> tuple[float, float]:
-        job.weigh(turn.former, turn.carry, turn.alpha, turn.curved, turn.rho)
-        self.grid.run(job, self.threads)
-        squares, residual = job.sums()
+        self.grid.run(self._descent, self.threads)
+        squares, residual = self._descent.sums()
         return squares / 2, residual
+
+    def gradient(self) -> None:
+        self.grid.filter(self.grid.columns("slope", self.transfer, other=self.target), self.threads)
 
 
 class EmbeddedMisfit(Misfit):
     """A is a periodic blur on a larger grid, between an extension E and a crop.
 
-    The blurred image is split off as well, with the weight μ. What is left of its state is a
-    running `mean` of the residual. A reflection counts the pixels of its `rim` more than once, so
+    The blurred image is split off as well. What is left of its state is the spectrum of a running
+    mean of the residual, `lagged`. A reflection counts the pixels of its rim more than once, so
     the prox would need uneven steps. `pull` evens them out: it is the last prox's move there.
     """
 
-    saved = (*Misfit.saved, "mean", "pull", "curved")
-    # Started gently, since the margin is at first a guess, whose errors a small ρ would ring with.
-    certifies, alpha, first = False, 1.4, 5e-3
+    saved = (*Misfit.saved, "lagged", "pull", "curved")
+    certifies, alpha, first = False, 1.35, 2e-3
 
     def __init__(
         self, observed: Array, psf: Array, boundary: str, room: tuple[int, ...], threads: int
     ) -> None:
-        grid = Grid(fourier_grid(psf.shape, observed.shape, boundary), observed.dtype, room)
-        super().__init__(grid, psf, threads)
-        self.margins = Margins(grid.image, observed.shape, psf.shape, boundary)
-        self.mu = split_weight(psf)
-        kept, data = grid.spectrum(), observed[(None,) * (3 - observed.ndim)]
-        self.blur = grid.columns("multiply", self.transfer, kept=kept)
-        self.job = grid.columns("correct", self.transfer, other=kept, state=self.spectrum)
-        self.mean, self.shares = aligned(data.shape, data.dtype, zero=True), np.empty(2, data.dtype)
-        self.squares = np.empty(math.prod(data.shape[:2]))
-        arguments = (self.buffer, data, self.mean, self.shares, self.squares)
-        self.lagged = Call(rounds.lagged_residual, *arguments)
-        self.flat, self.rim, self.counts = self.buffer.ravel(), np.arange(0), np.ones(0, data.dtype)
-        if self.margins.pairs:
-            counts = reduce(np.multiply.outer, self.margins.counts).reshape(data.shape)
-            places = np.unravel_index(np.flatnonzero(counts > 1), data.shape)
-            self.rim = np.ravel_multi_index(places, self.buffer.shape)
-            self.counts, self.excess = counts[places].astype(data.dtype), float(counts.max())
-        self.pull, self.curved = np.zeros_like(self.counts), True
+        self.observed, self.psf, self.boundary, self.threads = observed, psf, boundary, threads
+        self.grid = grid = Grid(
+            fourier_grid(psf.shape, observed.shape, boundary), observed.dtype, room
+        )
+        self.transfer, self.inside = grid.transfer(psf, threads), grid.view(observed.shape)
+        self.margins = Margins(grid.buffer, observed.shape, psf.shape, boundary, rim=True)
+        self.excess = float(math.prod(self.margins.layout.counts.max(axis=1).tolist()))
+        self.spectrum, self.lagged = grid.spectrum(), grid.spectrum()
+        self.relax = grid.columns("relax", self.transfer, state=self.spectrum)
+        self.correct = grid.columns(
+            "correct", self.transfer, other=self.lagged, state=self.spectrum
+        )
+        self.subtract = grid.residual(observed, threads)
+        self.pull, self.curved = self.margins.pull, True
+
+    def begin(self, turn: Turn | None) -> float | None:
+        if not turn:
+            return None
+        self.inside[...] = self.observed
+        if self.boundary != "zero":
+            return self.turn(turn)[0]
+        squares = self._residual(self.grid.columns("multiply", self.transfer))
+        self.inside[...] = brightened(self.observed, self.psf)  # The state may begin anywhere.
+        self.turn(turn)
+        return squares / 2
+
+    def _residual(self, blur: Columns, *rim: float) -> float:
+        """Leave the grid open on the residual of u, and return its squared norm."""
+        self.margins.extend(self.threads, *rim)
+        self.grid.open(self.threads)
+        self.grid.run(blur, self.threads)
+        return self.subtract()
 
     def turn(self, turn: Turn) -> tuple[float, float]:
-        grid, threads = self.grid, self.threads
-        rim, self.curved = self.flat[self.rim], turn.curved
-        self.pull[:] = turn.carry * (self.pull - rim) if turn.curved else rim
-        self.margins.extend()
-        grid.filter(self.blur, threads)
-        mu = self.mu * turn.curved
-        share = 2 * mu / (1 + mu) if turn.former else mu or 1.0
-        self.shares[:] = share, share * turn.alpha / 2 if turn.former else float(not mu)
-        launch(self.lagged, len(self.squares), threads, 3 * self.mean.nbytes)
-        self.margins.clear()
-        self.job.weigh(turn.former, turn.carry, turn.alpha, mu, turn.rho)
-        grid.open(threads)
-        grid.run(self.job, threads)
-        return float(self.squares.sum()) / 2, self.job.sums()[1]
+        self.curved, softness = turn.curved, 1 / (_KNEE * turn.rho)
+        weights = turn.former, turn.carry, turn.alpha, _MU * turn.curved, turn.rho, softness
+        self.relax.weigh(*weights)
+        self.correct.weigh(*weights, _LAG * turn.alpha)
+        squares = self._residual(
+            self.relax, *((turn.carry, -turn.carry) if turn.curved else (0, 1))
+        )
+        self.grid.run(self.correct, self.threads)
+        return squares / 2, 0.0
 
     def emit(self) -> None:
         super().emit()
-        self.margins.fold()
-        folded = self.flat[self.rim]
-        if self.curved:
-            self.pull += (folded - self.pull) / self.counts
-        else:  # A plain step takes u once, and the gradient from all its copies.
-            self.pull[:] = folded - (self.counts - 1) * self.pull
-        self.flat[self.rim] = self.pull
+        # A plain step takes u once, and the gradient from all its copies.
+        self.margins.fold(self.threads, plain=not self.curved)
+
+    def gradient(self) -> None:
+        grid, threads = self.grid, self.threads
+        self._residual(grid.columns("multiply", self.transfer))
+        grid.run(grid.columns("adjoint", self.transfer), threads)
+        grid.close(threads)
+        Margins(grid.buffer, self.observed.shape, self.psf.shape, self.boundary).fold(threads)
+
+    def start_slope(self) -> float:
+        self.inside[...] = self.observed
+        self.gradient()
+        squares = np.einsum(
+            self.inside, axes := [*range(self.inside.ndim)], self.inside, axes, [], dtype=float
+        )
+        self.recall()
+        return math.sqrt(squares)
+
+    def restore(self, state: State) -> None:
+        if "mean" in state:  # Format 3 has the mean as pixels.
+            self.grid.image.fill(0)
+            self.inside[...] = state["mean"].reshape(self.inside.shape)
+            self.grid.open(self.threads)
+            self.grid.run(self.grid.columns("keep", kept=self.lagged), self.threads)
+            state = state | {"lagged": self.lagged}
+        super().restore(state)

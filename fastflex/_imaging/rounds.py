@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from fastflex._imaging.balance import Balance
-from fastflex._imaging.grid import peak_power
-from fastflex._imaging.margins import beyond, brightened
-from fastflex._imaging.misfit import EmbeddedMisfit, Misfit, PeriodicMisfit, Turn
+from fastflex._imaging.margins import beyond
+from fastflex._imaging.misfit import Misfit, Turn
 from fastflex._imaging.pyramid import Pyramid
 from fastflex._imaging.separable import Scratch
 from fastflex._kernels import rounds, step
@@ -32,60 +31,57 @@ _RAISE, _EASE = 2.0, 0.8
 class WaveletRounds(Splitting):
     """A round takes the prox of the state as the new x, and then moves the state.
 
-    The state lives in the `misfit`, but for the pixels that pad an awkward shape. No data bear on
-    those, so their state is simply an `extra` array. `fresh` says that x is the default start.
+    It acts on the coefficients of a `scale`. The state lives in the `misfit`, but for the pixels
+    that pad an awkward shape. No data bear on those, so their state is simply an `extra` array.
     """
 
-    saved = ("point", "total", "residual", "rho", "pending", "wary", "count", "extra")
+    saved: tuple[str, ...] = (
+        "point", "total", "residual", "rho", "pending", "wary", "count", "extra", "subgradient",
+    )  # fmt: skip
 
     def __init__(
-        self, observed: Array, psf: Array, boundary: str, pyramid: Pyramid, table: PenaltyTable,
-        threads: int, x: Array, fresh: bool,
+        self, misfit: Misfit, balance: Balance, pyramid: Pyramid, table: PenaltyTable, x: Array,
+        scale: int,
     ) -> None:  # fmt: skip
-        self.point, self.table, self.threads = x, table, threads
-        self.misfit: Misfit = (
-            PeriodicMisfit(observed, psf, pyramid.extended, threads)
-            if boundary == "periodic"
-            else EmbeddedMisfit(observed, psf, boundary, pyramid.extended, threads)
-        )
-        self.certifies = self.misfit.certifies and pyramid.defect < 1e-14
-        grid = self.misfit.grid
-        powers = grid.powers(self.misfit.transfer)
-        peak, cautious = peak_power(psf, grid.shape), not table.convex.all()
-        self.balance = Balance(powers, peak, cautious)
-        self.alpha = min(self.misfit.alpha, _CAUTIOUS_ALPHA) if cautious else self.misfit.alpha
-        self.plain = Turn(peak * self.misfit.excess / SAFETY, curved=False)
-        image, scratch = grid.view(pyramid.extended), Scratch()
-        self.trial, self.padding = aligned(x.size, x.dtype), beyond(image, observed.shape)
-        self.extra = np.zeros(x.size - observed.size, x.dtype)
-        self.analysis = pyramid.analysis(pyramid.levels, image, self.trial, scratch)
-        self.synthesis = pyramid.synthesis(pyramid.levels, x, image, scratch)
-        self.everything, self.tau = Active(np.arange(len(table.kinds)), table), np.empty(1)
+        self.point, self.table, self.threads = x, table, misfit.threads
+        self.misfit, self.balance = misfit, balance
+        self.exact = pyramid.defect < 1e-14  # Whether Wᵀ undoes W to the last digits.
+        self.certifies = misfit.certifies and self.exact
+        self.alpha = min(misfit.alpha, _CAUTIOUS_ALPHA) if balance.cautious else misfit.alpha
+        self.plain = Turn(balance.peak * misfit.excess / SAFETY, curved=False)
+        image, scratch = misfit.grid.view(pyramid.shapes[scale]), Scratch()
+        self.trial, self.padding = aligned(image.size, x.dtype), beyond(image, pyramid.shape)
+        self.extra = np.zeros(sum(part.size for part in self.padding), x.dtype)
+        self.analysis = pyramid.analysis(scale, image, self.trial, scratch)
+        self.synthesis = pyramid.synthesis(scale, x, image, scratch)
+        self.everything = Active(np.arange(pyramid.hierarchy[scale][-1] + 1), table)
+        self.tau = np.empty(1)
         buffers = (x, self.trial, table.segments, table.params, self.tau)
         self.shrink = Call(rounds.shrink, *buffers, self.everything.compiled, self.everything.sums)
+        # Of a penalty that is not ours, only what its prox left behind is known to be one.
+        self.subgradient = np.zeros(x.size if table.foreign and not self.certifies else 0, x.dtype)
+        self._left: dict[int, Array] = {}
 
         # `rho` suits the problem, and the state is ready for a prox with the step 1/`pending`.
-        self.rho, self.pending = max(self.misfit.first * peak, self.balance.first), 0.0
+        self.rho = self.pending = max(misfit.first * balance.peak, balance.first)
         self.residual, self.wary, self.count = math.inf, 0.0, 0
-        self._begin(observed, psf, boundary, fresh)
 
-    def _begin(self, observed: Array, psf: Array, boundary: str, fresh: bool) -> None:
-        """Evaluate x. The first round is a Newton step if x is `fresh`, and else a plain one."""
+    def begin(self, fresh: bool) -> None:
+        """Evaluate x. The first round is a Newton step if x is the default start, else plain."""
         turn = Turn(self.rho) if fresh else self.plain
-        shortcut = fresh and self.certifies and not self.padding
-        if isinstance(self.misfit, PeriodicMisfit):
-            smooth, squares = self.misfit.load(turn if shortcut else None)
-        if not shortcut:
-            smooth, squares = self._turn(turn)
-        if fresh and boundary == "zero":  # x stays the start, but the state may begin anywhere.
-            self.misfit.grid.view(observed.shape)[...] = brightened(observed, psf)
-            self.misfit.turn(turn)
-        self.pending = turn.rho
+        is_observed = fresh and not self.padding and self.exact
+        smooth = self.misfit.begin(turn if is_observed else None)
+        self._settle(self._turn(turn)[0] if smooth is None else smooth, fresh)
+
+    def _settle(self, smooth: float, fresh: bool) -> None:
+        """Take note of f at the start."""
         self.total = smooth + float(self.table.values(self.point, self.threads).sum())
-        self.start_slope = math.sqrt(squares) if fresh and self.certifies else None
         self.slope_bound = math.sqrt(2 * smooth * self.plain.rho) if fresh else math.inf
-        largest = float(np.finfo(observed.dtype).max)
-        self.usable = math.isfinite(smooth + squares) and self.balance.peak * largest > 1e12
+        largest = float(np.finfo(self.point.dtype).max)
+        self.usable = math.isfinite(smooth) and self.balance.peak * largest > 1e12
+
+    def start_slope(self) -> float:
+        return self.misfit.start_slope()
 
     def _turn(self, turn: Turn) -> tuple[float, float]:
         """Move the state on from x. Return f(x), and the squared residual."""
@@ -118,7 +114,7 @@ class WaveletRounds(Splitting):
         if former == self.rho:
             self.rho = max(self.balance.better(former, freedom / self.point.size), self.wary)
         smooth, squares = self._turn(Turn(self.rho, former, self.alpha))
-        self._made = smooth + value, math.sqrt(squares)
+        self._made = smooth + value, math.sqrt(squares if self.certifies else former**2 * move)
         return Move(smooth, smooth + value - self.total, former * move)
 
     def _shrink(self, active: Active, tau: float) -> list[float]:
@@ -133,6 +129,8 @@ class WaveletRounds(Splitting):
             nudge = 1e-3 * np.abs(v).mean() * np.random.default_rng(0).choice([-1, 1], v.size)
             answer = dot(foreign_prox(penalty, v + nudge, tau) - new, nudge)
             freedom = v.size * answer / (dot(nudge, nudge) or 1.0)
+            if self.subgradient.size:
+                self._left[block] = (v - new) / tau
             self.point[here], self.trial[here] = new, old
             value = foreign_value(penalty, self.point[here], projected=True)
             active.sums[row, :3] = value, freedom, dot(new - old, new - old)
@@ -141,34 +139,43 @@ class WaveletRounds(Splitting):
     def keep(self, active: Active, move: Move) -> None:
         self.total, self.residual = self._made
         self.wary *= _EASE
+        for block, left in self._left.items():
+            self.subgradient[self.table.block(block)] = left
 
     def drop(self, active: Active) -> None:
-        self.point[:] = self.trial
+        self.point[: self.trial.size] = self.trial
         self.wary = min(_RAISE / self.tau[0].item(), self.balance.peak)
 
     def stationarity(self) -> float:
         if self.certifies or math.isinf(self.residual):
             return self.residual
-        # A plain step's forward point gives the gradient, and uses up the state.
-        state = {} if self.finished else {k: np.copy(v) for k, v in self.state().items()}
-        self._turn(self.plain)
-        self._forward_point()
-        gradient, table = np.subtract(self.point, self.trial, out=self.trial), self.table
-        gradient *= self.plain.rho
-        if state:
-            self.restore(state)
+        self.synthesis(self.threads)
+        self.misfit.gradient()
+        for part in self.padding:
+            part.fill(0)
+        self.analysis(self.threads)
+        if not self.finished:
+            self.misfit.recall()
+        gradient, table = self.trial, self.table
         taus = np.full(len(table.kinds), 1 / self.plain.rho)
         arguments = (self.point, gradient, table.segments, table.params, taus)
-        squares = table.run(step.certify, arguments, self.everything.compiled, self.threads)
-        # For a penalty that is not ours, only the splitting knows a subgradient.
-        return math.hypot(math.sqrt(squares.sum()), self.residual if table.foreign else 0.0)
+        squares = table.run(step.certify, arguments, self.everything.compiled, self.threads).sum()
+        for here in map(table.block, table.foreign):
+            squares += dot(part := gradient[here] + self.subgradient[here], part)
+        return math.sqrt(squares)
 
     def state(self) -> State:
         return super().state() | self.misfit.state()
 
     def restore(self, state: State) -> None:
+        if (
+            "subgradient" not in state
+        ):  # Format 3 has none, so it is not known until a round stands.
+            unknown = {"residual": math.inf} if self.subgradient.size else {}
+            state = state | {"subgradient": self.subgradient, **unknown}
         super().restore(state)
-        if state["spectrum"].shape[-1] == self.misfit.spectrum.shape[-1]:
+        lanes = self.misfit.spectrum.shape[-1]
+        if (state["spectrum"].shape[-1], bool(state.get("opening"))) == (lanes, self.opening):
             self.misfit.restore(state)
         else:  # A CPU with other vectors laid out the state, so the splitting starts anew from x.
             self._turn(self.plain)

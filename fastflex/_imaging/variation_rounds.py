@@ -14,7 +14,6 @@ import numpy as np
 
 from fastflex._imaging.grid import Grid, peak_power
 from fastflex._imaging.margins import Margins, brightened, fourier_grid
-from fastflex._imaging.misfit import split_weight
 from fastflex._kernels import variation
 from fastflex._kernels.runtime import Call, launch
 from fastflex._solver.certificate import start_slope
@@ -42,6 +41,16 @@ class Model(NamedTuple):
     weight: float
     boundary: str
     nonnegative: bool
+
+
+def _split_weight(psf: Array) -> float:
+    """μ, the weight on splitting off the blurred image.
+
+    At 1 the interior would converge fastest, but pixels that the data barely see would crawl. A
+    lopsided PSF has more of those, so μ rises with the PSF's likeness to its mirror images.
+    """
+    likeness = min(float((psf * np.flip(psf, axis)).sum()) for axis in range(psf.ndim))
+    return 0.2 + 0.22 * (likeness / float((psf**2).sum())) ** 2
 
 
 class _Split:
@@ -83,12 +92,12 @@ class VariationStepper(Stepper):
         observed, psf = model.observed, model.psf
         self.model, self.threads, self.evaluate = model, threads, evaluate
         self.embedded = model.boundary != "periodic"
-        self.mu = split_weight(psf) if self.embedded else 1.0
+        self.mu = _split_weight(psf) if self.embedded else 1.0
         self.grid = grid = Grid(
             fourier_grid(psf.shape, observed.shape, model.boundary), observed.dtype
         )
         self.pulled, self.inside = grid.image, grid.view(observed.shape)
-        self.transfer, self.target = grid.transfer(psf, threads), grid.spectrum()
+        self.transfer = grid.transfer(psf, threads)
         self.peak, self.carry, self.count = peak_power(psf, grid.shape), 0.0, 0
         self.point, self.residual = aligned(observed.shape, grid.dtype), math.inf
         self.point[...] = observed if x0 is None else x0
@@ -102,7 +111,8 @@ class VariationStepper(Stepper):
         )
         dark = x0 is None and model.boundary == "zero"
         self.inside[...] = brightened(observed, psf) if dark else self.point
-        Margins(grid.image, observed.shape, psf.shape, model.boundary).extend()
+        if self.embedded:
+            Margins(grid.buffer, observed.shape, psf.shape, model.boundary).extend(threads)
         self.image = self._image_split() if held else None
         self._lay_out_slopes()
         variation, energy, _ = self._advance_slopes(1.0, 0.0)
@@ -124,14 +134,11 @@ class VariationStepper(Stepper):
     def _load(self, start_gradient: Callable[[], Array]) -> tuple[float, float]:
         """Store the data's spectrum. Return the misfit and ‖∇f‖ at the default start."""
         if self.embedded:
+            self.target = self.grid.spectrum()
             return math.nan, start_slope(start_gradient)
-        grid = self.grid
-        spectra = {"kept": self.target, "other": self.target, "state": grid.spectrum()}
-        job = grid.columns("descend", self.transfer, **spectra)
-        job.weigh(rho=1.0)
-        grid.open_from(self.model.observed, self.threads)
-        grid.run(job, self.threads)
-        squares, slope = job.sums()
+        self.transfer, self.target, (squares, slope) = self.grid.load(
+            self.model.observed, self.transfer, self.threads
+        )
         return squares / 2, math.sqrt(slope)
 
     def _lay_out_slopes(self) -> None:
@@ -152,17 +159,20 @@ class VariationStepper(Stepper):
     def _image_split(self) -> _Split:
         """Its prox is the projection on extended images that keep the constraint."""
         split, model = _Split(self.grid.image), self.model
-        margins = Margins(split.point, model.observed.shape, model.psf.shape, model.boundary)
+        cells = split.point[(None,) * (3 - split.point.ndim)]
+        margins = Margins(cells, model.observed.shape, model.psf.shape, model.boundary)
         inside = split.point[tuple(map(slice, model.observed.shape))]
-        counts = reduce(np.multiply.outer, margins.counts) if margins.pairs else None
+        counts = (
+            reduce(np.multiply.outer, margins.counts[-inside.ndim :]) if margins.repeats else None
+        )
 
         def project() -> None:
-            margins.fold()
+            margins.fold(self.threads)
             if counts is not None:
                 np.divide(inside, counts, out=inside)
             if model.nonnegative:
                 np.maximum(inside, 0, out=inside)
-            margins.extend()
+            margins.extend(self.threads)
 
         split.prox = project
         return split

@@ -27,6 +27,12 @@ class Rows(Job):
         self, line: Line, real: Array, half: Array, inverse: bool, scale: float
     ) -> None: ...
 
+class Residual(Job):
+    def __init__(
+        self, line: Line, observed: Array, half: Array, period: int, scale: float
+    ) -> None: ...
+    def squares(self) -> float: ...
+
 class Columns(Job):
     def __init__(
         self,
@@ -42,6 +48,7 @@ class Columns(Job):
         transfer: Array | None = None,
         other: Array | None = None,
         state: Array | None = None,
+        gains: Array | None = None,
         factor: Array | None = None,
         down: Array | None = None,
         across: Array | None = None,
@@ -54,5 +61,21 @@ class Columns(Job):
         mu: float = 0,
         rho: float = 0,
         sigma: float = 0,
+        lag: float = 0,
     ) -> None: ...
     def sums(self) -> tuple[float, float]: ...
+
+class Fold(Job):
+    def __init__(
+        self,
+        fine: Columns,
+        coarse: Line,
+        last: int,
+        half: int,
+        columns: Array,
+        down: Array,
+        across: Array,
+        gains: Array,
+        target: Array,
+    ) -> None: ...
+    def sums(self) -> list[float]: ...

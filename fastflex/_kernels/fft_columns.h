@@ -19,6 +19,7 @@ LOOP int NAMED(run_columns)(void *given, ptrdiff_t start, ptrdiff_t stop) {
     const ColumnJob *job = given;
     const Plan *plan = job->plan;
     const int operation = job->operation;
+    const int returns = operation != KEEP && (operation != LOAD || job->state);
     const ptrdiff_t size = plan->size, width = job->width, pitch = job->pitch;
     const ptrdiff_t run = job->batch * 2 * LANES;
     const ptrdiff_t across = (width + run - 1) / run, bytes = size * sizeof(Pair);
@@ -39,11 +40,11 @@ LOOP int NAMED(run_columns)(void *given, ptrdiff_t start, ptrdiff_t stop) {
             if (!job->rows) memcpy(z, kept, bytes);
             else if (operation != BACKWARD) NAMED(transform)(z, plan, 0);
             if (job->rows && job->kept && operation != DIVIDE) memcpy(kept, z, bytes);
-            if (operation > BACKWARD) NAMED(filter)(z, lines + job->batch * room, job, strip);
+            if (operation > PASS) NAMED(filter)(z, lines + job->batch * room, job, strip);
             if (job->kept && operation == DIVIDE) memcpy(kept, z, bytes);
-            if (operation >= BACKWARD) NAMED(transform)(z, plan, 1);
+            if (returns && operation != FORWARD) NAMED(transform)(z, plan, 1);
         }
-        for (ptrdiff_t i = 0; i < size && operation != KEEP; i++) {
+        for (ptrdiff_t i = 0; i < size && returns; i++) {
             const ptrdiff_t j = operation == FORWARD ? plan->place[i] : i;
             NAMED(move_strips)(lines + j, room, corner + i * pitch, count, pitch, 0);
         }

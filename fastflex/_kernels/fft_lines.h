@@ -13,6 +13,12 @@
 #define times(a, x, y) ((Pair){(a).re * (x) - (a).im * (y), (a).re * (y) + (a).im * (x)})
 #define exchanged(a, yes) ((yes) ? (Pair){(a).im, (a).re} : (a))
 
+/* Sums are kept in double precision, in which no square of a float is out of range. */
+#define Wide NAMED(Wide)
+#define widened(v) __builtin_convertvector(v, Wide)
+#define wide_power(a) (widened((a).re) * widened((a).re) + widened((a).im) * widened((a).im))
+typedef double Wide __attribute__((vector_size(LANES * sizeof(double))));
+
 INLINE void NAMED(four)(Pair *z, int gap) {
     const Pair a = plus(z[0], z[2 * gap]), b = minus(z[0], z[2 * gap]);
     const Pair c = plus(z[gap], z[3 * gap]), d = minus(z[gap], z[3 * gap]);

@@ -80,40 +80,81 @@ INLINE void NAMED(tangle)(Pair *lines, REAL *const *rows, const Plan *plan, REAL
     }
 }
 
+/* Between `lines` and the half spectra in `rows`, of which `width` numbers count. */
+INLINE void NAMED(move_halves)(Pair *lines, REAL *const *rows, const Plan *plan, REAL scale,
+                               ptrdiff_t width, const int inwards) {
+    for (ptrdiff_t j = 0; j < width; j += LANES) {
+        const ptrdiff_t count = least(LANES, width - j);
+        if (j && j + LANES <= plan->size) {
+            if (inwards) NAMED(tangle)(lines, rows, plan, scale, j / 2, LANES, 0);
+            else NAMED(untangle)(lines, rows, plan, scale / 2, j / 2, LANES, 0);
+        } else {
+            if (inwards) NAMED(tangle)(lines, rows, plan, scale, j / 2, count, 1);
+            else NAMED(untangle)(lines, rows, plan, scale / 2, j / 2, count, 1);
+        }
+    }
+}
+
+/* Subtract `count` pixels from each of the rows that are `inside`, and add up the squares. */
+INLINE void NAMED(subtract_square)(Vector *slots, REAL *const *rows, Vector inside, ptrdiff_t j,
+                                   ptrdiff_t count, Wide *squares) {
+    Vector v[LANES];
+    NAMED(lift)(v, rows, j, count);
+#pragma GCC unroll 8
+    for (int i = 0; i < LANES; i++) {
+        if (i >= count) continue;
+        const Vector r = slots[2 * (j + i)] = inside * slots[2 * (j + i)] - v[i];
+        *squares += widened(r) * widened(r);
+    }
+}
+
+/* `lines` ← their residual, for the rows from `first`. Returns the sum of its squares. */
+LOOP double NAMED(subtract_rows)(Pair *lines, const RowJob *job, ptrdiff_t first, REAL *zeros) {
+    const ptrdiff_t *shape = job->shape;
+    Wide squares = {0};
+    for (int part = 0; part < 2; part++) {
+        REAL *rows[LANES];
+        Vector inside, *slots = (Vector *)lines + part;
+        for (int lane = 0; lane < LANES; lane++, first++) {
+            const ptrdiff_t plane = first / job->period, i = first % job->period;
+            inside[lane] = plane < shape[0] && i < shape[1];
+            rows[lane] = inside[lane] ? (REAL *)job->real + (plane * shape[1] + i) * shape[2] : zeros;
+        }
+        ptrdiff_t j = 0;
+        for (; j + LANES <= shape[2]; j += LANES) NAMED(subtract_square)(slots, rows, inside, j, LANES, &squares);
+        if (j < shape[2]) NAMED(subtract_square)(slots, rows, inside, j, shape[2] - j, &squares);
+    }
+    memset(lines + shape[2], 0, (job->plan->size - shape[2]) * sizeof(Pair));
+    double total = 0;
+    for (int lane = 0; lane < LANES; lane++) total += squares[lane];
+    return total;
+}
+
 LOOP int NAMED(run_rows)(void *given, ptrdiff_t start, ptrdiff_t stop) {
     const RowJob *job = given;
     const Plan *plan = job->plan;
-    const ptrdiff_t size = plan->size, width = job->inverse ? size / 2 * 2 + 2 : job->width;
     /* A last item that is short reads a row of zeros, and writes to a row that nobody reads. */
     Pair *lines = scratch(plan->room * sizeof(Pair) + 2 * job->width * sizeof(REAL));
     if (!lines) return 1;
     REAL *zeros = (REAL *)(lines + plan->room), *waste = zeros + job->width;
     memset(zeros, 0, job->width * sizeof(REAL));
-    const REAL scale = (REAL)(job->inverse ? job->scale : job->scale / 2);
+    const int from_halves = job->inverse || job->sums;
     for (ptrdiff_t item = start; item < stop; item++) {
-        REAL *real[2 * LANES], *half[2 * LANES];
+        REAL *in[2 * LANES], *out[2 * LANES];
         for (ptrdiff_t i = 0, row = item * 2 * LANES; i < 2 * LANES; i++, row++) {
-            real[i] = row < job->count ? (REAL *)job->real + row * job->real_pitch : job->inverse ? waste : zeros;
-            half[i] = row < job->count ? (REAL *)job->half + row * job->half_pitch : job->inverse ? zeros : waste;
+            REAL *real = (REAL *)job->real + row * job->real_pitch, *half = (REAL *)job->half + row * job->half_pitch;
+            in[i] = row >= job->count ? zeros : from_halves ? half : real;
+            out[i] = row >= job->count ? waste : job->inverse ? real : half;
         }
-        if (!job->inverse) {
-            NAMED(move_rows)(lines, real, size, 1);
+        if (from_halves) NAMED(move_halves)(lines, in, plan, job->scale, plan->size / 2 * 2 + 2, 1);
+        else NAMED(move_rows)(lines, in, plan->size, 1);
+        NAMED(transform)(lines, plan, from_halves);
+        if (job->sums) {
+            job->sums[item] = NAMED(subtract_rows)(lines, job, item * 2 * LANES, zeros);
             NAMED(transform)(lines, plan, 0);
         }
-        for (ptrdiff_t j = 0; j < width; j += LANES) {
-            const ptrdiff_t count = least(LANES, width - j);
-            if (j && j + LANES <= size) {
-                if (job->inverse) NAMED(tangle)(lines, half, plan, scale, j / 2, LANES, 0);
-                else NAMED(untangle)(lines, half, plan, scale, j / 2, LANES, 0);
-            } else {
-                if (job->inverse) NAMED(tangle)(lines, half, plan, scale, j / 2, count, 1);
-                else NAMED(untangle)(lines, half, plan, scale, j / 2, count, 1);
-            }
-        }
-        if (job->inverse) {
-            NAMED(transform)(lines, plan, 1);
-            NAMED(move_rows)(lines, real, size, 0);
-        }
+        if (job->inverse) NAMED(move_rows)(lines, out, plan->size, 0);
+        else NAMED(move_halves)(lines, out, plan, job->scale, job->width, 0);
     }
     free(lines);
     return 0;

@@ -1,4 +1,4 @@
-"""The parts of a splitting round that act on coefficients and on pixels."""
+"""The parts of a splitting round that act on coefficients, and on ρ."""
 
 import numpy as np
 
@@ -101,23 +101,3 @@ def division_means(powers: Array, peak: float, rhos: Array, means: Array) -> flo
     for i in range(powers.size):
         total += 1 / np.float64(powers[i])
     return powers.size / total
-
-
-@kernel
-def lagged_residual(
-    blurred: Array, observed: Array, mean: Array, shares: Array, squares: Array, first: int,
-    last: int,
-) -> None:  # fmt: skip
-    """With r = blurred - observed: blurred ← mean + shares[0]·(r - mean), and `mean` moves by
-    shares[1] of the same gap. The arrays have three axes, and squares[row] ← ‖r‖²."""
-    wide_vectors()
-    now, later = shares[0], shares[1]
-    for row in range(first, last):
-        plane, i = divmod(row, observed.shape[1])
-        out, data, past, total = blurred[plane, i], observed[plane, i], mean[plane, i], 0.0
-        for j in range(data.size):
-            r = out[j] - data[j]
-            gap = r - past[j]
-            out[j], past[j] = past[j] + now * gap, past[j] + later * gap
-            total += np.float64(r) * r
-        squares[row] = total

@@ -17,7 +17,7 @@ from fastflex._solver.interface import BlockProblem, Options, OtherRun, Sample, 
 from fastflex._support.atomic import whole_or_nothing
 from fastflex._support.checks import Array
 
-FORMAT, VERSION = "fastflex checkpoint", 3
+FORMAT, VERSION = "fastflex checkpoint", 4
 INTERVAL = 60.0  # Seconds between writes.
 
 

@@ -7,6 +7,7 @@ the two holds its buffers at a time.
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,10 @@ _PAUSE, _GROWTH = 32, 3
 # A spell of rounds ends after this many in a row have gained nothing. It also ends after this many
 # iterations: on what no curvature holds, such as padding, rounds creep where inertia gathers speed.
 _PATIENCE, _SPELL = 8, 160
+# What counts as nothing, as a share of the objective, by the bytes of a number.
+_ROUNDING = {size: 8 * float(np.finfo(f"f{size}").eps) for size in (4, 8)}
+# An opening ends once less than this share has been gained, in so many rounds.
+_OPENING = 1e-4, 4
 
 
 class Splitting(Proposal):
@@ -31,14 +36,16 @@ class Splitting(Proposal):
 
     point: Array
     total: float
+    rho: float
     everything: Active
     #: Whether the problem's numbers are within the range that its arithmetic can square.
     usable: bool
     #: It tends to zero with `stationarity`, and costs nothing.
     residual: float
-    #: ‖∇f‖ at the problem's default start, if that came for free, and a bound on it that did.
-    start_slope: float | None
+    #: A bound on `start_slope` that came for free.
     slope_bound: float
+    #: Whether it moves only some blocks, and hands over to rounds on all once it gains little.
+    opening = False
     finished = False
 
     @property
@@ -52,6 +59,10 @@ class Splitting(Proposal):
     def finish(self) -> None:
         """Take note that no more rounds will come, and no checkpoint."""
         self.finished = True
+
+    @abstractmethod
+    def start_slope(self) -> float:
+        """‖∇f‖ at the problem's default start."""
 
     @abstractmethod
     def stationarity(self) -> float:
@@ -74,23 +85,20 @@ class Spells(Stepper, Planner):
         self.problem, self.new_rounds, self.new_plain = problem, rounds, plain
         # The length of the next pause, what is left of this spell, and the objective at its start.
         self.pause, self.left, self.ceiling = _PAUSE, _SPELL, math.inf
-        self.start_gradient = start_gradient
-        # If it must be computed, that is best done before the rounds take their memory.
-        self.known = None if fresh else start_slope(start_gradient)
         self.spell: Splitting | ProximalStepper = rounds(x, fresh)
         self.inner: Plan = _Singly(self.spell)
         table = self.spell.everything.table
         self.covered, self.convex = not table.foreign, bool(table.convex.all())
         if not self.spell.usable:
+            self.reference = start_slope(start_gradient)
             self._rest()
-        elif fresh:
-            self.known = self.spell.start_slope
+        elif self.spell.opening:  # Later rounds would find the same, but for rounding.
+            self.reference = self.spell.start_slope()
 
-    @property
+    @cached_property
     def reference(self) -> float:
-        if self.known is None:
-            self.known = start_slope(self.start_gradient)
-        return self.known
+        assert isinstance(self.spell, Splitting)
+        return self.spell.start_slope()
 
     def _leave(self) -> Array:
         """End the spell, and let go of its buffers."""
@@ -99,7 +107,7 @@ class Spells(Stepper, Planner):
         return x
 
     def _rest(self) -> None:
-        x, reference = self._leave(), self.reference
+        reference, x = self.reference, self._leave()
         self.spell = self.new_plain(x)
         self.spell.certificate.reference = reference
         self.inner = plan_for(None, self.problem, self.spell)
@@ -108,6 +116,13 @@ class Spells(Stepper, Planner):
     def _resume(self) -> None:
         self.spell = self.new_rounds(self._leave(), False)
         self.inner, self.left = _Singly(self.spell), _SPELL
+
+    def _widen(self) -> None:
+        """Go on from an opening, with the ρ that it found."""
+        assert isinstance(self.spell, Splitting)
+        rho = self.spell.rho
+        self._resume()
+        self.spell.rho = rho
 
     def plan(self, schedule: Any) -> Plan:
         return _Current(self)
@@ -119,22 +134,21 @@ class Spells(Stepper, Planner):
         return self.inner.take(most)
 
     def advance(self, sets: Sets, opens_cycle: bool) -> None:
-        if isinstance(self.spell, Splitting):
+        while isinstance(self.spell, Splitting):
             if self.left > 0 and self._gains(self.spell):
                 self.left -= 1
                 return
             self.ceiling = self.objective
-            self._rest()
-        assert isinstance(self.spell, ProximalStepper)
+            (self._widen if self.spell.opening else self._rest)()
         self.spell.advance(sets, opens_cycle)
         self.left -= len(sets)
 
     def _gains(self, rounds: Splitting) -> bool:
         before = rounds.objective
-        rounding = 8 * float(np.finfo(rounds.x.dtype).eps)
-        for _ in range(_PATIENCE if rounds.usable else 0):
+        least, patience = _OPENING if rounds.opening else (_ROUNDING[rounds.x.itemsize], _PATIENCE)
+        for _ in range(patience if rounds.usable else 0):
             rounds.attempt(rounds.everything)
-            if before - rounds.objective > rounding * abs(rounds.objective):
+            if before - rounds.objective > least * abs(rounds.objective):
                 return True
         return False
 
@@ -161,16 +175,23 @@ class Spells(Stepper, Planner):
         enough = tol * self.reference
         return self.spell.residual <= enough and self.spell.stationarity() <= enough
 
+    @property
+    def _opening(self) -> bool:
+        return isinstance(self.spell, Splitting) and self.spell.opening
+
     def state(self) -> State:
         return {
             **self.spell.state(),
             **super().state(),
             "rounds": isinstance(self.spell, Splitting),
+            "opening": self._opening,
         }
 
     def restore(self, state: State) -> None:
         if bool(state.get("rounds")) != isinstance(self.spell, Splitting):
             (self._resume if state.get("rounds") else self._rest)()
+        elif self._opening and not state.get("opening"):
+            self._resume()
         self.spell.restore(state)
         if "rounds" in state:  # Formats 1 and 2 had only plain steps, and go on with a pause.
             super().restore(state)

@@ -80,7 +80,9 @@ def _segments(*layout: bytes) -> tuple[Array, Array]:
     skipped = (np.arange(first[-1]) - first[blocks]) * SEGMENT
     starts = edges[blocks] + skipped
     stops = np.append(starts[1:], edges[-1])
-    segments = np.column_stack([blocks, starts, stops, kinds[blocks], offsets.reshape(-1, 4)[blocks]])
+    segments = np.column_stack(
+        [blocks, starts, stops, kinds[blocks], offsets.reshape(-1, 4)[blocks]]
+    )
     segments[:, step.A] += skipped * segments[:, step.A_STRIDE]
     segments[:, step.B] += skipped * segments[:, step.B_STRIDE]
     return segments, first

@@ -113,6 +113,15 @@ def test_asking_for_the_certificate_changes_no_iterate(shape):
     assert seen[-1] == watched.stationarity
 
 
+@pytest.mark.parametrize("boundary", ["reflect", "zero"])
+def test_the_certificate_is_true_of_a_penalty_that_is_not_ours(boundary):
+    problem = shaken(boundary=boundary, detail=pyproximal.L1(3e-4))
+    result = ff.solve(problem, max_iter=15)
+    x, gradient = result.x, problem.gradient(result.x)
+    distances = [*gradient[:36], twins.distance_to_critical(ff.L1(3e-4), x[36:], gradient[36:])]
+    assert np.linalg.norm(distances) <= result.stationarity < 3 * np.linalg.norm(distances)
+
+
 def test_rounds_that_creep_make_way_for_inertia():
     # Nearly all of x describes padding, which only the penalty moves.
     observed = 100 + np.random.default_rng(0).random((1, 5, 2))

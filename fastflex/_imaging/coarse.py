@@ -1,0 +1,124 @@
+"""The opening of a run on a wide blur: rounds that hold the finest details at zero.
+
+Those details cost three quarters of a round in a picture, and such a blur all but hides them. The
+rest is a periodic problem of its own, on a grid of half the size. _kernels/fft_fold.h finds it.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from fastflex._imaging.balance import Balance
+from fastflex._imaging.grid import Grid, Transfer, peak_power
+from fastflex._imaging.misfit import EmbeddedMisfit, Misfit, PeriodicMisfit, Turn
+from fastflex._imaging.pyramid import Pyramid
+from fastflex._imaging.rounds import WaveletRounds
+from fastflex._kernels import prox
+from fastflex._kernels.fft import Fold
+from fastflex._kernels.runtime import launch
+from fastflex._solver.moves import Active, Move
+from fastflex._solver.table import PenaltyTable
+from fastflex._support.checks import Array
+
+# A blur is wide if the data hold less than this share of the coarse grid's frequencies.
+_WIDE = 0.5
+# With shorter rows, a vector of mirrored frequencies would reach past the first.
+_SHORTEST_ROW = 32
+
+
+@lru_cache(maxsize=4)
+def _aliases(
+    shape: tuple[int, ...], lowpass: bytes, dtype: np.dtype, lanes: int, fine: int, coarse: int
+) -> tuple[Array, Array, Array]:
+    """A `Fold`'s columns, and φ down and across. Rows have `fine` and `coarse` frequencies."""
+    taps, kind = np.frombuffer(lowpass), np.result_type(dtype, np.complex64)
+
+    def phi(frequencies: Array, size: int) -> Array:
+        turns = np.multiply.outer(frequencies, np.arange(len(taps)) + 1 - len(taps) // 2) % size
+        return (np.exp(-2j * np.pi / size * turns) * taps).sum(axis=-1) / math.sqrt(2)
+
+    # The axes are the coarse middle frequency, the strip, the two aliases, and the lane.
+    middle, last = shape[1] if len(shape) == 3 else 1, shape[-1]
+    rows = np.arange(middle).reshape(min(middle, 2), -1).T[:, None, :, None]
+    ks = np.arange(coarse).reshape(-1, 1, 1, lanes)
+    across = phi(ks + np.array([[0], [last // 2]]), last) * (4 * ks <= last)
+    across = across * (phi(rows, middle) if middle > 1 else np.ones(rows.shape))[..., None]
+    mirrored = -rows % middle * fine + last // 2 - ks[..., -1]
+    columns = np.concatenate([rows * fine + ks[..., 0], mirrored], axis=-1)
+    parts = (
+        part.astype(kind).ravel().view(dtype)
+        for part in (phi(np.arange(shape[0]), shape[0]), across)
+    )
+    return np.ascontiguousarray(columns.reshape(-1, 2 * min(middle, 2))), next(parts), next(parts)
+
+
+class CoarseMisfit(PeriodicMisfit):
+    """The `fine` misfit, of an image that is given at the next coarser scale."""
+
+    def __init__(self, fine: PeriodicMisfit, pyramid: Pyramid) -> None:
+        self.threads, full = fine.threads, fine.grid
+        self.grid = grid = Grid(pyramid.shapes[-2], full.dtype)
+        self.transfer, self.target = Transfer(grid.spectrum(1), real=True), grid.spectrum()
+        lanes, lowpass = grid.across.lanes, pyramid.filters[0].tobytes()
+        aliases = _aliases(full.shape, lowpass, full.dtype, lanes, full.half, grid.half)
+        source, made = full.columns("multiply", fine.transfer), (self.transfer.stored, self.target)
+        job = Fold(source, grid.down, grid.shape[-1], grid.half, *aliases, *made)
+        full.open_from(fine.observed, self.threads)
+        launch(job, job.items, self.threads, full.work)
+        self.start, self.slope, self.rest, self.unseen, self.leak = job.sums()
+        self.spectrum = grid.spectrum()
+
+    def turn(self, turn: Turn) -> tuple[float, float]:
+        smooth, squares = super().turn(turn)
+        # Zero is a subgradient of the details' penalty, and this bounds their gradient.
+        details = math.sqrt(self.unseen) + math.sqrt(self.leak * 2 * smooth)
+        return smooth + self.rest / 2, squares + details**2
+
+
+class CoarseRounds(WaveletRounds):
+    """Rounds from the default start. The first that stands drops its finest details."""
+
+    opening = True
+
+    def __init__(
+        self, fine: PeriodicMisfit, balance: Balance, pyramid: Pyramid, table: PenaltyTable,
+        x: Array,
+    ) -> None:  # fmt: skip
+        misfit = CoarseMisfit(fine, pyramid)
+        super().__init__(misfit, balance, pyramid, table, x, pyramid.levels - 1)
+        self._settle(misfit.start / 2, fresh=True)
+        self._turn(Turn(self.rho))
+
+    def keep(self, active: Active, move: Move) -> None:
+        if math.isinf(self.residual):
+            self.point[self.trial.size :] = 0
+        super().keep(active, move)
+
+
+def _suits(pyramid: Pyramid, table: PenaltyTable, balance: Balance) -> bool:
+    shape = pyramid.shape
+    if len(shape) < 2 or shape != pyramid.extended or shape[-1] < _SHORTEST_ROW:
+        return False
+    if balance.seen() * 2 ** len(shape) > _WIDE or table.foreign or pyramid.defect >= 1e-14:
+        return False
+    return {prox.ZERO, prox.BOX}.isdisjoint(table.kinds[pyramid.hierarchy[-1]].tolist())
+
+
+def first_rounds(
+    observed: Array, psf: Array, boundary: str, pyramid: Pyramid, table: PenaltyTable,
+    threads: int, x: Array, fresh: bool,
+) -> WaveletRounds:  # fmt: skip
+    """The rounds with which a spell begins at x. `fresh` says that this is the default start."""
+    misfit: Misfit = (
+        PeriodicMisfit(observed, psf, pyramid.extended, threads)
+        if boundary == "periodic"
+        else EmbeddedMisfit(observed, psf, boundary, pyramid.extended, threads)
+    )
+    powers, peak = misfit.grid.powers(misfit.transfer), peak_power(psf, misfit.grid.shape)
+    balance = Balance(powers, peak, cautious=not table.convex.all())
+    if fresh and isinstance(misfit, PeriodicMisfit) and _suits(pyramid, table, balance):
+        return CoarseRounds(misfit, balance, pyramid, table, x)
+    rounds = WaveletRounds(misfit, balance, pyramid, table, x, pyramid.levels)
+    rounds.begin(fresh)
+    return rounds
