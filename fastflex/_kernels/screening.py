@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastflex._kernels.runtime import kernel
+from fastflex._kernels.runtime import kernel, wide_vectors
 from fastflex._support.checks import Array
 
 
@@ -13,6 +13,7 @@ def patch_cost(power: Array, signal: Array, starts: Array, gains: Array, steps: 
     Patch k is `starts[k]:starts[k + 1]`. The gains have a standard normal prior, and are improved
     in place by so many steps of Fisher scoring.
     """
+    wide_vectors()
     cost, one = 0.0, np.float32(1)
     for k in range(len(gains)):
         seen, expected = power[starts[k] : starts[k + 1]], signal[starts[k] : starts[k + 1]]
@@ -23,12 +24,12 @@ def patch_cost(power: Array, signal: Array, starts: Array, gains: Array, steps: 
                 score += (one - inverse) * (seen[x] * inverse - one)
                 information += (one - inverse) * (one - inverse)
             gains[k] += min(max((score - gains[k]) / information, -1.0), 1.0)
-        gain, product = np.exp(gains[k]), 1.0
-        cost += gains[k] ** 2 / 2
+        gain, product, misfit = np.exp(gains[k]), 1.0, 0.0
         for x in range(len(seen)):
-            mean = 1 + gain * expected[x]
-            cost += seen[x] / mean
-            product *= mean
+            misfit += seen[x] / (1 + gain * expected[x])
+        cost += misfit + gains[k] ** 2 / 2
+        for x in range(len(seen)):
+            product *= 1 + gain * expected[x]
             if product > 1e200:  # One logarithm serves many terms.
                 cost, product = cost + np.log(product), 1.0
         cost += np.log(product)

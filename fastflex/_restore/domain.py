@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastflex._imaging.fourier import fast_size
-from fastflex._restore.stencils import mean_of_three
+from fastflex._restore.stencils import filtered
 from fastflex._support.checks import Array
 
 # Pixels of margin that no observation sees, over which the scene's two ends may meet.
 _SEAM = 6
 # The share of the PSF that may reach across the margin, to the scene beyond the other side.
 _TAIL = 1e-5
-# Means of three at these spacings smooth a first guess, as a box of 9 would twice.
-_SPACINGS = (1, 3, 1, 3)
+# A first guess is smoothed by a box of 9, twice.
+_SMOOTHING = np.convolve(np.ones(9), np.ones(9)) / 81
 
 # For each axis, whether the picture goes on before and after this part of it.
 Cut = Sequence[tuple[bool, bool]]
@@ -87,10 +87,8 @@ class Domain:
         guess = frame
         for axis, margin in enumerate(margins):
             pads, before = [(0, 0)] * frame.ndim, margin // 2
-            pads[axis] = (before + sum(_SPACINGS), margin - before + sum(_SPACINGS))
-            guess = np.pad(guess, pads, "reflect", reflect_type="odd")
-            for spacing in _SPACINGS:
-                guess = mean_of_three(guess, axis, spacing)
+            pads[axis] = (before + len(_SMOOTHING) // 2, margin - before + len(_SMOOTHING) // 2)
+            guess = filtered(np.pad(guess, pads, "reflect", reflect_type="odd"), _SMOOTHING, axis)
         return np.roll(guess, [-(margin // 2) for margin in margins], tuple(range(frame.ndim)))
 
     def impose(self, scene: Array, zero: float) -> None:

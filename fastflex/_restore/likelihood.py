@@ -52,9 +52,9 @@ class Bins:
 
     def __init__(self, gram: Periodogram) -> None:
         squares = gram.grid.squares
-        rings = np.floor(3 * np.log(squares) + squares).astype(np.intp)
-        gains = np.floor(2 * np.log(gram.passed)).astype(np.intp)
-        keys = (rings - rings.min()) * (np.ptp(gains) + 1) + gains - gains.min()
+        gains = np.floor(2 * np.log(gram.passed, dtype=np.float32)).astype(np.intp)
+        gains -= gains.min()
+        keys = gram.grid.rings * (gains.max() + 1) + gains
         counts = np.bincount(keys)
         used = counts > 0
         self.squares, self.passed, self.power = (
@@ -147,9 +147,10 @@ class Patches:
     """
 
     def __init__(self, gram: Periodogram, fit: Fit) -> None:
-        noise = fit.noise_at(gram.grid.squares)
-        self._power = (gram.power / noise).astype(np.float32)
-        self._scene = (fit.spectrum.at(gram.grid.squares) / noise).astype(np.float32)
+        squares = gram.grid.squares.astype(np.float32)
+        noise = fit.noise_at(squares)
+        self._power = np.divide(gram.power, noise, dtype=np.float32)
+        self._scene = fit.spectrum.at(squares) / noise
         self._starts, self._gains = gram.grid.starts, np.zeros(len(gram.grid.starts) - 1)
         self._passed = gram.passed.astype(np.float32)
         self._cost = self._evaluate(self._passed, 8)

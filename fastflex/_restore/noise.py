@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastflex._restore.stencils import filtered
 from fastflex._restore.units import Units
 from fastflex._support.checks import Array
 
@@ -133,9 +134,9 @@ def _finest(parts: Sequence[Array], holes: Sequence[Array], order: int) -> tuple
         for axis, size in enumerate(part.shape):
             own = min(order, size // 2)
             taps = np.array([math.comb(own, k) for k in range(own + 1)], np.float32)
-            level = _filtered(level, taps / taps.sum(), axis, stride)
+            level = filtered(level, taps / taps.sum(), axis, stride)
             taps[1::2] *= -1
-            detail = _filtered(detail, taps / np.linalg.norm(taps), axis, stride)
+            detail = filtered(detail, taps / np.linalg.norm(taps), axis, stride)
         known = ~np.isnan(detail)
         levels.append(level[known])
         details.append(detail[known])
@@ -145,12 +146,3 @@ def _finest(parts: Sequence[Array], holes: Sequence[Array], order: int) -> tuple
     if varying.sum() > 0.1 * detail.size + 2 * _FEWEST:
         level, detail = level[varying], detail[varying]
     return level, detail**2
-
-
-def _filtered(array: Array, taps: Array, axis: int, stride: int) -> Array:
-    lines = array.swapaxes(0, axis)
-    end = len(lines) - len(taps) + 1
-    total = taps[0] * lines[:end:stride]
-    for at in range(1, len(taps)):
-        total += taps[at] * lines[at : end + at : stride]
-    return total.swapaxes(0, axis)

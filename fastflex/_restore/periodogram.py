@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from functools import lru_cache, reduce
 
 import numpy as np
-import scipy.fft
 
-from fastflex._imaging import fourier
+from fastflex._imaging.fourier import backward, forward
+from fastflex._kernels.stencils import windowed_laplacian
+from fastflex._restore.canvas import Canvas
+from fastflex._restore.frame import volume_shape
 from fastflex._restore.spectrum import power, squared_frequency, transfer_function
-from fastflex._restore.stencils import laplacian
 from fastflex._support.checks import Array
 
 # The side of a tile by the number of axes, if the PSF does not call for more.
@@ -28,7 +29,7 @@ class Grid:
     def __init__(self, shape: tuple[int, ...]) -> None:
         window, omega2 = _window(shape), squared_frequency(shape).astype(np.float64)
         self.shape, self.window, self._omega2 = shape, window.astype(np.float32), omega2
-        self._lags = scipy.fft.irfftn(power(scipy.fft.rfftn(window)), shape)
+        self._lags = backward(power(forward(window, 1)).astype(complex), shape, 1)
         kept = omega2 > min(5 * (2 * np.pi / max(shape)) ** 2, 0.3)
         side = round(_PATCH ** (1 / len(shape)))
         keys = sum(index // side << 16 * axis for axis, index in enumerate(np.nonzero(kept)))
@@ -39,6 +40,9 @@ class Grid:
         self.white, self._sharp = self._smeared(omega2**2), self._smeared(omega2)
         #: ω², as the window sees it.
         self.squares = self.white / self._sharp
+        #: Rings of about the same ω, counted from 0.
+        self.rings = np.floor(3 * np.log(self.squares) + self.squares).astype(np.intp)
+        self.rings -= self.rings.min(initial=0)
 
     def passed(self, transfer: Array) -> Array:
         """The power of a transfer function, as the window sees it."""
@@ -47,8 +51,9 @@ class Grid:
 
     def _smeared(self, spectrum: Array) -> Array:
         """The window smears a spectrum, which fills the PSF's zeros as if they were noise."""
-        lags = scipy.fft.irfftn(spectrum, self.shape) * self._lags
-        return scipy.fft.rfftn(lags).real.ravel()[self.order]
+        lags = backward(spectrum.astype(complex), self.shape, 1)
+        lags *= self._lags
+        return forward(lags, 1).take(self.order).real
 
 
 @dataclass(frozen=True)
@@ -94,8 +99,14 @@ def periodogram(parts: Sequence[Array], psf: Array) -> Periodogram:
     the others.
     """
     grid = _grid(parts[0].shape)
-    total = sum(power(fourier.forward(laplacian(part) * grid.window, 1)) for part in parts)
-    mean = np.ravel(total)[grid.order] / grid.white / len(parts)
+    canvas, volume = Canvas(grid.shape, 1), volume_shape(grid.shape)
+    total, out = np.zeros_like(canvas.memory), canvas.memory.reshape(*volume[:2], -1)
+    for part in parts:
+        source = np.ascontiguousarray(part, np.float32).reshape(volume)
+        windowed_laplacian(source, grid.window.reshape(volume), out)
+        canvas.forward()
+        total += np.square(canvas.memory, out=canvas.memory)
+    mean = (total[..., ::2] + total[..., 1::2]).take(grid.order) / (grid.white * len(parts))
     return Periodogram(
         grid, mean, grid.passed(transfer_function(psf, grid.shape)), repeats=(len(parts) + 1) / 2
     )

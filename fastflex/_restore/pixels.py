@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fastflex._kernels.stencils import cell_variances
+from fastflex._restore.frame import volume_shape
 from fastflex._restore.settings import Settings
 from fastflex._support.checks import Array, require_finite
 
@@ -65,19 +67,11 @@ def sparsity(parts: Sequence[Array], noise: float) -> float:
     """The root mean square of local contrast over its mean: 1 for a texture, more for stars."""
     contrasts = []
     for part in parts:
-        mean = part.astype(np.float64)
-        square = mean**2
-        for _ in part.shape:
-            mean, square = (np.moveaxis(_cell_means(a), 0, -1) for a in (mean, square))
-        contrasts.append(np.maximum(square - mean**2 - noise**2 / 2, noise**2 / 4).ravel())
-    variances = np.concatenate(contrasts)
+        volume = np.ascontiguousarray(part, np.float32).reshape(volume_shape(part.shape))
+        contrasts.append(np.empty([max(size // _CELL, 1) for size in volume.shape]))
+        cell_variances(volume, _CELL, contrasts[-1])
+    variances = np.maximum(np.concatenate(contrasts, axis=None) - noise**2 / 2, noise**2 / 4)
     return float(np.sqrt(variances.mean()) / np.sqrt(variances).mean())
-
-
-def _cell_means(array: Array) -> Array:
-    """The means of whole cells along the first axis."""
-    side = min(_CELL, len(array))
-    return array[: len(array) // side * side].reshape(-1, side, *array.shape[1:]).mean(axis=1)
 
 
 def sample_places(shape: tuple[int, ...], most: int) -> Array:

@@ -5,6 +5,7 @@ The picture climbs to a clipped stretch, as the blurred light goes on beneath it
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -118,7 +119,7 @@ def _all(flags: Array, axis: int, count: int) -> Array:
     """Whether so many flags in a row are all set."""
     lines = flags.swapaxes(0, axis)
     end = len(lines) - count + 1
-    return np.logical_and.reduce([lines[k : end + k] for k in range(count)]).swapaxes(0, axis)
+    return reduce(np.logical_and, [lines[k : end + k] for k in range(count)]).swapaxes(0, axis)
 
 
 def _fills(

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import scipy.fft
 
+from fastflex._imaging.fourier import forward
+from fastflex._kernels.stencils import combine
 from fastflex._support.checks import Array
 
 # Below this ω the model is flat, as no tile is long enough to measure it.
@@ -66,17 +67,22 @@ def smooth(spectrum: Array, shape: tuple[int, ...], variance: float) -> None:
 
 def transfer_function(psf: Array, shape: tuple[int, ...]) -> Array:
     """The spectrum of periodic convolution by `psf`."""
-    return scipy.fft.rfftn(centred(psf, shape))
+    return forward(centred(psf, shape), 1)
 
 
 def scaled_transfer(psf: Array, shape: tuple[int, ...], factor: float) -> Array:
     """The transfer function of the PSF, were it wider by this factor."""
-    transfer = psf.astype(complex)
+    transfer = psf.astype(np.complex64)
     for axis, (size, width) in enumerate(zip(shape, psf.shape, strict=True)):
         frequencies = (np.fft.rfftfreq if axis == len(shape) - 1 else np.fft.fftfreq)(size)
-        waves = np.exp(-2j * np.pi * factor * np.outer(np.arange(width) - width // 2, frequencies))
-        transfer = np.einsum("t...,tf->...f", transfer, waves)
-    return transfer
+        turns = np.outer(factor * (np.arange(width) - width // 2), frequencies)
+        angles = (-2 * np.pi * turns).astype(np.float32)
+        waves = np.cos(angles) + 1j * np.sin(angles)
+        # The first axis is summed over, and its frequencies come last.
+        lines = np.ascontiguousarray(transfer.reshape(width, -1).T)[..., None].view(np.float32)
+        transfer = np.empty((len(lines), len(frequencies)), np.complex64)
+        combine(lines, np.array([waves, 1j * waves]).view(np.float32), transfer.view(np.float32))
+    return transfer.reshape(*shape[:-1], -1)
 
 
 def centred(psf: Array, shape: tuple[int, ...]) -> Array:

@@ -1,17 +1,26 @@
-"""Small filters in NumPy, which spare a new process the import of `scipy.ndimage`."""
+"""Small filters, which spare a new process the import of `scipy.ndimage`."""
+
+import math
 
 import numpy as np
 
+from fastflex._kernels.stencils import correlate
 from fastflex._support.checks import Array
 
 
-def mean_of_three(array: Array, axis: int, spacing: int = 1) -> Array:
-    """The means of three entries that are `spacing` apart. The axis shrinks by 2·spacing."""
-    lines = array.swapaxes(0, axis)
-    total = lines[: -2 * spacing] + lines[spacing:-spacing]
-    total += lines[2 * spacing :]
-    total /= 3
-    return total.swapaxes(0, axis)
+def filtered(array: Array, taps: Array, axis: int, stride: int = 1) -> Array:
+    """The correlation with `taps` along an axis, in float32, at every `stride`th place they fit."""
+    array, shape = np.ascontiguousarray(array, np.float32), list(array.shape)
+    shape[axis] = (shape[axis] - len(taps)) // stride + 1
+    out, blocks = np.empty(shape, np.float32), math.prod(shape[:axis])
+    source = array.reshape(blocks, array.shape[axis], -1)
+    correlate(source, taps.astype(np.float32), stride, out.reshape(blocks, shape[axis], -1))
+    return out
+
+
+def mean_of_three(array: Array, axis: int) -> Array:
+    """The means of three neighbours. The axis shrinks by 2."""
+    return filtered(array, np.full(3, 1 / 3), axis)
 
 
 def laplacian(array: Array) -> Array:

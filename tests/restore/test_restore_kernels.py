@@ -12,13 +12,14 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fastflex._kernels import fourier, layers, leftovers, runtime, screening
+from fastflex._kernels import fourier, layers, leftovers, runtime, screening, stencils
 from fastflex._kernels.toeplitz import LANES, solve_toeplitz
 from fastflex._restore import observation
 from fastflex._restore.canvas import Canvas
 from fastflex._restore.domain import Domain
 from fastflex._restore.frame import LEVELS, band_means, shrink, volume_shape
-from fastflex._restore.spectrum import squared_frequency
+from fastflex._restore.spectrum import scaled_transfer, squared_frequency, transfer_function
+from fastflex._restore.stencils import filtered
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=30)
 rngs = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -212,6 +213,35 @@ def test_the_sparse_term_matches_its_formula(rows, columns, even, rng):
     expected = [term - new, new, energy + 3 * new**2]
     leftovers.renew_term(residual, variance, term, energy, 1.5, 0.5, 3.0, 0, rows)
     assert_allclose([residual, term, energy], expected, rtol=1e-5, atol=1e-5)
+
+
+@seeded
+@given(shapes(60), st.integers(1, 6), st.integers(1, 3), rngs)
+def test_filters_match_scipy(shape, width, stride, rng):
+    array, axis = rng.normal(size=shape).astype("f4"), int(rng.integers(len(shape)))
+    taps = rng.normal(size=min(width, shape[axis]))
+    windows = np.lib.stride_tricks.sliding_window_view(array, len(taps), axis)
+    expected = (windows @ taps).take(range(0, windows.shape[axis], stride), axis)
+    assert_allclose(filtered(array, taps, axis, stride), expected, atol=1e-5)
+
+    volume, window, out = as_volumes(np.array([array, rng.random(shape), array], "f4"), len(shape))
+    stencils.windowed_laplacian(volume, window, out)
+    assert_allclose(out, window * scipy.ndimage.laplace(volume, mode="nearest"), atol=1e-5)
+
+    sides = np.minimum(width, volume.shape)
+    cells = np.lib.stride_tricks.sliding_window_view(volume.astype(float), sides)
+    expected = cells[:: sides[0], :: sides[1], :: sides[2]].var(axis=(3, 4, 5))
+    stencils.cell_variances(volume, width, found := np.empty(expected.shape))
+    assert_allclose(found, expected, atol=1e-12)
+
+
+@seeded
+@given(shapes(9), rngs)
+def test_a_psf_twice_as_wide_has_gaps_between_its_pixels(shape, rng):
+    psf = rng.random(2 * rng.integers(3, size=len(shape)) + 1)
+    wide = np.zeros(2 * np.array(psf.shape) - 1)
+    wide[(slice(None, None, 2),) * psf.ndim] = psf
+    assert_allclose(scaled_transfer(psf, shape, 2.0), transfer_function(wide, shape), atol=1e-4)
 
 
 @seeded
