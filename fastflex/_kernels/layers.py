@@ -1,6 +1,7 @@
 """The passes that split a scene into points and extended light, and that join them again.
 
-Arrays are laid out as in `frame`. A kernel does planes `start:stop`.
+Arrays are laid out as in `frame`, but the scene's rows may end in spare numbers. A kernel does
+planes `start:stop`.
 """
 
 import numpy as np
@@ -29,7 +30,7 @@ def remove_points(
     """
     wide_vectors()
     sign, weight, knee = np.float32(side), np.float32(lam), np.float32(eps)
-    kept = np.empty(scene.shape[3], np.float32)
+    kept = np.empty(extended.shape[3], np.float32)
     for i in range(start, stop):
         for j in range(scene.shape[2]):
             for colour in range(len(scene)):
@@ -67,7 +68,7 @@ def join(
     The sum replaces `previous`. There are two leaky multipliers, as in ADMM: `multiplier` becomes
     the share `memory` of what the prior took from the scene, and `pressure` the share `holding` of
     what the limits took. `scene` becomes the point that the next fit is tied to. If `holding` is
-    0, `pressure` may be a single plane of zeros.
+    0, `pressure` is not used.
     """
     wide_vectors()
     push, keep, hold = np.float32(inertia), np.float32(memory), np.float32(holding)
@@ -77,13 +78,18 @@ def join(
             for j in range(scene.shape[2]):
                 given, less, light = scene[colour, i, j], rest[colour, i, j], extended[colour, i, j]
                 last, taken = previous[colour, i, j], multiplier[colour, i, j]
-                pressed = pressure[colour, i % pressure.shape[1], j]
-                for x in range(len(given)):
-                    free = pressed[x] + light[x]
-                    light[x] = min(max(free, low), high)
-                    pressed[x] = hold * (free - light[x])
-                for x in range(len(given)):
-                    whole = min(max(light[x] + (given[x] - less[x]), low), high)
+                if holding:
+                    pressed = pressure[colour, i, j]
+                    for x in range(len(light)):
+                        free = pressed[x] + light[x]
+                        light[x] = min(max(free, low), high)
+                        pressed[x] = hold * (free - light[x])
+                for x in range(len(light)):
+                    light[x] = base = min(max(light[x], low), high)
+                    whole = min(max(base + (given[x] - less[x]), low), high)
                     taken[x] = keep * (given[x] - whole)
-                    given[x] = whole + push * (whole - last[x]) - taken[x] - pressed[x]
+                    given[x] = whole + push * (whole - last[x]) - taken[x]
                     last[x] = whole
+                if holding:
+                    for x in range(len(light)):
+                        given[x] -= pressure[colour, i, j, x]

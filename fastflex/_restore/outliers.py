@@ -3,12 +3,14 @@
 A filter K keeps the frequencies that the PSF all but blocks. Scaled to a unit centre, it gives each
 pixel's error when predicted from all the others. An outlier's error is far beyond the noise, and
 beyond what an edge or a point of the contrast seen there would leave. The clearest outliers are
-replaced by their predictions, which uncovers the next, until there are none.
+replaced by their predictions, which uncovers the next, until there are none. A large picture is
+searched in blocks, so that a stubborn flaw costs only its own block more passes.
 """
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import scipy.fft
@@ -38,6 +40,10 @@ _CLEAREST = 0.35
 _MILD, _MOST_PASSES = 6.0, 16
 _MARGIN = 12
 _BATCH = 1 << 14
+# The side of a block by the number of axes. It is also at least so many times its overlap.
+_BLOCK, _HALOS = {1: 1 << 19, 2: 768, 3: 192}, 10
+
+Place = tuple[slice, ...]
 
 #: The noise's variance at some flat indices of the frame, if the light there were as given.
 Variance = Callable[[Array, Array], Array]
@@ -50,15 +56,55 @@ def screen(
 
     No `spared` pixel is taken for one.
     """
-    found = np.zeros(light.shape, bool)
     if holes.any():
         fill_smoothly(light, holes)
+    excluded, found = holes if spared is None else holes | spared, np.empty(light.shape, bool)
+    if len(blocks := list(_blocks(light.shape, psf))) == 1:
+        return _screen_block(light, holes, excluded, psf, variance, threads)
+    for outer, inner in blocks:
+        block, gaps, skipped = (array[outer].copy() for array in (light, holes, excluded))
+        local = partial(_in_block, variance, light.shape, outer)
+        strays = _screen_block(block, gaps, skipped, psf, local, threads)
+        found[outer][inner], light[outer][inner] = strays[inner], block[inner]
+    return found
+
+
+def _blocks(shape: tuple[int, ...], psf: Array) -> Iterator[tuple[Place, Place]]:
+    """Overlapping blocks of a picture, and within each the part that it is searched for."""
+    axes = []
+    for size, width in zip(shape, reach(psf), strict=True):
+        halo = 2 * width + _MARGIN
+        count = max(round(size / max(_BLOCK[len(shape)], _HALOS * halo)), 1)
+        pieces = []
+        for start, stop in itertools.pairwise(size * k // count for k in range(count + 1)):
+            first = max(start - halo, 0)
+            pieces.append(
+                (slice(first, min(stop + halo, size)), slice(start - first, stop - first))
+            )
+        axes.append(pieces)
+    for block in itertools.product(*axes):
+        yield tuple(outer for outer, _ in block), tuple(inner for _, inner in block)
+
+
+def _in_block(
+    variance: Variance, shape: tuple[int, ...], block: Place, places: Array, light: Array
+) -> Array:
+    """The variance at flat indices into a block of a frame of this shape."""
+    at = np.unravel_index(places, [part.stop - part.start for part in block])
+    moved = tuple(index + part.start for index, part in zip(at, block, strict=True))
+    return variance(np.ravel_multi_index(moved, shape), light)
+
+
+def _screen_block(
+    light: Array, holes: Array, excluded: Array, psf: Array, variance: Variance, threads: int
+) -> Array:
+    found = np.zeros(light.shape, bool)
     if min(light.shape) < 2 * _NEAR + 1 or holes.all():
         return found
-    search, given = _Search(light, psf, variance, threads), light.copy()
-    excluded = holes if spared is None else holes | spared
+    search = _Search(light, psf, variance, threads)
     if not holes.any() and not search.outliers(excluded, found).size:
         return found
+    given = light.copy()
     for turn in range(_MOST_PASSES):
         search.predict(holes | found)
         if not (new := search.outliers(excluded, found)).size:

@@ -28,7 +28,7 @@ def ignored_pixels(
         ignored |= np.isnan(noise) | np.isposinf(noise)
         if (noise < 0).any(where=~ignored):
             raise ValueError(f"noise must be at least 0, but it holds {noise[~ignored].min():g}")
-    if np.isinf(image).any(where=~ignored):
+    if (np.isinf(image) & ~ignored).any():
         require_finite("image", np.where(ignored, 0, image))
     # A simulated blur leaves rounding errors, of either sign, where there was no light.
     bare_counts = settings.counts and not settings.noise and noise is None

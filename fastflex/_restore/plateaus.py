@@ -86,7 +86,8 @@ def find_plateaus(
     top, bottom = top & ~white, bottom & ~filled
     # Where most of the picture has one level, that is its ground, and tells as much as any data.
     for stretch in (top, bottom):
-        stretch &= 2 * np.count_nonzero(stretch) < stretch.size or (stretch is top and not quiet)
+        if 2 * np.count_nonzero(stretch) >= stretch.size and (stretch is bottom or quiet):
+            stretch[...] = False
     return Plateaus(top.astype(np.int8) - bottom, filled | white, kept | white_kept)
 
 

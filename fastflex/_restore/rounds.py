@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fastflex._restore.camera import Exposure, Reading
+from fastflex._restore.canvas import Canvas
 from fastflex._restore.colours import mixed
 from fastflex._restore.domain import Domain
 from fastflex._restore.estimation import Estimate
@@ -52,7 +53,12 @@ class Rounds:
         self.noises = [weights.deviation for weights in estimate.weights]
         frames = mixed(estimate.basis, reading.light)
         self.observation = Observation(psfs, domain, estimate.basis, threads)
-        spectra = [*map(self._first_guess, frames, self.zeros)]
+        self.canvas = Canvas((len(frames), *domain.shape), threads, stack=True)
+        #: The components of the scene. During a fit, their memory holds their spectra.
+        self.scene = self.canvas.pixels
+        for index, frame in enumerate(frames):
+            self.scene[index] = domain.first_guess(frame)
+        spectra = self._spectra()
         self.observation.observe(frames, spectra, reading.holes)
         if reading.clipped is not None:
             at = slice(None), reading.holes.any(axis=0)
@@ -67,7 +73,7 @@ class Rounds:
             each.stiffness(powers.pop(0), weights.error, weights.tilt)
             for each, weights in zip(estimate.statistics, estimate.weights, strict=True)
         ]
-        self._adopt(spectra)
+        self.canvas.backward()
         pairs = zip(estimate.weights, self.scene, strict=True)
         self.wiener = [
             _packed(weights.wiener * scene[domain.inside], weights) for weights, scene in pairs
@@ -85,7 +91,7 @@ class Rounds:
         local = self._local_variance(reading, exposure.deviations, psfs[0])
         self.lamps = reading.lamps
         self.leftovers = Leftovers(self.observation, self.noises, local)
-        self.prior = Prior(self.scene, estimate.weights, found.level, side, (low, high), threads)
+        self.prior = Prior(self.canvas, estimate.weights, found.level, side, (low, high), threads)
 
     def run(self, tick: Callable[[float], object]) -> Array:
         """The channels' light over the frame, in working units."""
@@ -93,37 +99,28 @@ class Rounds:
         firsts, lasts = np.transpose([w.couplings for w in weights])
         course = np.geomspace(firsts, lasts, self.estimate.rounds)
         for turn, couplings in enumerate(course.tolist()):
-            self.prior.step(self.scene, couplings, self.leftovers.local())
-            for index, zero in enumerate(self.zeros):
-                self.domain.impose(self.scene[index], zero)
-            spectra = [observation.forward(component) for component in self.scene]
-            del self.scene  # The fit is a peak of memory.
+            self.prior.step(couplings, self.leftovers.local())
             factors = [(noise / s) ** 2 for noise, s in zip(self.noises, couplings, strict=True)]
             # On a floor, the limits leave a residual of their own, which is no fault of the data.
-            review = (
-                self.leftovers.update
-                if weights[0].floor < 0.5 and self.leftovers.due(turn)
-                else None
+            due = weights[0].floor < 0.5 and self.leftovers.due(turn)
+            review = self.leftovers.update if due else None
+            observation.fit(
+                self._spectra(), self.stiffnesses, factors, self.noises, review, rough=True
             )
-            observation.fit(spectra, self.stiffnesses, factors, self.noises, review, rough=True)
-            self._adopt(spectra)
+            self.canvas.backward()
             tick(1 / len(course))
         local = self.leftovers.local()
         del self.observation, self.leftovers, observation, review, self.stiffnesses
-        self.prior.polish(self.scene, local)
+        self.prior.polish(local)
         del self.prior, local
         return self._finish()
 
-    def _first_guess(self, frame: Array, zero: float) -> Array:
-        """The spectrum of a smooth scene that obeys the boundaries."""
-        guess = self.domain.first_guess(frame)
-        self.domain.impose(guess, zero)
-        return self.observation.forward(guess)
-
-    def _adopt(self, spectra: list[Array]) -> None:
-        """Take the scene whose components have these spectra, and empty the list."""
-        scenes = [self.observation.backward(spectra.pop(0)) for _ in range(len(spectra))]
-        self.scene: Array = np.stack(scenes) if len(scenes) > 1 else scenes[0][None]
+    def _spectra(self) -> list[Array]:
+        """Make the scene obey the boundaries, and turn it into its components' spectra."""
+        for component, zero in zip(self.scene, self.zeros, strict=True):
+            self.domain.impose(component, zero)
+        self.canvas.forward()
+        return list(self.canvas.spectrum)
 
     def _local_variance(
         self, reading: Reading, deviations: Array | None, psf: Array
