@@ -58,7 +58,9 @@ class CoarseMisfit(PeriodicMisfit):
 
     def __init__(self, fine: PeriodicMisfit, pyramid: Pyramid) -> None:
         self.threads, full = fine.threads, fine.grid
-        self.grid = grid = Grid(pyramid.shapes[-2], full.dtype)
+        self.grid = grid = Grid(
+            pyramid.shapes[-2], full.dtype, vector_bytes=full.across.vector_bytes
+        )
         self.transfer, self.target = Transfer(grid.spectrum(1), real=True), grid.spectrum()
         lanes, lowpass = grid.across.lanes, pyramid.filters[0].tobytes()
         aliases = _aliases(full.shape, lowpass, full.dtype, lanes, full.half, grid.half)

@@ -35,9 +35,13 @@ def _radices(size: int) -> list[int]:
     return odd + [4] * (twos // 2 - (last == [8])) + last
 
 
-@lru_cache(maxsize=32)
-def line(size: int, dtype: np.dtype, vector_bytes: int = fft.WIDEST) -> fft.Line:
-    """The tables for lines of this length."""
+@lru_cache(maxsize=64)
+def line(size: int, dtype: np.dtype, vector_bytes: int | None = None) -> fft.Line:
+    """The tables for lines of this length, by default with the vectors that suit a row of it."""
+    if vector_bytes is None:  # A half spectrum is padded to whole vectors.
+        vector_bytes = (
+            fft.WIDEST if size * dtype.itemsize >= 8 * fft.WIDEST else min(fft.WIDEST, 32)
+        )
     kind, radices = np.result_type(dtype, np.complex64), _radices(size)
     awkward = max(radices, default=1) > fft.LARGEST_RADIX
     span = room = fast_size(2 * size - 2) if awkward else size

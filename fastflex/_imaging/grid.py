@@ -90,12 +90,18 @@ class Grid:
     keeps norms. Stored spectra are in the kernels' own order, and only good for passing to them.
     """
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any, room: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        dtype: Any,
+        room: Sequence[int] = (),
+        vector_bytes: int | None = None,
+    ) -> None:
         self.shape, self.dtype = shape, np.dtype(dtype)
         self.lengths = planes, rows, length = (1, 1, *shape)[-3:]
         self.volume = len(shape) == 3
-        self.down = line(planes if self.volume else rows, self.dtype)
-        self.across = line(length, self.dtype)
+        self.across = line(length, self.dtype, vector_bytes)
+        self.down = line(planes if self.volume else rows, self.dtype, self.across.vector_bytes)
         most = tuple(map(max, self.lengths, (1, 1, 1, *room)[-3:]))
         lanes = self.across.lanes
         self.half = -(-(most[2] // 2 + 1) // lanes) * lanes
@@ -118,7 +124,10 @@ class Grid:
         real = rows[:, : self.shape[-1]] if source is None else source.reshape(len(rows), -1)
         jobs: list[Job] = [Rows(self.across, real, rows, inverse, scale)]
         if self.volume:
-            middle, sheets = line(self.shape[1], self.dtype), block[:, : self.shape[1]]
+            middle, sheets = (
+                line(self.shape[1], self.dtype, self.across.vector_bytes),
+                block[:, : self.shape[1]],
+            )
             jobs.append(Columns(middle, sheets, "backward" if inverse else "forward"))
         return jobs[::-1] if inverse else jobs
 
@@ -170,6 +179,17 @@ class Grid:
         """Room for a stored spectrum. Its last two axes are real or imaginary part, and lane."""
         count = math.prod(self.lengths[:2]) * self.half // self.across.lanes
         return aligned((count, parts, self.across.lanes), self.dtype)
+
+    def relaid(self, spectrum: Array) -> Array:
+        """A stored spectrum in this grid's vectors, from one in vectors of any width."""
+        middle, size = self.lengths[1] if self.volume else 1, len(self.down.place)
+        if spectrum.shape[-1] == self.across.lanes:
+            return spectrum
+        rows = np.moveaxis(spectrum.reshape(middle, -1, 2 * size, spectrum.shape[-1]), 1, 2)
+        rows = rows.reshape(middle, 2 * size, -1)[..., : self.half]
+        rows = np.pad(rows, [(0, 0), (0, 0), (0, self.half - rows.shape[-1])])
+        strips = np.moveaxis(rows.reshape(middle, 2 * size, -1, self.across.lanes), 2, 1)
+        return strips.reshape(-1, 2, self.across.lanes)
 
     def load(
         self, image: Array, h: Transfer, threads: int, state: Array | None = None, **weights: float

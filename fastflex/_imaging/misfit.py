@@ -76,7 +76,8 @@ class Misfit(Saved, ABC):
         self.grid.run(self.grid.columns("pass", kept=self.spectrum, recall=True), self.threads)
 
     def restore(self, state: State) -> None:
-        super().restore(state)
+        spectra = {k: self.grid.relaid(state[k]) for k in ("spectrum", "lagged") if k in self.saved}
+        super().restore(state | spectra)
         self.recall()
 
 

@@ -174,8 +174,7 @@ class WaveletRounds(Splitting):
             unknown = {"residual": math.inf} if self.subgradient.size else {}
             state = state | {"subgradient": self.subgradient, **unknown}
         super().restore(state)
-        lanes = self.misfit.spectrum.shape[-1]
-        if (state["spectrum"].shape[-1], bool(state.get("opening"))) == (lanes, self.opening):
+        if bool(state.get("opening")) == self.opening:
             self.misfit.restore(state)
-        else:  # A CPU with other vectors laid out the state, so the splitting starts anew from x.
+        else:  # This call has an x0 and so no opening, and the splitting starts anew from x.
             self._turn(self.plain)

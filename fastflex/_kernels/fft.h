@@ -78,6 +78,7 @@ static inline double multiplicity(ptrdiff_t k, ptrdiff_t last) {
     return 2 * k > last ? 0 : k == 0 || 2 * k == last ? 1 : 2;
 }
 
+#define MOST_BYTES 64
 #define LOOPS "fft.h"
 #include "lanes.h"
 

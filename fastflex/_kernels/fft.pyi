@@ -12,6 +12,7 @@ class Line:
     dtype: np.dtype
     place: Array
     lanes: int
+    vector_bytes: int
     def __init__(
         self,
         dtype: np.dtype,

@@ -88,7 +88,7 @@ cdef class Line(Job):
     cdef readonly int vector_bytes, lanes
 
     def __init__(self, dtype, stages, place, chirp, filter, int vector_bytes):
-        if vector_bytes not in (16, WIDEST):
+        if vector_bytes not in (16, 32, 64) or vector_bytes > WIDEST:
             raise ValueError(f"this CPU has no vectors of {vector_bytes} bytes")
         self.dtype, self.place, self.vector_bytes = dtype, place, vector_bytes
         self.lanes = vector_bytes // dtype.itemsize

@@ -4,7 +4,7 @@
 
 /* Read a square of numbers from column j, of which only `count` columns exist, and transpose it. */
 INLINE void NAMED(lift)(Vector *v, REAL *const *rows, ptrdiff_t j, ptrdiff_t count) {
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int i = 0; i < LANES; i++) {
         REAL part[LANES] = {0};
         if (count < LANES) memcpy(part, rows[i] + j, count * sizeof(REAL));
@@ -15,7 +15,7 @@ INLINE void NAMED(lift)(Vector *v, REAL *const *rows, ptrdiff_t j, ptrdiff_t cou
 
 INLINE void NAMED(lower)(Vector *v, REAL *const *rows, ptrdiff_t j, ptrdiff_t count) {
     transpose(v);
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int i = 0; i < LANES; i++) {
         REAL part[LANES];
         store(count < LANES ? part : rows[i] + j, v[i]);
@@ -28,7 +28,7 @@ INLINE void NAMED(move_square)(Vector *slots, REAL *const *rows, ptrdiff_t j, pt
                                const int inwards) {
     Vector v[LANES];
     if (inwards) NAMED(lift)(v, rows, j, count);
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int i = 0; i < LANES; i++) {
         if (!inwards) v[i] = i < count ? slots[2 * (j + i)] : splat(0);
         else if (i < count) slots[2 * (j + i)] = v[i];
@@ -51,7 +51,7 @@ INLINE void NAMED(move_rows)(Pair *lines, REAL *const *rows, ptrdiff_t size, con
 INLINE void NAMED(untangle)(const Pair *lines, REAL *const *rows, const Plan *plan, REAL half,
                             ptrdiff_t k, ptrdiff_t count, const int edge) {
     Vector a[LANES], b[LANES];
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int i = 0; i < LANES; i += 2, k++) {
         const int none = edge && 2 * k > plan->size;
         const Pair up = none ? (Pair){{0}, {0}} : lines[plan->place[k]];
@@ -68,7 +68,7 @@ INLINE void NAMED(tangle)(Pair *lines, REAL *const *rows, const Plan *plan, REAL
     Vector a[LANES], b[LANES];
     NAMED(lift)(a, rows, 2 * k, count);
     NAMED(lift)(b, rows + LANES, 2 * k, count);
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int i = 0; i < LANES; i += 2, k++) {
         if (edge && 2 * k > plan->size) continue;
         if (edge && (!k || 2 * k == plan->size)) { /* A real row has no imaginary part here. */
@@ -100,7 +100,7 @@ INLINE void NAMED(subtract_square)(Vector *slots, REAL *const *rows, Vector insi
                                    ptrdiff_t count, Wide *squares) {
     Vector v[LANES];
     NAMED(lift)(v, rows, j, count);
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int i = 0; i < LANES; i++) {
         if (i >= count) continue;
         const Vector r = slots[2 * (j + i)] = inside * slots[2 * (j + i)] - v[i];

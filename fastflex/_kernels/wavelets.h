@@ -17,6 +17,7 @@ typedef struct {
     int down, across, inverse, add;
 } Level;
 
+#define MOST_BYTES 32 /* Wider vectors would leave short bands to the scalar loops. */
 #define LOOPS "wavelets_loops.h"
 #include "lanes.h"
 

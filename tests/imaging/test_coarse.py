@@ -45,18 +45,18 @@ class Wide:
         return objective, self.analyse(self.blur(residual, adjoint=True))
 
 
-@pytest.mark.parametrize("vector_bytes", sorted({16, fft.WIDEST}))
+@pytest.mark.parametrize("vector_bytes", [n for n in (16, 32, 64) if n <= fft.WIDEST])
 @pytest.mark.parametrize(("dtype", "rounding"), [(np.float64, 1e-11), (np.float32, 1e-4)])
 @pytest.mark.parametrize("rank", [1, 2])
 @pytest.mark.parametrize(
     ("shape", "wavelet", "levels"),
-    [((32, 64), "haar", 1), ((40, 36), "db2", 2), ((134, 38), "db3", 1), ((2, 134), "haar", 1),
-     ((12, 20, 32), "db2", 2), ((10, 6, 34), "haar", 1)],
+    [((32, 64), "haar", 1), ((40, 68), "db2", 2), ((134, 70), "db3", 1), ((2, 134), "haar", 1),
+     ((12, 20, 64), "db2", 2), ((10, 6, 66), "haar", 1)],
 )  # fmt: skip
 def test_the_objective_is_true_and_the_certificate_a_bound(
     monkeypatch, shape, wavelet, levels, rank, dtype, rounding, vector_bytes
 ):
-    monkeypatch.setattr(grid, "line", partial(line, vector_bytes=vector_bytes))
+    monkeypatch.setattr(grid, "line", lambda size, dtype, _: line(size, dtype, vector_bytes))
     wide = Wide(shape, wavelet, levels, rank, dtype)
     result = ff.solve(wide.problem, max_iter=3)
     objective, gradient = wide.objective_and_gradient(result.x)

@@ -162,12 +162,18 @@ def test_a_resumed_run_is_an_unbroken_one_across_spells(tmp_path, shape, boundar
     assert resumed.objective == whole.objective
 
 
-def test_a_checkpoint_goes_on_with_vectors_of_another_width(tmp_path, monkeypatch):
-    early = ff.solve(shaken(), max_iter=3, checkpoint=tmp_path / "run")
-    least = ff.solve(shaken()).objective
-    monkeypatch.setattr(grid, "line", lambda size, dtype: line(size, dtype, 16))
-    resumed = ff.solve(shaken(), checkpoint=tmp_path / "run")
-    assert early.objective > resumed.objective == pytest.approx(least)
+@pytest.mark.parametrize("boundary", ["periodic", "reflect"])
+@pytest.mark.parametrize("shape", [(40,), (24, 72), (6, 10, 72)])
+def test_a_checkpoint_goes_on_with_vectors_of_another_width(tmp_path, monkeypatch, shape, boundary):
+    rng, penalties = np.random.default_rng(0), {"approx": ff.Zero(), "detail": ff.L1(1e-3)}
+    psf = rng.random((3,) * len(shape))
+    problem = ff.WaveletDeblurring(rng.random(shape), psf, boundary=boundary, **penalties)
+    ff.solve(problem, max_iter=3, checkpoint=tmp_path / "run")
+    with monkeypatch.context() as patch:
+        patch.setattr(grid, "line", lambda size, dtype, _: line(size, dtype, 16))
+        ff.solve(problem, max_iter=5, checkpoint=tmp_path / "run")
+    resumed = ff.solve(problem, max_iter=7, checkpoint=tmp_path / "run")
+    assert_allclose(resumed.x, ff.solve(problem, max_iter=7).x, atol=1e-10)
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e18])

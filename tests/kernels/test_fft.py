@@ -15,7 +15,7 @@ SIZES = [*range(1, 34), 49, 61, 64, 67, 134, 509, 540, 1024, 2048]
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("vector_bytes", sorted({16, fft.WIDEST}))
+@pytest.mark.parametrize("vector_bytes", [n for n in (16, 32, 64) if n <= fft.WIDEST])
 def test_every_length_along_each_axis(monkeypatch, dtype, vector_bytes):
     monkeypatch.setattr(fourier, "line", partial(fourier.line, vector_bytes=vector_bytes))
     monkeypatch.setattr(fourier, "_too_thin", lambda shape: False)
