@@ -195,8 +195,10 @@ class Grid:
         self, image: Array, h: Transfer, threads: int, state: Array | None = None, **weights: float
     ) -> tuple[Transfer, Array, tuple[float, float]]:
         """H and the data's spectrum y in their leanest form for ‖Hx - y‖, and the sums of a
-        "descend" from x = y. That moves a `state` too, if there is one."""
-        target, gains = self.spectrum(), self.spectrum(1) if h.factor is None else None
+        "descend" from x = y. That moves a `state` too, if there is one. It uses up `h`."""
+        target, gains = (
+            (h.stored, self.spectrum(1)) if h.factor is None else (self.spectrum(), None)
+        )
         job = self.columns("load", h, other=target, state=state, gains=gains)
         job.weigh(**weights)
         self.open_from(image, threads)

@@ -8,7 +8,7 @@ call for that. Each `_Split` has a state, whose prox pulls on the next image.
 import math
 from collections.abc import Callable
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from fastflex._kernels import variation
 from fastflex._kernels.runtime import Call, launch
 from fastflex._solver.certificate import start_slope
 from fastflex._solver.interface import State, Stepper, refill
+from fastflex._solver.plans import Plan, Planner
+from fastflex._solver.rounds import Rounds
 from fastflex._solver.sets import Sets
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
@@ -79,7 +81,7 @@ class _Split:
         return 2 * self.point - self.state
 
 
-class VariationStepper(Stepper):
+class VariationStepper(Stepper, Planner):
     """`x` is the best image so far. `evaluate` gives the objective of any."""
 
     covered = convex = True
@@ -143,8 +145,8 @@ class VariationStepper(Stepper):
 
     def _lay_out_slopes(self) -> None:
         grid, shape = self.grid, self.model.observed.shape
-        self.slopes = aligned((len(shape), *grid.lengths), grid.dtype, zero=True)
-        self.kept = aligned(grid.lengths, grid.dtype, zero=True)
+        self.slopes = aligned((len(shape), *grid.lengths), grid.dtype)
+        self.kept = aligned(grid.lengths, grid.dtype)
         marks = np.full((3, max(grid.lengths)), 2, grid.dtype)
         for axis, length in enumerate(shape if self.embedded else (), 3 - len(shape)):
             marks[axis, length - 1], marks[axis, length:] = 1, 0
@@ -209,6 +211,9 @@ class VariationStepper(Stepper):
         launch(self.pulling, len(self.sums), self.threads, 4 * self.slopes.nbytes)
         if self.image:
             self.grid.image += _SIGMA * self.rho * self.image.reflection(self.carry)
+
+    def plan(self, schedule: Any) -> Plan:
+        return Rounds(1, 1)
 
     def advance(self, sets: Sets, opens_cycle: bool) -> None:
         for _ in range(len(sets)):

@@ -150,6 +150,7 @@ LOOP void NAMED(filter)(Pair *z, Pair *spare, const ColumnJob *job, ptrdiff_t st
         sums = NAMED(divide)(z, size, h, other, job->down, load((const REAL *)job->across + strip * LANES), w);
         break;
     default:
+        if (h == other) h = memcpy(spare, h, size * sizeof(Pair)); /* y may take the place of H. */
         if (job->operation == LOAD) memcpy(other, z, size * sizeof(Pair));
         if (job->state) sums = NAMED(descend_state)(z, size, h, other, state, w, 1);
         else sums = NAMED(descend_state)(z, size, h, other, state, w, 0);

@@ -64,7 +64,7 @@ def advance(
 ) -> None:  # fmt: skip
     """state ← d + carry·(state - d) + α(∇u - d), for the last prox d. Then take the prox anew.
 
-    `numbers` holds carry, α and the threshold.
+    `numbers` holds carry, α and the threshold. With no carry, the state is not yet set.
     """
     wide_vectors()
     count, planes, rows, size = state.shape
@@ -72,6 +72,8 @@ def advance(
     for index in range(first, last):
         plane, row = divmod(index, rows)
         u[plane, row, size] = u[plane, row, 0]
+        if not numbers[0]:
+            state[:, plane, row], kept[plane, row] = 0, 0
         variation = energy = residual = 0.0
         for lo in range(0, size, CHUNK):
             hi = min(lo + CHUNK, size)
