@@ -6,7 +6,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 import skimage.data
-from PIL import Image
+from PIL import Image, ImageDraw
 from restoration_cases import Case, framed, moffat, unit
 
 
@@ -42,7 +42,8 @@ def track_mask(shape, count, rng, length=7):
 DEFECTS = ("lamps", "fill", "tracks", "gamma", "shot noise")
 OTHER_DEFECTS = (
     "none", "undeclared gamma", "wide PSF", "overexposed", "crushed", "stamp", "dead lines",
-    "salt", "blots", "jpeg", "resampled", "noise map",
+    "salt", "blots", "jpeg", "resampled", "noise map", "large lamps", "window", "smooth text",
+    "jpeg border",
 )  # fmt: skip
 
 
@@ -55,6 +56,13 @@ def spoilt(defect, picture, psf, seed=0):
     if defect == "lamps":
         for row, column in rng.integers(20, np.subtract(scene.shape, 23), (8, 2)):
             scene[row : row + 3, column : column + 3] = 20
+    elif defect == "large lamps":
+        places = np.moveaxis(np.indices(scene.shape), 0, -1)
+        for radius in (4, 6, 9):
+            centre = rng.uniform(0, scene.shape)
+            scene[np.linalg.norm(places - centre, axis=-1) < radius] = 12
+    elif defect == "window":
+        scene[30:80, -80:-30] = 4
     scene = {"overexposed": 1.7 * scene, "crushed": 1.3 * scene - 0.3}.get(defect, scene)
     truth = scene[
         tuple(slice(m // 2, n - m // 2) for m, n in zip(psf.shape, scene.shape, strict=True))
@@ -64,9 +72,9 @@ def spoilt(defect, picture, psf, seed=0):
     noise, hit = rng.standard_normal(truth.shape), np.zeros(truth.shape, bool)
     observed = blurred + 0.005 * noise
     rows, columns = np.indices(truth.shape)
-    if defect in ("lamps", "overexposed", "crushed"):
+    if defect in ("lamps", "large lamps", "window", "overexposed", "crushed"):
         observed = observed.clip(0, 1)
-        hit = (observed == 1) & (defect == "lamps")
+        hit = (observed == 1) & (defect not in ("overexposed", "crushed"))
     elif defect == "fill":
         hit = np.hypot(rows - rows.mean(), columns - columns.mean()) > 0.48 * min(truth.shape)
         observed[hit] = 0
@@ -92,11 +100,15 @@ def spoilt(defect, picture, psf, seed=0):
         hit = scipy.ndimage.binary_dilation(track_mask(truth.shape, 8, rng, 3), iterations=2)
         observed[hit] += 0.4
     elif defect == "jpeg":
-        file = io.BytesIO()
-        Image.fromarray((255 * observed).round().clip(0, 255).astype("u1")).save(
-            file, "jpeg", quality=85
-        )
-        observed = np.asarray(Image.open(file)) / 255
+        observed = compressed(observed, 85)
+    elif defect == "jpeg border":
+        hit = (rows < 13) | (columns < 21)
+        observed = compressed(np.where(hit, 0, observed), 92)
+    elif defect == "smooth text":
+        ink = Image.new("L", truth.shape[::-1])
+        ImageDraw.Draw(ink).text((12, len(truth) - 40), "2009-06-21 18:05", 255, font_size=18)
+        cover = np.asarray(ink) / 255
+        hit, observed = cover > 0, observed + cover * (1 - observed)
     elif defect == "resampled":
         noise = scipy.ndimage.gaussian_filter(noise, 0.8)
         observed = blurred + 0.005 * noise / noise.std()
@@ -104,6 +116,14 @@ def spoilt(defect, picture, psf, seed=0):
         options = {"noise": np.where((columns > columns.mean()) | (rows % 9 == 0), 0.03, 0.003)}
         observed = blurred + options["noise"] * noise
     return Case(defect, truth.clip(0, 1), observed, psf, options, ~hit, (0, 1))
+
+
+def compressed(picture, quality):
+    """A picture in [0, 1], after a trip through JPEG."""
+    file = io.BytesIO()
+    pixels = (255 * picture).round().clip(0, 255).astype("u1")
+    Image.fromarray(pixels).save(file, "jpeg", quality=quality)
+    return np.asarray(Image.open(file)) / 255
 
 
 def stretched(psf, factor):

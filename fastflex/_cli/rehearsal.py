@@ -37,11 +37,11 @@ def _regression(dtype: Any) -> None:
 
 
 def _restoration(blind: bool) -> None:
-    """Shaken patches of light, with a hot pixel."""
+    """Shaken patches of light, with a hot pixel and a scratch."""
     rng, psf = np.random.default_rng(0), np.eye(7) / 7
     scene = 50.0 + 900 * (scipy.ndimage.gaussian_filter(rng.normal(size=(400, 400)), 8) > 0)
     counts = rng.poisson(scipy.ndimage.convolve(scene, psf))
-    counts[100, 100] = 9000
+    counts[100, 100], counts[200:204, 100:300] = 9000, counts[200:204, 100:300] + 1000
     ff.deblur(counts, None if blind else psf, threads=2)
 
 

@@ -7,12 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from fastflex._restore.lamps import find_lamps
 from fastflex._restore.noise import LEAST_NOISE, NoiseLaw, measure_noise
-from fastflex._restore.outliers import Variance, screen
+from fastflex._restore.outliers import Variance
 from fastflex._restore.pixels import rounding_step, sample, sample_places
 from fastflex._restore.plateaus import clip_level, find_plateaus
 from fastflex._restore.settings import Settings
+from fastflex._restore.sketch import Channel
+from fastflex._restore.sorting import sort_pixels
 from fastflex._restore.stencils import mean_of_three
 from fastflex._restore.units import Units
 from fastflex._support.checks import Array
@@ -54,6 +55,12 @@ class Reading:
     #: The places and the light of the lamps, and their blur, which `light` is without.
     lamps: tuple[tuple[Array, ...], Array] | None
     glare: Array | None
+    #: The clipped pixels whose light was found with the lamps.
+    sketched: Array | None
+
+    def unknown(self) -> Array:
+        """The holes whose light is left for the rounds to find."""
+        return self.holes if self.sketched is None else self.holes & ~self.sketched
 
     def whole_light(self) -> Array:
         """The light with the lamps' glare."""
@@ -106,37 +113,40 @@ class Camera:
     def read(self, exposure: Exposure, psfs: Sequence[Array], threads: int) -> Reading:
         """Sort an exposure's pixels into data, bounds and holes, and take out the lamps."""
         lights = self.units.working(exposure.values, exposure.ignored)
-        holes, set_aside = exposure.ignored.copy(), np.zeros(lights.shape, bool)
-        kept, clipped = np.zeros(lights.shape, bool), np.zeros(lights.shape, np.int8)
-        levels, lamps, glare = self._clip_levels(exposure.known()), None, None
+        holes, kept = exposure.ignored.copy(), np.zeros(lights.shape, bool)
+        set_aside, clipped = np.empty_like(kept), np.zeros(lights.shape, np.int8)
+        levels, lamps = self._clip_levels(exposure.known()), []
         for index, (light, hole, psf) in enumerate(zip(lights, holes, psfs, strict=True)):
             deviations = None if exposure.deviations is None else exposure.deviations[index]
-            variance, spared = partial(self._variance_at, deviations), None
+            variance = partial(self._variance_at, deviations)
             if deviations is not None:
                 hole |= _useless(self.variance(light, deviations), hole)
             noise, step = self._usual_errors(light, hole, variance)
-            if plateaus := find_plateaus(exposure.values[index], light, hole, levels, noise, step):
-                clipped[index], kept[index] = plateaus.clipped, plateaus.kept
-                set_aside[index] = plateaus.filled
-                hole |= plateaus.filled | (plateaus.clipped != 0)
-                spared = _beside(bright := plateaus.clipped > 0)
-                if spared is not None and (
-                    found := find_lamps(light, bright, hole, psf, noise, threads)
-                ):
-                    if lamps is None or glare is None:
-                        lamps, glare = np.zeros_like(lights), np.zeros_like(lights)
-                    lamps[index], glare[index] = found.light, found.glare
-                    light -= found.glare
-            set_aside[index] |= screen(light, hole, spared, psf, variance, threads)
-        holes |= set_aside
+            plateaus = find_plateaus(exposure.values[index], light, hole, levels, noise, step)
+            set_aside[index] = hole
+            channel = Channel(light, hole, clipped[index], psf, variance, self.units.zero, threads)
+            lamps.append(sort_pixels(channel, plateaus, kept[index]))
+            set_aside[index] ^= hole
+        sources = glare = sketched = None
+        if any(lamps):
+            whole, glare = np.zeros_like(lights), np.zeros_like(lights)
+            sketched = np.zeros_like(holes)
+            for index, found in enumerate(lamps):
+                if found is not None:
+                    whole[index], glare[index] = found.light, found.glare
+                    sketched[index] = found.sketched & ~holes[index]
+            sources = (places := np.nonzero(whole), whole[places])
+        if bounded := clipped.any():
+            holes |= clipped != 0
         return Reading(
             light=lights,
             holes=holes,
             set_aside=set_aside,
             kept=kept if kept.any() else None,
-            clipped=clipped if clipped.any() else None,
-            lamps=None if lamps is None else (places := np.nonzero(lamps), lamps[places]),
+            clipped=clipped if bounded else None,
+            lamps=sources,
             glare=glare,
+            sketched=sketched,
         )
 
     def _usual_errors(self, light: Array, holes: Array, variance: Variance) -> tuple[float, float]:
@@ -169,15 +179,3 @@ def _useless(variance: Array, holes: Array) -> Array:
     for axis in [*range(variance.ndim)] * 2:
         precision = mean_of_three(precision, axis)
     return variance * precision > _USELESS
-
-
-def _beside(chosen: Array) -> Array | None:
-    """The pixels within two of the chosen ones, if there are any."""
-    if not chosen.any():
-        return None
-    near = chosen.copy()
-    for axis in [*range(near.ndim)] * 2:
-        lines = near.swapaxes(0, axis)
-        lines[1:] |= lines[:-1].copy()
-        lines[:-1] |= lines[1:].copy()
-    return near

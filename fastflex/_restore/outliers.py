@@ -168,10 +168,10 @@ class _Search:
         sizes = np.abs(errors)
         places = np.flatnonzero(sizes > _SURE * self.scale * deviations.min())
         places = places[~(excluded.ravel()[places] | found.ravel()[places])]
-        darkest = _extremes(self.light, places, _NEAR)[0]
+        darkest = extremes(self.light, places, _NEAR)[0]
         least = _SURE * self.scale * np.sqrt(self.variance(places, darkest))
         places = places[sizes.ravel()[places] > least]
-        places = places[sizes.ravel()[places] >= _CLEAREST * _extremes(sizes, places, _NEAR)[1]]
+        places = places[sizes.ravel()[places] >= _CLEAREST * extremes(sizes, places, _NEAR)[1]]
         if not places.size:
             return places
 
@@ -194,7 +194,7 @@ class _Search:
         )
         height = np.sign(errors.ravel()[places]) * (self.light.ravel()[places] - medians)
         size -= _SURE * noise
-        alone = (sizes.ravel()[places] == _extremes(sizes, places, _NEAR)[1]) & (
+        alone = (sizes.ravel()[places] == extremes(sizes, places, _NEAR)[1]) & (
             size > of_contrast * contrast
         )
         alone &= np.abs(errors.ravel()[places]) < 1.5 * contrast
@@ -205,10 +205,10 @@ class _Search:
 
         sure = size > of_contrast * contrast
         if not sure.all():
-            sure |= _extremes(found.astype(np.float32), places, 1)[1] > 0
+            sure |= extremes(found.astype(np.float32), places, 1)[1] > 0
             response = np.abs(self._filtered(self.gain * self.transfer.conj()))
             widths = np.minimum(reach(self.psf), _MARGIN) + 1
-            sure |= size > of_response * _extremes(response, places, widths)[1]
+            sure |= size > of_response * extremes(response, places, widths)[1]
         self.worst = float((size / noise)[sure].max(initial=0))
         return places[sure]
 
@@ -245,7 +245,7 @@ class _Search:
         return self.variance(places, self.light.ravel()[places])
 
     def _contrasts(self, places: Array) -> Array:
-        low, high = _extremes(self.light, places, _NEAR)
+        low, high = extremes(self.light, places, _NEAR)
         return high - low
 
     def _medians(self, places: Array) -> Array:
@@ -271,7 +271,7 @@ def _quantile(values: Array, share: float) -> float:
     return float(np.partition(values, rank)[rank])
 
 
-def _extremes(values: Array, places: Array, widths: int | Array) -> tuple[Array, Array]:
+def extremes(values: Array, places: Array, widths: int | Array) -> tuple[Array, Array]:
     """The least and the greatest of the values within so many pixels of each flat index."""
     low, high = np.empty((2, len(places)), np.float32)
     reaches = np.array(volume_shape(np.broadcast_to(widths, values.ndim).tolist(), fill=0))

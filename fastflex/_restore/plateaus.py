@@ -30,6 +30,8 @@ _STEP = 2
 _LEAST_STEPS = 2.5
 # A fill of fewer pixels, or with no flat square in it, is a flaw to be mended.
 _LEAST_KEPT = 40
+# A border has this share of one side of the frame.
+_BORDER = 0.1
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Plateaus:
     filled: Array
     #: The fills that stay in the result as they were.
     kept: Array
+    #: The white fills that might be the blur of something very bright.
+    steep: Array
 
 
 def clip_level(values: Array, side: int) -> float | None:
@@ -88,7 +92,22 @@ def find_plateaus(
     for stretch in (top, bottom):
         if 2 * np.count_nonzero(stretch) >= stretch.size and (stretch is bottom or quiet):
             stretch[...] = False
-    return Plateaus(top.astype(np.int8) - bottom, filled | white, kept | white_kept)
+    clipped = top.astype(np.int8) - bottom
+    return Plateaus(clipped, filled | white, kept | white_kept, _inland(white))
+
+
+def _inland(stretches: Array) -> Array:
+    """The connected stretches that are no border: little of the frame's edge is theirs."""
+    if not stretches.any():
+        return stretches
+    import scipy.ndimage
+
+    labels, count = scipy.ndimage.label(stretches)
+    border = np.zeros(count + 1, bool)
+    for axis in range(labels.ndim):
+        for face in labels.swapaxes(0, axis)[[0, -1]]:
+            border |= np.bincount(np.ravel(face), minlength=count + 1) > _BORDER * face.size
+    return stretches & ~border[labels]
 
 
 def _flat(raw: Array) -> Array:

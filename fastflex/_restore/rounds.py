@@ -59,13 +59,14 @@ class Rounds:
         for index, frame in enumerate(frames):
             self.scene[index] = domain.first_guess(frame)
         spectra = self._spectra()
-        self.observation.observe(frames, spectra, reading.holes)
-        if reading.clipped is not None:
-            at = slice(None), reading.holes.any(axis=0)
+        self.observation.observe(frames, spectra, holes := reading.unknown())
+        if reading.clipped is not None and reading.clipped[holes].any():
+            at = slice(None), holes.any(axis=0)
             levels = units.working(exposure.values[at], exposure.ignored[at])
             levels -= 0 if reading.glare is None else reading.glare[at]
-            self.observation.clip(reading.clipped[at], levels)
+            self.observation.clip(reading.clipped[at] * holes[at], levels)
             del at
+        del holes
 
         powers = [each.spectrum.on(domain.shape) for each in estimate.statistics]
         self.observation.wiener(spectra, powers, self.noises)

@@ -31,3 +31,13 @@ def laplacian(array: Array) -> Array:
         lines[:-1] += steps
         lines[1:] -= steps
     return total
+
+
+def spread(values: Array, extreme: np.ufunc, width: int) -> Array:
+    """The extreme, by `np.minimum` or `np.maximum`, of the values within so many pixels."""
+    for axis in [*range(values.ndim)] * width:
+        given, values = values.swapaxes(0, axis), values.copy()
+        lines = values.swapaxes(0, axis)
+        extreme(lines[1:], given[:-1], out=lines[1:])
+        extreme(lines[:-1], given[1:], out=lines[:-1])
+    return values
