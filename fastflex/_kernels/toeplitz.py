@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from fastflex._kernels.runtime import helper, kernel, stack, wide_vectors
 from fastflex._support.checks import Array
 
-LANES = 8
+LANES = 16
 _ROW = 2 * LANES
 
 
