@@ -142,6 +142,7 @@ def _finest(parts: Sequence[Array], holes: Sequence[Array], order: int) -> tuple
         details.append(detail[known])
     level, detail = np.concatenate(levels), np.concatenate(details)
     varying = np.abs(detail) > 1e-6 * np.abs(level)
+    detail *= varying  # The rest is the rounding of this filter.
     # In a small picture, a tenth of the samples may be a single object.
     if varying.sum() > 0.1 * detail.size + 2 * _FEWEST:
         level, detail = level[varying], detail[varying]
