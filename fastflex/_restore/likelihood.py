@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastflex._kernels.screening import patch_cost
+from fastflex._kernels.whittle import bounded_step, whittle
 from fastflex._restore.periodogram import Periodogram
 from fastflex._restore.spectrum import Spectrum
 from fastflex._support.checks import Array
@@ -87,27 +88,22 @@ class Bins:
         level = (self.power * np.exp(-_USUAL_SLOPE * logs))[lowest].sum() / passed[lowest].sum()
         level = math.log(level + 1e-3 * noise**2)
         prior = np.array([level, _USUAL_SLOPE, level - 2, 0, 2 * math.log(noise), 0, 0])
-        low, high = np.full(7, -60.0), np.full(7, 30.0)
+        low, high = limits = np.array([[-60.0] * 7, [30.0] * 7])
         low[_SOFTNESS], high[_SOFTNESS] = 0, math.inf
         low[1], high[1], low[_GRAIN], high[_GRAIN] = -8, 0, 0, np.array([1.0, 0.3]) * grainy
 
-        white, powers = noise**2 * grainy, np.array([self.squares, self.squares**2])
+        white = float(noise**2 * grainy)
+        bins = np.stack([self.squares, logs, passed, self.power, self.trust], axis=1)
         if grainy:
             prior[_NOISE] += 2
 
         def evaluate(theta: Array) -> tuple[float, Array, Array]:
-            seen = passed * np.exp(np.minimum(-theta[_SOFTNESS] * self.squares, 100))
-            extended, points = seen * np.exp(theta[0] + theta[1] * logs), seen * np.exp(theta[2])
-            floor = np.exp(theta[_NOISE] - theta[_GRAIN] @ powers)
-            signal, mean = extended + points, extended + points + floor + white
-            rows = extended, extended * logs, points, -signal * self.squares
-            slopes = np.array([*rows, floor, *(-floor * powers)]) / mean
-            precision, ratio = _PRECISION.copy(), self.power / mean
-            cost = self.trust @ (np.log(mean) + ratio) + precision @ (theta - prior) ** 2 / 2
-            cost += math.log(_USUAL_SOFTNESS**2 + theta[_SOFTNESS] ** 2)
-            precision[_SOFTNESS] = 2 / (_USUAL_SOFTNESS**2 + theta[_SOFTNESS] ** 2)
-            score = slopes @ (self.trust * (ratio - 1)) - precision * (theta - prior)
-            return cost, score, (slopes * self.trust) @ slopes.T + np.diag(precision)
+            precision, gap = _PRECISION.copy(), prior - theta
+            tail = _USUAL_SOFTNESS**2 + theta[_SOFTNESS] ** 2
+            cost = precision @ gap**2 / 2 + math.log(tail)
+            precision[_SOFTNESS] = 2 / tail
+            score, information = precision * gap, np.diag(precision)
+            return cost + whittle(bins, white, theta, score, information), score, information
 
         theta = prior
         if start:
@@ -117,16 +113,15 @@ class Bins:
         theta = np.clip(theta, low, high)
         cost, score, information = evaluate(theta)
         for turn in range(60):
-            free = ((theta > low) | (score > 0)) & ((theta < high) | (score < 0)) & (low < high)
-            step = np.zeros(7)
-            step[free] = np.linalg.solve(information[free][:, free], score[free])
+            bounded_step(theta, limits, score, information, step := np.empty(7))
             if step @ score < 0.3 or (turn >= 2 and cost - 2 * step @ score > rival):
                 break
             # Softness may be large, and then moves in proportion.
-            sizes = np.abs(step) / np.where(np.arange(7) == _SOFTNESS, 1 + abs(theta), 1)
+            sizes = np.abs(step)
+            sizes[_SOFTNESS] /= 1 + theta[_SOFTNESS]
             step /= max(1, sizes.max() / 2)
             for _ in range(12):
-                moved = np.clip(theta + step, low, high)
+                moved = np.minimum(np.maximum(theta + step, low), high)
                 if (trial := evaluate(moved))[0] < cost:
                     break
                 step /= 2

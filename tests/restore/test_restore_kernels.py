@@ -12,7 +12,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fastflex._kernels import fourier, layers, leftovers, runtime, screening, stencils
+from fastflex._kernels import fourier, layers, leftovers, runtime, screening, stencils, whittle
 from fastflex._kernels.toeplitz import LANES, solve_toeplitz
 from fastflex._restore import observation
 from fastflex._restore.canvas import Canvas
@@ -242,6 +242,30 @@ def test_a_psf_twice_as_wide_has_gaps_between_its_pixels(shape, rng):
     wide = np.zeros(2 * np.array(psf.shape) - 1)
     wide[(slice(None, None, 2),) * psf.ndim] = psf
     assert_allclose(scaled_transfer(psf, shape, 2.0), transfer_function(wide, shape), atol=1e-4)
+
+
+@seeded
+@given(rngs)
+def test_fisher_scoring_matches_its_twin(rng):
+    squares, passed, power, trust = rng.uniform(0.1, 3, (4, 30))
+    bins, theta = np.stack([squares, np.log(squares) / 2, passed, power, trust], 1), rng.random(7)
+
+    def log_mean(t):
+        scene = (np.exp(t[0]) * squares ** (t[1] / 2) + np.exp(t[2])) * np.exp(-t[3] * squares)
+        return np.log(passed * scene + np.exp(t[4] - t[5] * squares - t[6] * squares**2) + 0.1)
+
+    slopes = np.array([log_mean(theta + 1e-20j * unit).imag * 1e20 for unit in np.eye(7)])
+    ratios, score, information = power / np.exp(log_mean(theta)), np.zeros(7), np.eye(7)
+    cost = whittle.whittle(bins, 0.1, theta, score, information)
+    assert_allclose(cost, trust @ (log_mean(theta) + ratios))
+    assert_allclose(score, slopes @ (trust * (ratios - 1)))
+    assert_allclose(information, np.eye(7) + (slopes * trust) @ slopes.T)
+
+    limits = theta + rng.integers(2, size=(2, 7)) * [[-1], [1]]
+    free, expected = np.where(score > 0, limits[1], limits[0]) != theta, np.zeros(7)
+    expected[free] = np.linalg.solve(information[free][:, free], score[free])
+    whittle.bounded_step(theta, limits, score, information, step := np.empty(7))
+    assert_allclose(step, expected, atol=1e-12)
 
 
 @seeded
