@@ -76,8 +76,8 @@ cdef dict OPERATIONS = {
     "adjoint": ADJOINT, "relax": RELAX, "load": LOAD, "slope": SLOPE, "descend": DESCEND,
     "correct": CORRECT, "divide": DIVIDE,
 }
-# With fewer strips to an item, memory would be fetched a line at a time.
-cdef ptrdiff_t BATCH = 4
+# With fewer bytes of a row to an item, memory would be fetched a line at a time.
+cdef ptrdiff_t RUN_BYTES = 256
 
 
 cdef class Line(Job):
@@ -205,7 +205,7 @@ cdef class Columns(Job):
         job.centre, job.last, job.half = centre, last, half
         if recall:
             job.rows = 0
-        job.batch = min(BATCH, self.strips)
+        job.batch = min(RUN_BYTES // (2 * line.vector_bytes), self.strips)
         job.sums = <double *>self.hold(np.zeros(2 * self.strips), True)
         self.runner, self.frame = columns_runner(line.vector_bytes, itemsize), job
         self.items = sheets * ((self.strips + job.batch - 1) // job.batch)

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from fastflex._solver.checkpoint import Checkpoint
-from fastflex._solver.interface import BlockProblem, ConvergenceWarning, Options
+from fastflex._solver.interface import BlockProblem, ConvergenceWarning, Options, Stepper
 from fastflex._solver.observers import Callback, Observer, Progress, Run, Saving
 from fastflex._solver.plans import check_schedule, plan_for
 from fastflex._solver.result import Result, Status
@@ -118,7 +118,7 @@ def solve(
     plan = plan_for(schedule, problem, stepper)
     run = Run(stepper, plan, began)
 
-    def verdict(deadline: float = began + seconds) -> "Status | None":
+    def verdict(stepper: Stepper, deadline: float = began + seconds) -> "Status | None":
         if stepper.objective <= target:
             return "target"
         if tol > 0 and stepper.converged(tol):
@@ -132,7 +132,7 @@ def solve(
         if progress:
             observers.insert(0, shown := Progress(run, max_iter))
             stack.enter_context(shown.bar)
-        status = verdict(math.inf) if run.iterations and plan.position == 0 else None
+        status = verdict(stepper, math.inf) if run.iterations and plan.position == 0 else None
         while status is None and run.iterations < max_iter:
             opens_cycle = plan.position == 0
             sets = plan.take(max_iter - run.iterations)
@@ -144,13 +144,15 @@ def solve(
                 run.record()
             stop = [observer.stepped(run) for observer in observers]
             if plan.position == 0:
-                status = "stopped" if any(stop) else verdict()
+                status = "stopped" if any(stop) else verdict(stepper)
     for observer in observers:
         observer.ended(run)
     if plan.position:
         run.record()
     stepper.finish()
     result = run.result(status or "max_iter")
+    observers.clear()
+    del stepper, plan, run  # What follows should not add to their memory.
     if status is None and unlimited:
         message = (
             f"solve stopped at its default max_iter of {max_iter}, before it met tol={tol:g}; the "
@@ -158,7 +160,7 @@ def solve(
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     # A user who stops the run by its objective, or by looking, has already judged the result.
-    judged = status in ("target", "stopped") or not run.iterations
+    judged = status in ("target", "stopped") or not result.iterations
     if not judged and (doubt := problem._doubt(result.x, result.objective, options.threads)):
         warnings.warn(doubt, UserWarning, stacklevel=2)
     return result
