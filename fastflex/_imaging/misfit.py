@@ -16,10 +16,18 @@ from fastflex._kernels.fft import Columns
 from fastflex._solver.interface import Saved, State
 from fastflex._support.checks import Array
 
-# The weight on splitting off the blurred image is _MU/√(1 + |H|²/(_KNEE·ρ)).
-_MU, _KNEE = 0.75, 3.0
-# The residual's mean moves by this share of the rest of a round. At ½, as in ADMM, edges can ring.
-_LAG = 0.42
+# The weight on splitting off the blurred image is μ/√(1 + |H|²/(_KNEE·ρ)).
+_KNEE = 3.0
+# The interior of an image settles in about so many rounds. What then remains lies along its edges.
+_INTERIOR_ROUNDS = 8
+
+
+class Pace(NamedTuple):
+    """The constants of a round."""
+
+    alpha: float  # The over-relaxation.
+    mu: float = 1.0
+    lag: float = 0.0  # The move of the residual's mean. ADMM has ½, at which edges can ring.
 
 
 class Turn(NamedTuple):
@@ -27,7 +35,7 @@ class Turn(NamedTuple):
 
     rho: float
     former: float = 0.0  # With 0, the state starts afresh from u.
-    alpha: float = 1.0  # The over-relaxation.
+    pace: Pace = Pace(1.0)
     curved: bool = True  # Without curvature, a fresh state is the paper's forward point.
 
     @property
@@ -45,11 +53,14 @@ class Misfit(Saved, ABC):
     threads: int
     #: Whether the residual that `turn` returns is the norm of a subgradient of the objective.
     certifies: bool
-    #: The over-relaxation that suits it, and the first ρ as a share of the largest |H|².
-    alpha: float
+    #: The first ρ, as a share of the largest |H|².
     first: float
     #: A bound on ‖A‖², as a multiple of the largest |H|².
     excess = 1.0
+
+    @abstractmethod
+    def pace(self, count: int) -> Pace:
+        """What suits a round, once there have been `count`."""
 
     @abstractmethod
     def begin(self, turn: Turn | None) -> float | None:
@@ -84,12 +95,15 @@ class Misfit(Saved, ABC):
 class PeriodicMisfit(Misfit):
     """The blur is diagonal in Fourier space, so one transform each way does it all."""
 
-    certifies, alpha, first = True, 1.6, 1e-3
+    certifies, first = True, 1e-3
 
     def __init__(self, observed: Array, psf: Array, room: tuple[int, ...], threads: int) -> None:
         self.observed, self.threads = observed, threads
         self.grid = Grid(observed.shape, observed.dtype, room)
         self.transfer = self.grid.transfer(psf, threads)
+
+    def pace(self, count: int) -> Pace:
+        return Pace(1.6)
 
     def begin(self, turn: Turn | None) -> float | None:
         self.spectrum = self.grid.spectrum()
@@ -107,7 +121,7 @@ class PeriodicMisfit(Misfit):
         return math.sqrt(self.slope)
 
     def turn(self, turn: Turn) -> tuple[float, float]:
-        self._descent.weigh(turn.former, turn.carry, turn.alpha, turn.curved, turn.rho)
+        self._descent.weigh(turn.former, turn.carry, turn.pace.alpha, turn.curved, turn.rho)
         self.grid.open(self.threads)
         self.grid.run(self._descent, self.threads)
         squares, residual = self._descent.sums()
@@ -126,7 +140,7 @@ class EmbeddedMisfit(Misfit):
     """
 
     saved = (*Misfit.saved, "lagged", "pull", "curved")
-    certifies, alpha, first = False, 1.35, 2e-3
+    certifies, first = False, 2e-3
 
     def __init__(
         self, observed: Array, psf: Array, boundary: str, room: tuple[int, ...], threads: int
@@ -145,6 +159,10 @@ class EmbeddedMisfit(Misfit):
         )
         self.subtract = grid.residual(observed, threads)
         self.pull, self.curved = self.margins.pull, True
+
+    def pace(self, count: int) -> Pace:
+        # A small μ slows the interior, and speeds patterns along edges that the data barely see.
+        return Pace(1.35, 0.75, 0.42) if count <= _INTERIOR_ROUNDS else Pace(1.55, 0.25, 0.47)
 
     def begin(self, turn: Turn | None) -> float | None:
         if not turn:
@@ -165,10 +183,10 @@ class EmbeddedMisfit(Misfit):
         return self.subtract()
 
     def turn(self, turn: Turn) -> tuple[float, float]:
-        self.curved, softness = turn.curved, 1 / (_KNEE * turn.rho)
-        weights = turn.former, turn.carry, turn.alpha, _MU * turn.curved, turn.rho, softness
+        self.curved, softness, (alpha, mu, lag) = turn.curved, 1 / (_KNEE * turn.rho), turn.pace
+        weights = turn.former, turn.carry, alpha, mu * turn.curved, turn.rho, softness
         self.relax.weigh(*weights)
-        self.correct.weigh(*weights, _LAG * turn.alpha)
+        self.correct.weigh(*weights, lag * alpha)
         squares = self._residual(
             self.relax, *((turn.carry, -turn.carry) if turn.curved else (0, 1))
         )

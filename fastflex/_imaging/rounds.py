@@ -47,7 +47,6 @@ class WaveletRounds(Splitting):
         self.misfit, self.balance = misfit, balance
         self.exact = pyramid.defect < 1e-14  # Whether Wᵀ undoes W to the last digits.
         self.certifies = misfit.certifies and self.exact
-        self.alpha = min(misfit.alpha, _CAUTIOUS_ALPHA) if balance.cautious else misfit.alpha
         self.plain = Turn(balance.peak * misfit.excess / SAFETY, curved=False)
         image, scratch = misfit.grid.view(pyramid.shapes[scale]), Scratch()
         self.trial, self.padding = aligned(image.size, x.dtype), beyond(image, pyramid.shape)
@@ -68,7 +67,7 @@ class WaveletRounds(Splitting):
 
     def begin(self, fresh: bool) -> None:
         """Evaluate x. The first round is a Newton step if x is the default start, else plain."""
-        turn = Turn(self.rho) if fresh else self.plain
+        turn = Turn(self.rho, pace=self.misfit.pace(0)._replace(alpha=1.0)) if fresh else self.plain
         is_observed = fresh and not self.padding and self.exact
         smooth = self.misfit.begin(turn if is_observed else None)
         self._settle(self._turn(turn)[0] if smooth is None else smooth, fresh)
@@ -90,7 +89,7 @@ class WaveletRounds(Splitting):
         if self.padding:
             pixels = np.concatenate([part.ravel() for part in self.padding])
             gap = self.extra - pixels
-            self.extra[:] = pixels + turn.carry * (1 - turn.alpha) * gap
+            self.extra[:] = pixels + turn.carry * (1 - turn.pace.alpha) * gap
             padded = turn.former**2 * dot(gap, gap)
         smooth, squares = self.misfit.turn(turn)
         self.pending = turn.rho
@@ -113,7 +112,10 @@ class WaveletRounds(Splitting):
         value, freedom, move = self._shrink(active, 1 / former)
         if former == self.rho:
             self.rho = max(self.balance.better(former, freedom / self.point.size), self.wary)
-        smooth, squares = self._turn(Turn(self.rho, former, self.alpha))
+        pace = self.misfit.pace(self.count)
+        if self.balance.cautious:
+            pace = pace._replace(alpha=min(pace.alpha, _CAUTIOUS_ALPHA))
+        smooth, squares = self._turn(Turn(self.rho, former, pace))
         self._made = smooth + value, math.sqrt(squares if self.certifies else former**2 * move)
         return Move(smooth, smooth + value - self.total, former * move)
 
