@@ -16,6 +16,8 @@ from fastflex._support.checks import Array
 # Values of ρ, as shares of the largest |H|², between which its effects are interpolated.
 _FALL = 0.1**0.5
 _RHOS = _FALL ** np.arange(13.0)
+# Which of them a run starts from.
+_USUAL = 6
 # The best ρ, as a share of the level one.
 _BIAS = 0.6
 # A cautious run starts where the division multiplies the noise's variance by this.
@@ -36,7 +38,9 @@ class Balance:
         harmonic = division_means(powers, peak, _RHOS, means)
         self.shares, gains = means.tolist()
         self.least = max(peak * max(1e-6, 100 * float(np.finfo(powers.dtype).eps)), harmonic)
-        self.first = max(self._where(gains, _NOISE_GAIN), self.least) if cautious else self.least
+        self.first = max(peak * _FALL**_USUAL, self.least)
+        if cautious:
+            self.first = max(self._where(gains, _NOISE_GAIN), self.first)
 
     def _where(self, rising: list[float], value: float) -> float:
         """The ρ at which a quantity that rises as ρ falls has this value."""
@@ -46,8 +50,8 @@ class Balance:
         return self.peak * _FALL ** (k - (rising[k] - value) / (rising[k] - rising[k - 1]))
 
     def seen(self) -> float:
-        """The share of the image that the data hold, at a ρ of a thousandth of the peak."""
-        return self.shares[6]
+        """The share of the image that the data hold, at the usual first ρ."""
+        return self.shares[_USUAL]
 
     def better(self, rho: float, freedom: float) -> float:
         """The next ρ, after a prox that left this share free. It goes half way, and not far."""

@@ -102,6 +102,8 @@ def _suits(pyramid: Pyramid, table: PenaltyTable, balance: Balance) -> bool:
     shape = pyramid.shape
     if len(shape) < 2 or shape != pyramid.extended or shape[-1] < _SHORTEST_ROW:
         return False
+    if not 1e-12 < balance.peak < 1e12:  # The fold takes fourth powers of H.
+        return False
     if balance.seen() * 2 ** len(shape) > _WIDE or table.foreign or pyramid.defect >= 1e-14:
         return False
     return {prox.ZERO, prox.BOX}.isdisjoint(table.kinds[pyramid.hierarchy[-1]].tolist())

@@ -18,8 +18,6 @@ from fastflex._support.checks import Array
 
 # The weight on splitting off the blurred image is μ/√(1 + |H|²/(_KNEE·ρ)).
 _KNEE = 3.0
-# The interior of an image settles in about so many rounds. What then remains lies along its edges.
-_INTERIOR_ROUNDS = 8
 
 
 class Pace(NamedTuple):
@@ -53,14 +51,14 @@ class Misfit(Saved, ABC):
     threads: int
     #: Whether the residual that `turn` returns is the norm of a subgradient of the objective.
     certifies: bool
-    #: The first ρ, as a share of the largest |H|².
-    first: float
     #: A bound on ‖A‖², as a multiple of the largest |H|².
     excess = 1.0
+    #: The least first ρ of a cautious run, as a share of the same.
+    gentle = 0.0
 
     @abstractmethod
-    def pace(self, count: int) -> Pace:
-        """What suits a round, once there have been `count`."""
+    def pace(self, creep: float) -> Pace:
+        """What suits a round. `creep` rises from 0 to 1 while rounds gain slowly and steadily."""
 
     @abstractmethod
     def begin(self, turn: Turn | None) -> float | None:
@@ -95,14 +93,14 @@ class Misfit(Saved, ABC):
 class PeriodicMisfit(Misfit):
     """The blur is diagonal in Fourier space, so one transform each way does it all."""
 
-    certifies, first = True, 1e-3
+    certifies = True
 
     def __init__(self, observed: Array, psf: Array, room: tuple[int, ...], threads: int) -> None:
         self.observed, self.threads = observed, threads
         self.grid = Grid(observed.shape, observed.dtype, room)
         self.transfer = self.grid.transfer(psf, threads)
 
-    def pace(self, count: int) -> Pace:
+    def pace(self, creep: float) -> Pace:
         return Pace(1.6)
 
     def begin(self, turn: Turn | None) -> float | None:
@@ -140,7 +138,8 @@ class EmbeddedMisfit(Misfit):
     """
 
     saved = (*Misfit.saved, "lagged", "pull", "curved")
-    certifies, first = False, 2e-3
+    # The margin is at first a guess. A small ρ would ring with its errors, and lock them in.
+    certifies, gentle = False, 5e-3
 
     def __init__(
         self, observed: Array, psf: Array, boundary: str, room: tuple[int, ...], threads: int
@@ -160,9 +159,9 @@ class EmbeddedMisfit(Misfit):
         self.subtract = grid.residual(observed, threads)
         self.pull, self.curved = self.margins.pull, True
 
-    def pace(self, count: int) -> Pace:
+    def pace(self, creep: float) -> Pace:
         # A small μ slows the interior, and speeds patterns along edges that the data barely see.
-        return Pace(1.35, 0.75, 0.42) if count <= _INTERIOR_ROUNDS else Pace(1.55, 0.25, 0.47)
+        return Pace(1.35 + 0.2 * creep, 0.7 * 0.35**creep, 0.42 + 0.05 * creep)
 
     def begin(self, turn: Turn | None) -> float | None:
         if not turn:

@@ -26,6 +26,9 @@ _PLAIN_EVERY = 64
 _CAUTIOUS_ALPHA = 1.3
 # A refused round sets a floor under ρ, at so many times its own. Each round that stands eases it.
 _RAISE, _EASE = 2.0, 0.8
+# After the first few rounds, one that gains this share of the last one's gain adds a notch to the
+# `creep`. A refused round takes away a whole unit.
+_FIRST_FEW, _STEADY, _NOTCH = 6, 0.7, 0.18
 
 
 class WaveletRounds(Splitting):
@@ -36,7 +39,8 @@ class WaveletRounds(Splitting):
     """
 
     saved: tuple[str, ...] = (
-        "point", "total", "residual", "rho", "pending", "wary", "count", "extra", "subgradient",
+        "point", "total", "residual", "rho", "pending", "wary", "count", "extra",
+        "subgradient", "creep", "gain",
     )  # fmt: skip
 
     def __init__(
@@ -62,8 +66,10 @@ class WaveletRounds(Splitting):
         self._left: dict[int, Array] = {}
 
         # `rho` suits the problem, and the state is ready for a prox with the step 1/`pending`.
-        self.rho = self.pending = max(misfit.first * balance.peak, balance.first)
+        gentle = misfit.gentle * balance.peak if balance.cautious else 0.0
+        self.rho = self.pending = max(balance.first, gentle)
         self.residual, self.wary, self.count = math.inf, 0.0, 0
+        self.creep, self.gain = 0.0, math.inf
 
     def begin(self, fresh: bool) -> None:
         """Evaluate x. The first round is a Newton step if x is the default start, else plain."""
@@ -75,9 +81,12 @@ class WaveletRounds(Splitting):
     def _settle(self, smooth: float, fresh: bool) -> None:
         """Take note of f at the start."""
         self.total = smooth + float(self.table.values(self.point, self.threads).sum())
-        self.slope_bound = math.sqrt(2 * smooth * self.plain.rho) if fresh else math.inf
-        largest = float(np.finfo(self.point.dtype).max)
-        self.usable = math.isfinite(smooth) and self.balance.peak * largest > 1e12
+        bound, peak = math.sqrt(2 * smooth * self.plain.rho), self.balance.peak
+        self.slope_bound, largest = (
+            bound if fresh else math.inf,
+            float(np.finfo(self.trial.dtype).max),
+        )
+        self.usable = bound < largest and 1e12 / largest < peak < largest
 
     def start_slope(self) -> float:
         return self.misfit.start_slope()
@@ -112,7 +121,7 @@ class WaveletRounds(Splitting):
         value, freedom, move = self._shrink(active, 1 / former)
         if former == self.rho:
             self.rho = max(self.balance.better(former, freedom / self.point.size), self.wary)
-        pace = self.misfit.pace(self.count)
+        pace = self.misfit.pace(max(self.creep, 0))
         if self.balance.cautious:
             pace = pace._replace(alpha=min(pace.alpha, _CAUTIOUS_ALPHA))
         smooth, squares = self._turn(Turn(self.rho, former, pace))
@@ -141,12 +150,16 @@ class WaveletRounds(Splitting):
     def keep(self, active: Active, move: Move) -> None:
         self.total, self.residual = self._made
         self.wary *= _EASE
+        if self.count > _FIRST_FEW and -move.rise > _STEADY * self.gain:
+            self.creep = min(self.creep + _NOTCH, 1.0)
+        self.gain = -move.rise
         for block, left in self._left.items():
             self.subgradient[self.table.block(block)] = left
 
     def drop(self, active: Active) -> None:
         self.point[: self.trial.size] = self.trial
         self.wary = min(_RAISE / self.tau[0].item(), self.balance.peak)
+        self.creep, self.gain = max(self.creep - 1, -0.5), math.inf
 
     def stationarity(self) -> float:
         if self.certifies or math.isinf(self.residual):
@@ -174,7 +187,12 @@ class WaveletRounds(Splitting):
             "subgradient" not in state
         ):  # Format 3 has none, so it is not known until a round stands.
             unknown = {"residual": math.inf} if self.subgradient.size else {}
-            state = state | {"subgradient": self.subgradient, **unknown}
+            state = state | {
+                "subgradient": self.subgradient,
+                "creep": 0,
+                "gain": math.inf,
+                **unknown,
+            }
         super().restore(state)
         if bool(state.get("opening")) == self.opening:
             self.misfit.restore(state)

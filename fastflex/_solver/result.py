@@ -45,8 +45,8 @@ class Result:
         Why the run ended: "converged", "target", "max_iter", "max_time" or "stopped". A callback
         sees "running".
     stationarity
-        The norm of an element of the objective's subdifferential at `x`. It is infinite until
-        every block has been stepped.
+        The norm of an element of the objective's subdifferential at `x`, or a bound on that. It is
+        infinite until every block has been stepped.
     guaranteed
         Whether a theorem says that every limit point of such a run is critical.
     history

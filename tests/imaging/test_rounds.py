@@ -186,6 +186,19 @@ def test_float32_beyond_the_range_of_its_squares_is_left_to_plain_steps(scale):
     assert solved(scale) == pytest.approx(solved(1.0), rel=1e-3)
 
 
+@pytest.mark.parametrize("gain", [1e-15, 1e-8, 1e8, 1e15])
+def test_a_psf_of_any_scale_gives_the_same_minimum_in_float32(gain):
+    def solved(gain):
+        observed = np.random.default_rng(0).random((32, 32)).astype(np.float32)
+        penalties = {"approx": ff.L1(1e-2 * gain), "detail": ff.L1(1e-2 * gain)}
+        problem = ff.WaveletDeblurring(observed, gain * gaussian(17, 3), **penalties)
+        return ff.solve(
+            problem, x0=np.zeros(1024) if gain > 1 else None, tol=0, max_iter=500
+        ).objective
+
+    assert solved(gain) == pytest.approx(solved(1.0), rel=1e-3)
+
+
 def test_only_the_default_max_iter_warns():
     problem = lasso(blocks=40)
     with pytest.warns(ff.ConvergenceWarning, match="default max_iter of 10000") as caught:

@@ -51,8 +51,18 @@ NEWER = {
     "variation": (ff.TVDeblurring(IMAGE, PSF, 0.125, boundary="zero", nonnegative=True), None),
     "blockwise": (quartic(partial=lambda x, block: 4 * (x - DATA)[block] ** 3), None),
 }
-STORED = [*itertools.product(RUNS, (1, 2, 3)), *((name, 3) for name in NEWER)]
-RUNS |= NEWER
+# Those whose state is new in format 4.
+TENT = (8 - np.abs(np.arange(-7, 8))) / 64
+WIDE = ff.WaveletDeblurring(
+    np.kron(IMAGE[:3, :4], np.ones((8, 12))), np.outer(TENT, TENT),
+    approx=ff.ElasticNet(2**-4, 2**-10), detail=ff.L1(0.125),
+)  # fmt: skip
+STORED = [
+    *itertools.product(RUNS, (1, 2, 3)),
+    *((name, 3) for name in NEWER),
+    *((name, 4) for name in ("wavelets", "wavelets-reflect", "wavelets-wide", "variation")),
+]
+RUNS |= NEWER | {"wavelets-wide": (WIDE, None)}
 
 
 @pytest.mark.slow
