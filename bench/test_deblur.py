@@ -69,13 +69,45 @@ def test_against_tuned_richardson_lucy(benchmark, side, least):
     figure(benchmark, name, theirs / ours, least=least)
 
 
+def test_a_large_picture_with_hot_pixels(benchmark):
+    small, large = photograph(1024), photograph(4000)[:3000].copy()
+    large.ravel()[np.random.default_rng(0).integers(large.size, size=1000)] += 200
+    contestants = {
+        "large": partial(ff.deblur, large, PSF, threads=2),
+        "small": partial(ff.deblur, small, PSF, threads=2),
+    }
+    contestants["small"]()
+    slow, quick = race(benchmark, contestants, 3).values()
+    name = "`deblur`'s time per pixel: 12 megapixels with 1000 hot ones, over a clean 1024²"
+    figure(benchmark, name, (slow / large.size) / (quick / small.size), most=3)
+
+
+def spoilt(kind, image):
+    """A picture with something that costs memory, and the options that go with it."""
+    rng, middle = np.random.default_rng(0), len(image) / 2
+    counts = rng.poisson(4 * image).astype(np.float32)
+    corners = np.hypot(*(np.indices(image.shape) - middle)) > 0.96 * middle
+    return {
+        "clean": (image, ""),
+        "counts": (counts, "noise_model='poisson'"),
+        "black corners": (image * ~corners, ""),
+        "30% missing": (np.where(rng.random(image.shape) < 0.3, np.nan, image), ""),
+        "clipped counts with holes": (
+            np.where(corners, np.nan, counts.clip(0, 800)),
+            "noise_model='poisson'",
+        ),
+        "gamma": (image.clip(0, 255).astype(np.uint8), "gamma=2.2"),
+    }[kind]
+
+
+KINDS = "clean", "counts", "black corners", "30% missing", "clipped counts with holes", "gamma"
+
+
 @linux_only
-@pytest.mark.parametrize(
-    ("side", "noise_model"), [(1024, "auto"), (2048, "auto"), (1024, "poisson")]
-)
-def test_peak_memory(benchmark, tmp_path, side, noise_model):
-    job = f"ff.deblur(image, psf, noise_model={noise_model!r})"
-    peak = peak_bytes(benchmark, tmp_path, job, photograph(side), PSF, 340)
+@pytest.mark.parametrize(("side", "kind"), [*((1024, kind) for kind in KINDS), (2048, "clean")])
+def test_peak_memory(benchmark, tmp_path, side, kind):
+    image, options = spoilt(kind, photograph(side))
+    peak = peak_bytes(benchmark, tmp_path, f"ff.deblur(image, psf, {options})", image, PSF, 340)
     copies = peak / (4 * math.prod(Domain.around((side, side), PSF, "unknown").shape))
-    name = f"Peak memory of `deblur`, in float32 extended images: {side}², {noise_model}"
+    name = f"Peak memory of `deblur`, in float32 extended images: {side}², {kind}"
     figure(benchmark, name, copies, most=16)

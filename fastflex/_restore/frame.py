@@ -42,8 +42,9 @@ _AXES = {1: (2,), 2: (0, 2), 3: (0, 1, 2)}
 
 def volume_shape(shape: Sequence[int], fill: int = 1) -> tuple[int, ...]:
     """A shape of one to three axes, as the kernels' three."""
-    sizes = dict(zip(_AXES[len(shape)], shape, strict=True))
-    return tuple(sizes.get(axis, fill) for axis in range(3))
+    if len(shape) == 2:
+        return shape[0], fill, shape[1]
+    return (fill, fill, *shape)[-3:]
 
 
 def shrink(

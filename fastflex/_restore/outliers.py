@@ -104,21 +104,23 @@ def _screen_block(
     search = _Search(light, psf, variance, threads)
     if not holes.any() and not search.outliers(excluded, found).size:
         return found
-    given = light.copy()
+    taken, given = [np.empty(0, np.intp)], [np.empty(0, np.float32)]
     for turn in range(_MOST_PASSES):
         search.predict(holes | found)
         if not (new := search.outliers(excluded, found)).size:
             break
         found.ravel()[new] = True
+        taken.append(new)
+        given.append(light.ravel()[new])
         search.replace(new)
         if search.worst < _MILD and turn >= 2:
             break
     if new.size:
         search.predict(holes | found)
-    places = np.flatnonzero(found)
-    innocent = places[search.agrees(places, given.ravel()[places])]
-    found.ravel()[innocent] = False
-    np.copyto(light, given, where=~(holes | found))
+    places, values = np.concatenate(taken), np.concatenate(given)
+    innocent = search.agrees(places, values)
+    found.ravel()[places[innocent]] = False
+    light.ravel()[places[innocent]] = values[innocent]
     return found
 
 
@@ -156,16 +158,17 @@ class _Search:
 
     def outliers(self, excluded: Array, found: Array) -> Array:
         """The flat indices of the clearest outliers that are neither excluded nor found yet."""
-        errors = self._filtered(self.gain) * np.float32(1 / self.centre)
         judged = self.sampled[~(excluded.ravel()[self.sampled] | found.ravel()[self.sampled])]
         if not judged.size:
             return judged
+        errors = self._errors()
+        sizes = np.abs(errors)
+        sizes *= np.float32(1 / self.centre)
         # The noise may be correlated, and the scene leaks through K: errors set their own scale.
         deviations = np.sqrt(self._variance(judged))
-        ratios = np.abs(errors.ravel()[judged]) / deviations
+        ratios = sizes.ravel()[judged] / deviations
         usual, rare = _quantile(ratios, 0.8) / 1.28, _quantile(ratios, 0.99) / 2.58
         self.scale = max(min(rare, _HEAVY_TAILS * usual), usual, 1 / math.sqrt(self.centre))
-        sizes = np.abs(errors)
         places = np.flatnonzero(sizes > _SURE * self.scale * deviations.min())
         places = places[~(excluded.ravel()[places] | found.ravel()[places])]
         darkest = extremes(self.light, places, _NEAR)[0]
@@ -192,12 +195,12 @@ class _Search:
         noise = self.scale * np.sqrt(
             self.variance(places, (medians + self.light.ravel()[places]) / 2)
         )
-        height = np.sign(errors.ravel()[places]) * (self.light.ravel()[places] - medians)
+        height = np.sign(errors.flat[places]) * (self.light.ravel()[places] - medians)
         size -= _SURE * noise
         alone = (sizes.ravel()[places] == extremes(sizes, places, _NEAR)[1]) & (
             size > of_contrast * contrast
         )
-        alone &= np.abs(errors.ravel()[places]) < 1.5 * contrast
+        alone &= sizes.ravel()[places] < 1.5 * contrast
         kept = (size > _EDGE * of_contrast * contrast) & (
             alone | (height > size / 2 + _STILL * noise)
         )
@@ -205,8 +208,9 @@ class _Search:
 
         sure = size > of_contrast * contrast
         if not sure.all():
-            sure |= extremes(found.astype(np.float32), places, 1)[1] > 0
-            response = np.abs(self._filtered(self.gain * self.transfer.conj()))
+            sizes[...] = found
+            sure |= extremes(sizes, places, 1)[1] > 0
+            response = np.abs(self._errors(back=True), out=sizes)
             widths = np.minimum(reach(self.psf), _MARGIN) + 1
             sure |= size > of_response * extremes(response, places, widths)[1]
         self.worst = float((size / noise)[sure].max(initial=0))
@@ -235,9 +239,13 @@ class _Search:
             self._point = float(error / self.psf.max()), float(error / response)
         return self._point
 
-    def _filtered(self, gain: Array) -> Array:
-        """The data through a filter, as a view that lasts until the canvas is next used."""
-        np.multiply(gain, self.data.data[0], out=self.canvas.spectrum)
+    def _errors(self, back: bool = False) -> Array:
+        """Kz, or AᵀKz if taken `back`, as a view that lasts until the canvas is next used."""
+        spectrum = self.canvas.spectrum
+        if back:
+            np.conjugate(self.transfer, out=spectrum)
+            spectrum *= self.gain
+        np.multiply(spectrum if back else self.gain, self.data.data[0], out=spectrum)
         self.canvas.backward()
         return self.canvas.pixels[self.domain.inside]
 

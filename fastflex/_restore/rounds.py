@@ -145,9 +145,11 @@ class Rounds:
         if (doubt := self.estimate.doubt) > 0:
             reach = np.float32(_RINGING * second_moment(psf))
             spread += np.float32(doubt) * (np.exp(-reach / 2 * squares) - spread)
-        spread *= observation.forward(self.domain.mirrored(variance))
+        least, variance = max(variance.min(), _QUIETEST), self.domain.mirrored(variance)
+        del squared, squares
+        spread *= observation.forward(variance)
         local = observation.backward(spread)
-        np.maximum(local, max(variance.min(), _QUIETEST), out=local)
+        np.maximum(local, least, out=local)
         return np.power(local, np.float32(self.estimate.weights[0].follow), out=local)
 
     def _finish(self) -> Array:
