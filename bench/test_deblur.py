@@ -107,7 +107,9 @@ KINDS = "clean", "counts", "black corners", "30% missing", "clipped counts with 
 @pytest.mark.parametrize(("side", "kind"), [*((1024, kind) for kind in KINDS), (2048, "clean")])
 def test_peak_memory(benchmark, tmp_path, side, kind):
     image, options = spoilt(kind, photograph(side))
-    peak = peak_bytes(benchmark, tmp_path, f"ff.deblur(image, psf, {options})", image, PSF, 340)
+    # Modules that only some pictures need are loaded beforehand, as the kernels are.
+    job = f"import scipy.ndimage, scipy.optimize; ff.deblur(image, psf, {options})"
+    peak = peak_bytes(benchmark, tmp_path, job, image, PSF, 340)
     copies = peak / (4 * math.prod(Domain.around((side, side), PSF, "unknown").shape))
     name = f"Peak memory of `deblur`, in float32 extended images: {side}², {kind}"
     figure(benchmark, name, copies, most=16)

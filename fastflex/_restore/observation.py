@@ -19,7 +19,7 @@ from fastflex._restore.spectrum import centred
 from fastflex._support.checks import Array
 
 # The conjugate gradients stop when a step gains less than this much χ² per unobserved pixel.
-_TOLERANCE, _ROUGH_TOLERANCE = 0.003, 0.1
+_TOLERANCE, _ROUGH_TOLERANCE = 0.003, 0.01
 _MOST_STEPS = 12
 # With a larger share of holes, no fit is rough.
 _FEW_HOLES = 1e-3
