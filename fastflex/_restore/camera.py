@@ -13,7 +13,7 @@ from fastflex._restore.pixels import rounding_step, sample, sample_places
 from fastflex._restore.plateaus import clip_level, find_plateaus
 from fastflex._restore.settings import Settings
 from fastflex._restore.sketch import Channel
-from fastflex._restore.sorting import sort_pixels
+from fastflex._restore.sorting import share_strays, sort_pixels
 from fastflex._restore.stencils import mean_of_three
 from fastflex._restore.units import Units
 from fastflex._support.checks import Array
@@ -115,7 +115,7 @@ class Camera:
         lights = self.units.working(exposure.values, exposure.ignored)
         holes, kept = exposure.ignored.copy(), np.zeros(lights.shape, bool)
         set_aside, clipped = np.empty_like(kept), np.zeros(lights.shape, np.int8)
-        levels, lamps = self._clip_levels(exposure.known()), []
+        levels, channels, lamps = self._clip_levels(exposure.known()), [], []
         for index, (light, hole, psf) in enumerate(zip(lights, holes, psfs, strict=True)):
             deviations = None if exposure.deviations is None else exposure.deviations[index]
             variance = partial(self._variance_at, deviations)
@@ -124,9 +124,12 @@ class Camera:
             noise, step = self._usual_errors(light, hole, variance)
             plateaus = find_plateaus(exposure.values[index], light, hole, levels, noise, step)
             set_aside[index] = hole
-            channel = Channel(light, hole, clipped[index], psf, variance, self.units.zero, threads)
-            lamps.append(sort_pixels(channel, plateaus, kept[index]))
+            sides, zero = clipped[index], self.units.zero
+            channels.append(Channel(light, hole, sides, psf, variance, zero, threads))
+            lamps.append(sort_pixels(channels[-1], plateaus, kept[index]))
             set_aside[index] ^= hole
+        if len(channels) > 1:
+            share_strays(channels, set_aside, kept)
         sources = glare = sketched = None
         if any(lamps):
             whole, glare = np.zeros_like(lights), np.zeros_like(lights)

@@ -109,10 +109,7 @@ def estimate_group(
     basis = principal_colours(lights) if shared else np.eye(len(psfs))
     components = [mixed(basis, light) for light in lights]
     seen = float(np.mean([shares[index] for index in kept]))
-    lamps = any(reading.lamps for reading in readings)
-    known = Known(
-        math.sqrt(variance), not camera.law.shot and settings.encoding.linear, seen, lamps
-    )
+    known = Known(math.sqrt(variance), not camera.law.shot and settings.encoding.linear, seen)
     statistics = tuple(
         _statistics([tile[index] for tile in components], psf, known, settings, index > 0)
         for index, psf in enumerate(psfs)

@@ -14,6 +14,7 @@ from fastflex._restore.domain import Domain
 from fastflex._restore.sketch import EAGER, WARY, Channel, Place, Sketch, confirmed, connected
 from fastflex._restore.spectrum import centred
 from fastflex._restore.stars import find_stars
+from fastflex._restore.stencils import spread
 from fastflex._support.checks import Array
 
 # A lamp is sought where this share of a pixel's squared PSF falls on clipped pixels. It may extend
@@ -21,6 +22,10 @@ from fastflex._support.checks import Array
 _HIDDEN, _PARTLY_HIDDEN = 0.25, 0.12
 # Glare of this share of white dazzles.
 _DAZZLING = 0.05
+# Paint is soft if this share of it is not white. Its rim departs by the second, in tolerances.
+_SOFT, _FAINT = 0.15, 0.3
+# A lamp is built up slowly, from the little that is seen of it.
+_COURSE = replace(EAGER, turns=150, thresholds=(8, 1.2))
 
 
 @dataclass(frozen=True)
@@ -57,18 +62,19 @@ def take_lamps(channel: Channel, steep: Array) -> Lamps | None:
     steep = steep & ~starred
     rest = replace(channel, holes=channel.holes | starred)
     for window, own in channel.windows(hidden > _HIDDEN):
-        sketch = Sketch(rest, window, black, white, EAGER)
+        sketch = Sketch(rest, window, black, white, _COURSE)
         if (failed := sketch.failed()).any():
             paint = confirmed(Sketch(rest, window, black, white, WARY).missed(), failed)
             if (paint := connected(paint | steep[window], paint)).any():
-                rest.holes[window] |= paint
-                sketch = Sketch(rest, window, black, white, EAGER)
-                sound = sketch.agrees((light[window] - black) / (white - black))
-                channel.holes[window] |= paint & (bright[window] | ~sound)
+                rest.holes[window] |= spread(paint, np.maximum, 1)
+                sketch = Sketch(rest, window, black, white, _COURSE)
+                departures = sketch.departures((light[window] - black) / (white - black))
+                channel.holes[window] |= _outlined(paint, bright[window], departures)
         clipped, inside = bright[window] & ~channel.holes[window], sketch.domain.inside
         mine = _with_margins(own, sketch.domain)
         found = clipped & mine[inside]
-        mine &= _hidden(clipped, psf, channel.threads) > _PARTLY_HIDDEN
+        shining = _hidden(clipped, psf, channel.threads) > _PARTLY_HIDDEN
+        mine &= shining | ~_in_frame(sketch.domain)
         excess = np.maximum(sketch.scene - 1, 0) * mine * np.float32(white - black)
         glare = sketch.blur(excess)
         blurred = black + (white - black) * sketch.blurred[inside]
@@ -81,6 +87,19 @@ def take_lamps(channel: Channel, steep: Array) -> Lamps | None:
     lamps.sketched[channel.holes] = False
     np.greater(lamps.glare, _DAZZLING * (white - black), out=lamps.dazzled)
     return lamps if lamps.sketched.any() or starred.any() else None
+
+
+def _outlined(paint: Array, bright: Array, departures: Array) -> Array:
+    """The paint's white pixels, and if its edge is soft, those around that depart from a sketch."""
+    if np.count_nonzero(paint & ~bright & (departures > 1)) <= _SOFT * np.count_nonzero(paint):
+        return paint & bright
+    return paint & bright | spread(paint, np.maximum, 1) & (departures > _FAINT)
+
+
+def _in_frame(domain: Domain) -> Array:
+    mask = np.zeros(domain.shape, bool)
+    mask[domain.inside] = True
+    return mask
 
 
 def _with_margins(part: Place, domain: Domain) -> Array:

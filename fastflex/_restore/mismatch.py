@@ -58,9 +58,8 @@ class Known:
     #: The root mean square of the noise in the finest detail, and whether it is even.
     noise: float
     even: bool
-    #: The share of the pixels that are data, and whether lamps were taken out.
+    #: The share of the pixels that are data.
     seen: float
-    lamps: bool
 
 
 def explain(gram: Periodogram, parts: Sequence[Array], psf: Array, known: Known) -> Powers:
@@ -74,8 +73,8 @@ def explain(gram: Periodogram, parts: Sequence[Array], psf: Array, known: Known)
     if not known.even:  # The window sees mostly the middle of a tile.
         noise = max(noise, min(finest, 1.5 * noise))
     patches = Patches(gram, fit)
-    # Predictions at holes, and what is left of lamps, would pass for an error of the PSF.
-    trust = 0.0 if known.lamps else seen**8
+    # Predictions at holes would pass for an error of the PSF.
+    trust = seen**8
     error = gross = patches.psf_error() * trust
     misfit, doubt = 0.0, bins.excess(fit) * seen**8
     # A stack is far from the same in all directions, and that would pass for grain.

@@ -27,23 +27,36 @@ _NOISE = 5 * 6**0.5
 # for so many pixels beside the picture.
 _FLAT, _RINGING, _RIM = 0.01, 0.08, 6
 # It has so many pixels on the frame's edge, and this share of its outline is too sharp.
-_LEAST_EDGE, _SEAM = 8, 0.6
+_LEAST_EDGE, _SEAM = 8, 0.3
 
 
 def find_overlays(
-    channel: Channel, predicted: Array, outliers: Array
+    channel: Channel, predicted: Array, outliers: Array, fills: Array
 ) -> tuple[Array, Array] | None:
     """The pixels of overlays, and those of them that are a border, if anything is too sharp.
 
-    `predicted` is the channel's light with predictions at its holes and `outliers`.
+    `predicted` is the channel's light with predictions at its holes and `outliers`. Among the holes
+    are the `fills`, whose rim may be a blend of fill and picture.
     """
     black, white = channel.black_and_white()
     sharpest = _SUSPECT if outliers.any() else _SHARPEST
     if white <= black or (sharp := _too_sharp(channel, predicted, white - black, sharpest)) is None:
         return None
-    strays = _strays(replace(channel, holes=channel.holes | outliers), sharp, black, white)
-    if (border := _border(channel, strays | outliers, white - black)).any():
-        strays = _strays(replace(channel, holes=channel.holes | border), sharp, black, white)
+
+    def strays_beside(holes: Array) -> Array:
+        """The pixels that a sketch cannot follow, in the tiles where something is too sharp."""
+        strays, rest = np.zeros(holes.shape, bool), replace(channel, holes=channel.holes | holes)
+        for window, own in channel.windows(sharp, whole=True):
+            if (missed := Sketch(rest, window, black, white, WARY).missed()).any():
+                failed = Sketch(rest, window, black, white, EAGER).failed()
+                found = confirmed(missed, failed, sharp[window] | outliers[window])
+                strays[window][own] = (found | missed & spread(fills[window], np.maximum, 2))[own]
+        return strays
+
+    strays = strays_beside(outliers)
+    seams = strays | outliers | sharp if strays.any() else outliers
+    if (border := _border(channel, seams, white - black)).any():
+        strays = strays_beside(border)
     return strays | border, border
 
 
@@ -68,18 +81,8 @@ def _too_sharp(channel: Channel, light: Array, span: float, sharpest: float) -> 
     return sharp
 
 
-def _strays(channel: Channel, suspects: Array, black: float, white: float) -> Array:
-    """The pixels that a sketch cannot follow, in the tiles that have suspects."""
-    strays = np.zeros(suspects.shape, bool)
-    for window, own in channel.windows(suspects, whole=True):
-        if (missed := Sketch(channel, window, black, white, WARY).missed()).any():
-            failed = Sketch(channel, window, black, white, EAGER).failed()
-            strays[window][own] = confirmed(missed, failed)[own]
-    return strays
-
-
 def _border(channel: Channel, strays: Array, span: float) -> Array:
-    """The darkest and lightest flat stretches at the frame's edge, if strays outline them."""
+    """The darkest or the lightest flat stretches at the frame's edge, if strays outline them."""
     import scipy.ndimage
 
     light, border = channel.light, np.zeros(strays.shape, bool)
@@ -88,7 +91,7 @@ def _border(channel: Channel, strays: Array, span: float) -> Array:
     if not strays.any() or not edge.any():
         return border
     seams, everywhere = spread(strays, np.maximum, 1), tuple(slice(0, n) for n in light.shape)
-    noise = 3 * channel.noise(everywhere)
+    noise, best = 3 * channel.noise(everywhere), _SEAM
     for level in np.quantile(light[edge], [0.05, 0.95]).tolist():
         away = np.abs(light - level) - noise
         labels, count = scipy.ndimage.label(away < _FLAT * span)
@@ -103,5 +106,8 @@ def _border(channel: Channel, strays: Array, span: float) -> Array:
         length, sharp = (
             np.bincount(labels[part], minlength=count + 1) for part in (outline, outline & seams)
         )
-        border |= (sharp > _SEAM * length)[labels]
+        shares = sharp / np.maximum(length, 1)
+        # Flat sky beside a border shares its seam, but has other edges too.
+        if shares.max() > best:
+            border, best = (shares > _SEAM)[labels], float(shares.max())
     return border & ~channel.holes

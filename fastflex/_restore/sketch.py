@@ -34,8 +34,8 @@ _LEAST_NOISE = 0.004
 _DEVIATIONS, _CONTRAST = 5.0, 0.1
 # Somewhere in a stretch of stray pixels, the sketch misses by this many times as much.
 _CLEAR = 2.5
-# An eager sketch follows any true scene to within this share of as much.
-_CLOSE = 0.75
+# An eager sketch follows a true scene to within this share of as much, or the second if clipped.
+_CLOSE, _CLIPPED = 0.75, 1.1
 # Strays are one group if they are linked by reaches of so many pixels.
 _NEAR = 5
 # Pixels begin to lose their say after this share of the turns. The tolerance is renewed so often.
@@ -150,11 +150,11 @@ class Sketch:
 
     def failed(self) -> Array:
         """The pixels of the window that the sketch does not follow closely."""
-        return self._misses() > _CLOSE * self._tolerance()
+        return self._misses() > (_CLIPPED if self._sides.max() > 0 else _CLOSE) * self._tolerance()
 
-    def agrees(self, light: Array) -> Array:
-        """Where this light over the window, with white at 1, is what the sketch predicts."""
-        return np.abs(light - self.blurred[self.domain.inside]) < self._tolerance()
+    def departures(self, light: Array) -> Array:
+        """How many tolerances this light over the window lies from the blur. White is at 1."""
+        return np.abs(light - self.blurred[self.domain.inside]) / self._tolerance()
 
     def _draw(self, course: Course) -> None:
         """Take the turns of ADMM."""
@@ -211,12 +211,16 @@ class Sketch:
         launch(Call(kernel, *laid), planes, self.threads, _WORK * math.prod(self.domain.shape), 1)
 
 
-def confirmed(missed: Array, failed: Array) -> Array:
-    """The groups of pixels that a wary sketch `missed`, where an eager one `failed` too.
+def confirmed(missed: Array, *signs: Array) -> Array:
+    """The groups of pixels that a wary sketch `missed`, if they show each of these `signs`.
 
-    The first outlines strays better, but it also misses fine and bright detail of the scene.
+    A wary sketch outlines strays well, but it also misses fine and bright detail of the scene. So
+    one sign is that an eager sketch has failed there too.
     """
-    return missed & connected(spread(missed, np.maximum, _NEAR), failed)
+    groups = spread(missed, np.maximum, _NEAR)
+    for sign in signs:
+        groups = connected(groups, sign)
+    return missed & groups
 
 
 def connected(chosen: Array, seeds: Array) -> Array:

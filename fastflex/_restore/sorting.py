@@ -1,5 +1,6 @@
 """The order in which a channel's pixels are sorted into data, bounds and strays."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -38,7 +39,7 @@ def sort_pixels(channel: Channel, plateaus: Plateaus | None, kept: Array) -> Lam
     strays = screen(light, gaps, spared, *tools)
     # A clipped pixel's own level may be the sharp thing, as in white text.
     seen = np.where(bounds != 0, given.light, light) if plateaus else light
-    if found := find_overlays(given, seen, strays):
+    if found := find_overlays(given, seen, strays, kept):
         overlays, border = found
         if lamps is not None:
             overlays &= border | ~lamps.dazzled
@@ -49,3 +50,16 @@ def sort_pixels(channel: Channel, plateaus: Plateaus | None, kept: Array) -> Lam
             sides[strays] = 0
     holes |= strays
     return lamps
+
+
+def share_strays(channels: Sequence[Channel], strays: Array, kept: Array) -> None:
+    """Set aside in every colour what was mended in one, as a mark may be faint in the others."""
+    marked = np.asarray((strays & ~kept).any(axis=0))
+    for channel, own in zip(channels, strays, strict=True):
+        if (new := marked & ~channel.holes & (channel.sides == 0)).any():
+            own |= new
+            channel.holes[new], everything = True, np.ones_like(new)
+            gaps = channel.holes | (channel.sides != 0)
+            predicted = channel.light.copy()
+            screen(predicted, gaps, everything, channel.psf, channel.variance, channel.threads)
+            channel.light[new] = predicted[new]

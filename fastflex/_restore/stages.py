@@ -94,7 +94,7 @@ def restore(
             settings.channels(result, group)[...] = values
             if set_aside is not None:
                 settings.channels(set_aside, group)[...] = strays
-            _report(found, int(np.count_nonzero(strays)), group, settings)
+            _report(found, int(np.count_nonzero(strays.any(axis=0))), group, settings)
             del values
     return np.maximum(result, 0, out=result) if settings.nonnegative else result
 

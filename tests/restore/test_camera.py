@@ -97,6 +97,61 @@ def test_lamps_come_back_small_and_without_rings(psf):
 
 
 @every_psf
+@pytest.mark.parametrize("defect", ["large lamps", "window"])
+def test_large_lights_come_back_white_and_without_rings(defect, psf):
+    case, clean = spoilt(defect, CAMERA, psf), spoilt("none", CAMERA, psf)
+    scene = restored(case)
+    away = ~scipy.ndimage.binary_dilation(case.truth == 1, iterations=len(psf) // 2)
+    assert rms((scene - case.truth)[away]) < 1.3 * rms(clean.error(restored(clean)))
+    assert case.gain(scene) > 2
+    assert np.mean(scene[case.truth == 1] > 0.9) > 0.9
+    assert not set_aside(case.observed, psf).any()
+
+
+def test_a_lamp_across_two_tiles_is_found_once():
+    scene, psf = np.tile(0.1 + 0.7 * CAMERA[:80], 3), PSFS["shake"]
+    scene[35:45, 262:278] = 10
+    case = noisy("", scene, psf, 0.005, 540, np.random.default_rng(0))
+    sharp = ff.deblur(case.observed.clip(0, 1), psf)
+    assert rms(sharp.clip(0, 1) - case.truth.clip(0, 1)) < 0.03
+
+
+@every_psf
+@pytest.mark.parametrize("defect", ["smooth text", "dead lines", "blots"])
+def test_overlays_are_set_aside(defect, psf):
+    case = spoilt(defect, CAMERA, psf)
+    found, near = set_aside(case.observed, psf), scipy.ndimage.maximum_filter(~case.scored, 3)
+    assert found[~case.scored].mean() > 0.5
+    assert found[~near].mean() < 0.001
+    assert case.gain(restored(case)) > 3.5
+
+
+def test_a_mark_that_is_faint_in_one_colour_is_set_aside_in_all(caplog):
+    case = next(colour_cases({"": skimage.data.immunohistochemistry()[:160, :160]}, side=112))
+    marked = track_mask(case.truth.shape[:2], 5, np.random.default_rng(0))
+    case.observed[marked] += [300, 150, 8]
+    with caplog.at_level(logging.INFO, "fastflex"):
+        found = set_aside(case.observed, case.psf, rgb=True)
+    assert_array_equal(found, np.dstack([marked] * 3))
+    assert f" {marked.sum()} pixels set aside" in caplog.text
+
+
+@every_psf
+def test_a_border_that_is_not_exactly_flat_stays_and_does_not_ring(psf):
+    case = spoilt("jpeg border", CAMERA, psf)
+    scene = restored(case)
+    assert np.mean((scene == case.observed)[~case.scored]) > 0.99
+    assert case.gain(scene) > 2
+
+
+@pytest.mark.parametrize("psf", [gaussian(0.7, 0.7), *PSFS.values()])
+def test_bright_wires_in_the_scene_are_no_overlays(psf):
+    rng = np.random.default_rng(0)
+    scene = 0.4 * CAMERA + 2 * track_mask(CAMERA.shape, 5, rng, length=50)
+    assert set_aside(noisy("", scene, psf, 0.003, 160, rng).observed, psf).sum() < 3
+
+
+@every_psf
 def test_gamma_is_undone_in_linear_light(psf):
     case = spoilt("gamma", CAMERA, psf)
     with warnings.catch_warnings():
@@ -188,6 +243,15 @@ def test_stars_on_a_galaxy(field, options):
     assert rms(case.error(scene)) < 15
     found, true = (scipy.ndimage.uniform_filter(a, 3) for a in (scene - case.truth + stars, stars))
     assert_allclose(found[stars > 1e4], true[stars > 1e4], rtol=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("clip", [16383, 4000])
+def test_saturated_stars_have_no_dark_rings(clip):
+    case = star_field(91, side=160, count=24, clip=clip)
+    beside = scipy.ndimage.binary_dilation(case.stars > 40 * clip, iterations=8) & case.scored
+    assert (restored(case) - case.truth)[beside].mean() > -10
+    assert rms((restored(case) - case.truth)[beside]) < 30
 
 
 @pytest.mark.slow
