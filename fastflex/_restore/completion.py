@@ -98,7 +98,7 @@ class Completion:
             return
         enough = tolerance * len(gains) * max(unobserved, _LEAST_SHARE * self.size)
         if not (same_systems and self._diagonals):
-            self._diagonals = list(map(self._prepare, gains, self._margins))
+            self._diagonals = list(map(self._prepare, range(len(gains)), gains, residuals))
         weights = np.array(noises) ** -2.0
         direction, last_slope = np.zeros_like(self.values), math.inf
         for _ in range(most_steps):
@@ -127,14 +127,15 @@ class Completion:
                 return
             last_slope = slope
 
-    def _prepare(self, gain: Array, margins: Sequence[Margin]) -> float:
-        """Set up the margins' systems for a filter K, and return its diagonal."""
-        taps = self.canvas()
-        taps.spectrum[...] = gain
-        taps.backward()
-        for margin in margins:
-            margin.prepare(taps.pixels)
-        return float(taps.pixels.flat[0])
+    def _prepare(self, index: int, gain: Array, residual: Canvas) -> float:
+        """Set up a component's margins for K, on a borrowed canvas, and return K's diagonal."""
+        residual.spectrum[...] = gain
+        residual.backward()
+        for margin in self._margins[index]:
+            margin.prepare(residual.pixels)
+        diagonal = float(residual.pixels.flat[0])
+        np.multiply(gain, self.data[index], out=residual.spectrum)
+        return diagonal
 
     def _precondition(self, residuals: Sequence[Canvas], weights: Array) -> tuple[float, Array]:
         """Solve on the margins and the holes. Return the slope that way, and the holes' moves."""
