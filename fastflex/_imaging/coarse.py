@@ -5,16 +5,16 @@ rest is a periodic problem of its own, on a grid of half the size. _kernels/fft_
 """
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from fastflex._imaging.balance import Balance
-from fastflex._imaging.grid import Grid, Transfer, peak_power
-from fastflex._imaging.misfit import EmbeddedMisfit, Misfit, PeriodicMisfit, Turn
+from fastflex._imaging.grid import Grid, Transfer
+from fastflex._imaging.misfit import PeriodicMisfit, Turn
 from fastflex._imaging.pyramid import Pyramid
 from fastflex._imaging.rounds import WaveletRounds
-from fastflex._kernels import prox
+from fastflex._kernels import prox, step
 from fastflex._kernels.fft import Fold
 from fastflex._kernels.runtime import launch
 from fastflex._solver.moves import Active, Move
@@ -25,6 +25,8 @@ from fastflex._support.checks import Array
 _WIDE = 0.5
 # With shorter rows, a vector of mirrored frequencies would reach past the first.
 _SHORTEST_ROW = 32
+# So many details stand for all, when it is asked whether they would move.
+_SAMPLE = 256
 
 
 @lru_cache(maxsize=4)
@@ -56,6 +58,9 @@ def _aliases(
 class CoarseMisfit(PeriodicMisfit):
     """The `fine` misfit, of an image that is given at the next coarser scale."""
 
+    saved = (*PeriodicMisfit.saved, "own")
+    own = math.inf  # The last residual², on the coarse levels alone.
+
     def __init__(self, fine: PeriodicMisfit, pyramid: Pyramid) -> None:
         self.threads, full = fine.threads, fine.grid
         self.grid = grid = Grid(
@@ -72,16 +77,17 @@ class CoarseMisfit(PeriodicMisfit):
         self.spectrum = grid.spectrum()
 
     def turn(self, turn: Turn) -> tuple[float, float]:
-        smooth, squares = super().turn(turn)
+        smooth, self.own = super().turn(turn)
         # Zero is a subgradient of the details' penalty, and this bounds their gradient.
         details = math.sqrt(self.unseen) + math.sqrt(self.leak * 2 * smooth)
-        return smooth + self.rest / 2, squares + details**2
+        return smooth + self.rest / 2, self.own + details**2
 
 
 class CoarseRounds(WaveletRounds):
     """Rounds from the default start. The first that stands drops its finest details."""
 
     opening = True
+    misfit: CoarseMisfit
 
     def __init__(
         self, fine: PeriodicMisfit, balance: Balance, pyramid: Pyramid, table: PenaltyTable,
@@ -92,13 +98,34 @@ class CoarseRounds(WaveletRounds):
         self._settle(misfit.start / 2, fresh=True)
         self._turn(Turn(self.rho))
 
+    @cached_property
+    def _sample(self) -> tuple[Array, Array, Array]:
+        """Zeros, a gradient, and a segment of the details that has them as its coordinates.
+
+        Only the norm of the details' gradient is known. It is spread as by Laplace's law.
+        """
+        segment = self.table.segments[-1:].copy()
+        size = segment[0, step.STOP] - segment[0, step.START]
+        size = size if segment[0, step.KIND] == prox.GROUP else min(size, _SAMPLE)
+        segment[0, : step.KIND] = 0, 0, size
+        scale = math.sqrt(self.misfit.unseen / (self.point.size - self.trial.size) / 2)
+        gradient = (scale * np.log((np.arange(size) + 0.5) / size)).astype(self.point.dtype)
+        return np.zeros_like(gradient), gradient, segment
+
+    def outgrown(self) -> bool:
+        """Whether the details' gradient, less what their penalty holds, exceeds the residual."""
+        arguments = (*self._sample, self.table.params, np.array([1 / self.rho]))
+        unmet = self.table.run(step.certify, arguments, np.arange(1), 1)[0] / self._sample[0].size
+        return bool(unmet * (self.point.size - self.trial.size) > self.misfit.own)
+
     def keep(self, active: Active, move: Move) -> None:
         if math.isinf(self.residual):
             self.point[self.trial.size :] = 0
         super().keep(active, move)
 
 
-def _suits(pyramid: Pyramid, table: PenaltyTable, balance: Balance) -> bool:
+def opens_coarsely(pyramid: Pyramid, table: PenaltyTable, balance: Balance) -> bool:
+    """Whether a periodic problem has a blur that is wide, and details that can rest at zero."""
     shape = pyramid.shape
     if len(shape) < 2 or shape != pyramid.extended or shape[-1] < _SHORTEST_ROW:
         return False
@@ -107,22 +134,3 @@ def _suits(pyramid: Pyramid, table: PenaltyTable, balance: Balance) -> bool:
     if balance.seen() * 2 ** len(shape) > _WIDE or table.foreign or pyramid.defect >= 1e-14:
         return False
     return {prox.ZERO, prox.BOX}.isdisjoint(table.kinds[pyramid.hierarchy[-1]].tolist())
-
-
-def first_rounds(
-    observed: Array, psf: Array, boundary: str, pyramid: Pyramid, table: PenaltyTable,
-    threads: int, x: Array, fresh: bool,
-) -> WaveletRounds:  # fmt: skip
-    """The rounds with which a spell begins at x. `fresh` says that this is the default start."""
-    misfit: Misfit = (
-        PeriodicMisfit(observed, psf, pyramid.extended, threads)
-        if boundary == "periodic"
-        else EmbeddedMisfit(observed, psf, boundary, pyramid.extended, threads)
-    )
-    powers, peak = misfit.grid.powers(misfit.transfer), peak_power(psf, misfit.grid.shape)
-    balance = Balance(powers, peak, cautious=not table.convex.all())
-    if fresh and isinstance(misfit, PeriodicMisfit) and _suits(pyramid, table, balance):
-        return CoarseRounds(misfit, balance, pyramid, table, x)
-    rounds = WaveletRounds(misfit, balance, pyramid, table, x, pyramid.levels)
-    rounds.begin(fresh)
-    return rounds

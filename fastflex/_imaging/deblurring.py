@@ -10,13 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._imaging.coarse import first_rounds
+from fastflex._imaging.balance import Balance
+from fastflex._imaging.coarse import CoarseRounds, opens_coarsely
 from fastflex._imaging.constants import WaveletConstants
 from fastflex._imaging.convolution import Banded, Convolution, checked_psf, convolution
 from fastflex._imaging.gram import Gram, gram_for
+from fastflex._imaging.grid import peak_power
+from fastflex._imaging.misfit import EmbeddedMisfit, PeriodicMisfit
 from fastflex._imaging.noise import fitted_noise
 from fastflex._imaging.operators import lasting_wavelet
 from fastflex._imaging.pyramid import Pyramid, checked_shape, pyramid_for
+from fastflex._imaging.rounds import WaveletRounds
 from fastflex._imaging.separable import Scratch
 from fastflex._imaging.workspace import WaveletWorkspace
 from fastflex._kernels.vectors import combine
@@ -240,12 +244,25 @@ class WaveletDeblurring(ScaleProblem):
         def plain(x: Array) -> ProximalStepper:
             return ProximalStepper(self._workspace(options, x), start_gradient)
 
-        rounds = partial(
-            first_rounds, self._observed, self._psf.astype(np.float64), self._boundary,
-            self._pyramid, self._table, options.threads,
-        )  # fmt: skip
+        rounds = partial(self._rounds, options.threads)
         x, fresh = self._first_iterate(options), options.x0 is None
         return Spells(self, rounds, plain, x, fresh, start_gradient)
+
+    def _rounds(self, threads: int, x: Array, fresh: bool) -> WaveletRounds:
+        """The rounds with which a spell begins at x, which if `fresh` is the default start."""
+        psf, pyramid, table = self._psf.astype(np.float64), self._pyramid, self._table
+        misfit = (
+            PeriodicMisfit(self._observed, psf, pyramid.extended, threads)
+            if self._boundary == "periodic"
+            else EmbeddedMisfit(self._observed, psf, self._boundary, pyramid.extended, threads)
+        )
+        powers, peak = misfit.grid.powers(misfit.transfer), peak_power(psf, misfit.grid.shape)
+        balance = Balance(powers, peak, cautious=not table.convex.all())
+        if fresh and isinstance(misfit, PeriodicMisfit) and opens_coarsely(pyramid, table, balance):
+            return CoarseRounds(misfit, balance, pyramid, table, x)
+        rounds = WaveletRounds(misfit, balance, pyramid, table, x, pyramid.levels)
+        rounds.begin(fresh)
+        return rounds
 
     def image(self, x: Any) -> Array:
         """The image that the coefficients `x` describe, in the shape of `observed`."""

@@ -159,6 +159,8 @@ class Grid:
             self.run(job, threads)
 
     def close(self, threads: int) -> None:
+        if self.volume:  # Rows travel in pairs, so the room's spare ones bear on the rounding.
+            self.buffer[: self.lengths[0], self.lengths[1] :] = 0
         for job in self._closing:
             self.run(job, threads)
 

@@ -60,6 +60,10 @@ class Splitting(Proposal):
         """Take note that no more rounds will come, and no checkpoint."""
         self.finished = True
 
+    def outgrown(self) -> bool:
+        """Whether an opening should end, although it still gains."""
+        return False
+
     @abstractmethod
     def start_slope(self) -> float:
         """‖∇f‖ at the problem's default start."""
@@ -135,7 +139,8 @@ class Spells(Stepper, Planner):
 
     def advance(self, sets: Sets, opens_cycle: bool) -> None:
         while isinstance(self.spell, Splitting):
-            if self.left > 0 and self._gains(self.spell):
+            tired = self.left <= 0 or (self.left < _SPELL and self.spell.outgrown())
+            if not tired and self._gains(self.spell):
                 self.left -= 1
                 return
             self.ceiling = self.objective

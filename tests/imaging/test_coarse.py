@@ -1,5 +1,6 @@
 """The opening on a wide blur, against SciPy's convolution and against plain steps."""
 
+import warnings
 from functools import partial, reduce
 
 import numpy as np
@@ -80,6 +81,13 @@ def test_the_details_join_in_where_the_minimum_needs_them():
     assert result.status == "converged"
     assert result.objective == pytest.approx(least.objective, rel=1e-8)
     assert (np.diff(result.history.objective) <= 0).all()
+
+
+def test_details_that_their_penalty_cannot_hold_join_in_early():
+    observed, box = np.random.default_rng(0).random((64, 64)), np.full((21, 21), 1 / 441)
+    problem = ff.WaveletDeblurring(observed, box, approx=ff.Zero(), detail=ff.L1(1e-7))
+    with warnings.catch_warnings(action="ignore"):  # It is all noise.
+        assert [ff.solve(problem, max_iter=n).x[1024:].any() for n in (1, 8)] == [False, True]
 
 
 def test_no_iteration_leaves_the_start_alone():

@@ -162,6 +162,16 @@ def test_a_resumed_run_is_an_unbroken_one_across_spells(tmp_path, shape, boundar
     assert resumed.objective == whole.objective
 
 
+@pytest.mark.parametrize("boundary", twins.MODES)
+def test_a_padded_volume_resumes_exactly(tmp_path, boundary):
+    rng, penalties = np.random.default_rng(0), {"approx": ff.Zero(), "detail": ff.L1(1e-3)}
+    given = rng.random((5, 9, 12)), rng.random((2, 2, 3))
+    problem = ff.WaveletDeblurring(*given, levels=3, boundary=boundary, **penalties)
+    ff.solve(problem, max_iter=3, checkpoint=tmp_path / "run")
+    resumed = ff.solve(problem, max_iter=7, checkpoint=tmp_path / "run")
+    assert_array_equal(resumed.x, ff.solve(problem, max_iter=7).x)
+
+
 @pytest.mark.parametrize("boundary", ["periodic", "reflect"])
 @pytest.mark.parametrize("shape", [(40,), (24, 72), (6, 10, 72)])
 def test_a_checkpoint_goes_on_with_vectors_of_another_width(tmp_path, monkeypatch, shape, boundary):
