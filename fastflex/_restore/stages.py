@@ -27,10 +27,13 @@ from fastflex._restore.settings import Settings
 from fastflex._restore.shadows import calm_shadows
 from fastflex._restore.spectrum import second_moment
 from fastflex._support.checks import Array, thread_count
+from fastflex._support.heap import trim_heap
 from fastflex._support.limits import require_memory
 
 # The peak of the work, in float32 copies of the domain for each channel that is in hand.
 _COPIES = 15
+# The heap is not worth trimming for fewer pixels.
+_LARGE = 1 << 19
 _log = logging.getLogger("fastflex")
 
 
@@ -138,7 +141,10 @@ def _restore_group(
     widest = np.max([reach(psf) for psf in psfs], axis=0).tolist()
     domain = Domain.of(strays.shape[1:], widest, settings.boundary, cut)
     rounds = Rounds(exposure, reading, psfs, domain, found, settings.nonnegative, threads)
+    flawed = reading.holes.size >= _LARGE and reading.holes.any()
     del reading
+    if flawed:  # The search for the flaws leaves gaps in the heap.
+        trim_heap()
     light = found.camera.units.light(rounds.run(tick), settings.dtype)
     del rounds
     if not encoding.linear and (found.doubt or bright is not None):
