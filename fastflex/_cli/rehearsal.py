@@ -45,7 +45,15 @@ def _restoration(blind: bool) -> None:
     ff.deblur(counts, None if blind else psf, threads=2)
 
 
+def _stack() -> None:
+    """A volume whose noise is understated, so that the fit leaves much unexplained."""
+    rng, psf = np.random.default_rng(0), np.ones((3, 3, 3)) / 27
+    scene = 50.0 + 900 * (scipy.ndimage.gaussian_filter(rng.normal(size=(48, 48, 48)), 4) > 0)
+    ff.deblur(rng.poisson(scipy.ndimage.convolve(scene, psf)), psf, noise=1, threads=2)
+
+
 JOBS: list[Callable[[], None]] = [
     *(partial(job, dtype) for job in (_deblurring, _regression) for dtype in ("f8", "f4")),
     *(partial(_restoration, blind) for blind in (False, True)),
+    _stack,
 ]
