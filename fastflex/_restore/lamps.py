@@ -22,6 +22,8 @@ from fastflex._support.checks import Array
 _HIDDEN, _PARTLY_HIDDEN = 0.25, 0.12
 # Glare of this share of white dazzles.
 _DAZZLING = 0.05
+# Somewhere in paint, a wary sketch misses by so many tolerances.
+_GROSS = 5.0
 # Paint is soft if this share of it is not white. Its rim departs by the second, in tolerances.
 _SOFT, _FAINT = 0.15, 0.3
 # A lamp is built up slowly, from the little that is seen of it.
@@ -64,7 +66,7 @@ def take_lamps(channel: Channel, steep: Array) -> Lamps | None:
     for window, own in channel.windows(hidden > _HIDDEN):
         sketch = Sketch(rest, window, black, white, _COURSE)
         if (failed := sketch.failed()).any():
-            paint = confirmed(Sketch(rest, window, black, white, WARY).missed(), failed)
+            paint = confirmed(Sketch(rest, window, black, white, WARY).missed(_GROSS), failed)
             if (paint := connected(paint | steep[window], paint)).any():
                 rest.holes[window] |= spread(paint, np.maximum, 1)
                 sketch = Sketch(rest, window, black, white, _COURSE)

@@ -34,8 +34,8 @@ _LEAST_NOISE = 0.004
 _DEVIATIONS, _CONTRAST = 5.0, 0.1
 # Somewhere in a stretch of stray pixels, the sketch misses by this many times as much.
 _CLEAR = 2.5
-# An eager sketch follows a true scene to within this share of as much, or the second if clipped.
-_CLOSE, _CLIPPED = 0.75, 1.1
+# An eager sketch follows a true scene to within this share of as much.
+_CLOSE = 0.75
 # Strays are one group if they are linked by reaches of so many pixels.
 _NEAR = 5
 # Pixels begin to lose their say after this share of the turns. The tolerance is renewed so often.
@@ -143,14 +143,14 @@ class Sketch:
         spectrum = forward(scene, self.threads) * self._transfer
         return backward(spectrum, self.domain.shape, self.threads)[self.domain.inside]
 
-    def missed(self) -> Array:
-        """The stretches of the window that lie beyond the tolerance, and clearly so somewhere."""
+    def missed(self, clear: float = _CLEAR) -> Array:
+        """The stretches of the window that lie beyond the tolerance, and somewhere `clear` times."""
         errors = self._misses() / self._tolerance()
-        return connected(errors > 1, errors > _CLEAR)
+        return connected(errors > 1, errors > clear)
 
     def failed(self) -> Array:
         """The pixels of the window that the sketch does not follow closely."""
-        return self._misses() > (_CLIPPED if self._sides.max() > 0 else _CLOSE) * self._tolerance()
+        return self._misses() > _CLOSE * self._tolerance()
 
     def departures(self, light: Array) -> Array:
         """How many tolerances this light over the window lies from the blur. White is at 1."""
