@@ -18,8 +18,9 @@ _MOST_PIXELS, _SURFACE = 80, 400
 _SKIRT, _MOST_SEEN = 10, 6000
 # The PSF's steps are known to within this share, and a fit begins as if to within the second.
 _PSF_ERROR, _FIRST_ERROR = 0.01, 0.3
-# A stretch may hide so many stars. Each fit is reweighted so many times.
-_MOST_STARS, _REWEIGHTINGS = 3, 4
+# A stretch may hide so many stars, but one in a volume, where more could mimic any small body.
+_MOST_STARS = 3
+_REWEIGHTINGS = 4
 # A fit may leave this many deviations, in the median over the steps that the stars make.
 _LEFT = 1.5
 # Pixels with less than this share of the brightest one's light are dropped, if the fit allows.
@@ -103,7 +104,7 @@ def _fewest_stars(design: Array, steps: Array, variance: Array, places: Array) -
     chosen, misses = np.zeros(len(places), bool), steps
     weighted = design / (variance + (_FIRST_ERROR * steps) ** 2)
     norms = np.sqrt(np.einsum("in,in->i", weighted, design)) + 1e-100
-    for _ in range(_MOST_STARS):
+    for _ in range(_MOST_STARS if places.shape[1] < 3 else 1):
         matches = np.where(chosen, -np.inf, np.einsum("in,n->i", weighted, misses) / norms)
         chosen |= np.abs(places - places[matches.argmax()]).max(axis=1) <= 1
         amounts, left = _robust_fit(design, chosen, steps, variance)
