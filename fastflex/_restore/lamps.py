@@ -6,6 +6,7 @@ and the rounds are left with a scene of ordinary contrast. White that no lamp ex
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -28,6 +29,8 @@ _GROSS = 5.0
 _SOFT, _FAINT = 0.15, 0.3
 # A lamp is built up slowly, from the little that is seen of it.
 _COURSE = replace(EAGER, turns=150, thresholds=(8, 1.2))
+# A brief course is enough for what is merely overexposed, up to so many times white.
+_BRIEF, _MILD = replace(EAGER, turns=30, thresholds=(2, 0.3)), 3.0
 
 
 @dataclass(frozen=True)
@@ -47,48 +50,67 @@ def take_lamps(channel: Channel, steep: Array) -> Lamps | None:
 
     A `steep` stretch of white meets the picture in a step. It is paint unless it is a lamp's.
     """
-    light, psf, bright = channel.light, channel.psf, channel.sides > 0
-    frame = tuple(map(slice, light.shape))
-    hidden = _hidden(bright, psf, channel.threads)[frame]
+    light, psf, threads, bright = channel.light, channel.psf, channel.threads, channel.sides > 0
+    domain = Domain.around(light.shape, psf, "unknown")
+    hidden = _hidden(bright, psf, domain, threads)[domain.inside]
     black, white = channel.black_and_white()[0], float(np.median(light[bright]))
     if hidden.max() <= _HIDDEN or white <= black:
         channel.holes[steep] = True
         return None
-    lamps = Lamps(*np.zeros((2, *light.shape), np.float32), *np.zeros((2, *light.shape), bool))
-    if (starred := find_stars(channel, hidden, lamps.light)).any():
-        domain = Domain.around(light.shape, psf, "unknown")
-        lamps.glare[...] = _convolved(lamps.light, psf, domain, channel.threads)[frame]
+    stars, starred = find_stars(channel, hidden)
+    lamps = Lamps(stars, np.zeros_like(light), np.zeros_like(bright), np.zeros_like(bright))
+    if starred.any():
+        lamps.glare[...] = _convolved(stars, psf, domain, threads)[domain.inside]
         light -= lamps.glare
-        bright &= ~starred
-        hidden = _hidden(bright, psf, channel.threads)[frame]
-    steep = steep & ~starred
+        hidden = _hidden(bright & ~starred, psf, domain, threads)[domain.inside]
+    sources, steep = hidden > _HIDDEN, steep & ~starred
+    del hidden
     rest = replace(channel, holes=channel.holes | starred)
-    for window, own in channel.windows(hidden > _HIDDEN):
-        sketch = Sketch(rest, window, black, white, _COURSE)
-        if (failed := sketch.failed()).any():
-            paint = confirmed(Sketch(rest, window, black, white, WARY).missed(_GROSS), failed)
-            if (paint := connected(paint | steep[window], paint)).any():
-                rest.holes[window] |= spread(paint, np.maximum, 1)
-                sketch = Sketch(rest, window, black, white, _COURSE)
-                departures = sketch.departures((light[window] - black) / (white - black))
-                channel.holes[window] |= _outlined(paint, bright[window], departures)
-        clipped, inside = bright[window] & ~channel.holes[window], sketch.domain.inside
-        mine = _with_margins(own, sketch.domain)
-        found = clipped & mine[inside]
-        shining = _hidden(clipped, psf, channel.threads) > _PARTLY_HIDDEN
-        mine &= shining | ~_in_frame(sketch.domain)
-        excess = np.maximum(sketch.scene - 1, 0) * mine * np.float32(white - black)
-        glare = sketch.blur(excess)
-        blurred = black + (white - black) * sketch.blurred[inside]
-        np.maximum(light[window], blurred, out=light[window], where=found)
-        light[window] -= glare
-        lamps.glare[window] += glare
-        lamps.light[window] += excess[inside]
-        lamps.sketched[window] |= found
+    for window, own in channel.windows(sources):
+        sketch, paint = _sketch(rest, window, steep[window], black, white)
+        channel.holes[window] |= paint
+        _take(sketch, rest, window, own, lamps)
+        del sketch
     channel.holes[steep & ~lamps.sketched] = True
     lamps.sketched[channel.holes] = False
     np.greater(lamps.glare, _DAZZLING * (white - black), out=lamps.dazzled)
     return lamps if lamps.sketched.any() or starred.any() else None
+
+
+def _sketch(
+    channel: Channel, window: Place, steep: Array, black: float, white: float
+) -> tuple[Sketch, Array | bool]:
+    """The sketch of a window, and the paint that it leaves out as holes."""
+    draw = partial(Sketch, channel, window, black, white)
+    if (sketch := draw(_BRIEF)).scene[sketch.domain.inside].max() <= _MILD:
+        return sketch, False
+    del sketch
+    if not (failed := (sketch := draw(_COURSE)).failed()).any():
+        return sketch, False
+    paint = confirmed(draw(WARY).missed(_GROSS), failed)
+    if not (paint := connected(paint | steep, paint)).any():
+        return sketch, False
+    channel.holes[window] |= spread(paint, np.maximum, 1)
+    sketch = draw(_COURSE)
+    departures = sketch.departures(channel.light[window])
+    return sketch, _outlined(paint, channel.sides[window] > 0, departures)
+
+
+def _take(sketch: Sketch, channel: Channel, window: Place, own: Place, lamps: Lamps) -> None:
+    """Move to `lamps` what a sketch has above white, in its `own` part of the window."""
+    domain, light = sketch.domain, channel.light[window]
+    clipped, mine = (channel.sides[window] > 0) & ~channel.holes[window], _with_margins(own, domain)
+    found = clipped & mine[domain.inside]
+    shares = _hidden(clipped, channel.psf, domain, channel.threads)
+    mine[domain.inside] &= shares[domain.inside] > _PARTLY_HIDDEN
+    excess = np.maximum(sketch.scene - 1, 0) * mine * np.float32(sketch.span)
+    glare = sketch.blur(excess)
+    blurred = sketch.black + sketch.span * sketch.blurred[domain.inside]
+    np.maximum(light, blurred, out=light, where=found)
+    light -= glare
+    lamps.glare[window] += glare
+    lamps.light[window] += excess[domain.inside]
+    lamps.sketched[window] |= found
 
 
 def _outlined(paint: Array, bright: Array, departures: Array) -> Array:
@@ -96,12 +118,6 @@ def _outlined(paint: Array, bright: Array, departures: Array) -> Array:
     if np.count_nonzero(paint & ~bright & (departures > 1)) <= _SOFT * np.count_nonzero(paint):
         return paint & bright
     return paint & bright | spread(paint, np.maximum, 1) & (departures > _FAINT)
-
-
-def _in_frame(domain: Domain) -> Array:
-    mask = np.zeros(domain.shape, bool)
-    mask[domain.inside] = True
-    return mask
 
 
 def _with_margins(part: Place, domain: Domain) -> Array:
@@ -117,9 +133,8 @@ def _with_margins(part: Place, domain: Domain) -> Array:
     return mask
 
 
-def _hidden(bright: Array, psf: Array, threads: int) -> Array:
+def _hidden(bright: Array, psf: Array, domain: Domain, threads: int) -> Array:
     """For each pixel of the domain, the share of its squared PSF that falls on bright pixels."""
-    domain = Domain.around(bright.shape, psf, "unknown")
     return _convolved(bright, psf**2 / (psf**2).sum(), domain, threads, adjoint=True)
 
 
@@ -130,6 +145,8 @@ def _convolved(
     whole = np.zeros(domain.shape, np.float32)
     whole[domain.inside] = frame
     spectrum = fourier.forward(whole, threads)
+    del whole
     transfer = fourier.forward(centred(taps.astype(np.float32), domain.shape), threads)
-    spectrum *= transfer.conj() if adjoint else transfer
+    spectrum *= np.conjugate(transfer, out=transfer) if adjoint else transfer
+    del transfer
     return fourier.backward(spectrum, domain.shape, threads)

@@ -122,7 +122,8 @@ class Sketch:
     def __init__(
         self, channel: Channel, window: Place, black: float, white: float, course: Course
     ) -> None:
-        light, holes = (channel.light[window] - black) / (white - black), channel.holes[window]
+        self.black, self.span = black, white - black
+        light, holes = (channel.light[window] - black) / self.span, channel.holes[window]
         self.domain, self.threads = (
             Domain.around(light.shape, channel.psf, "unknown"),
             channel.threads,
@@ -131,11 +132,11 @@ class Sketch:
         self._transfer = forward(taps, self.threads)
         fill_smoothly(light, holes)
         self._data = self.domain.mirrored(light)
-        self._noise = np.maximum(channel.noise(window) / (white - black), _LEAST_NOISE)
+        self._noise = np.maximum(channel.noise(window) / self.span, _LEAST_NOISE)
         self._precision = self._padded(np.where(holes, 0, course.trust / self._noise), np.float32)
         self._sides = self._padded(channel.sides[window], np.int8)
         self.scene, self.blurred = self._data.copy(), self._data.copy()
-        self._floor = min((channel.zero - black) / (white - black), -_DARKER)
+        self._floor = min((channel.zero - black) / self.span, -_DARKER)
         self._draw(course)
 
     def blur(self, scene: Array) -> Array:
@@ -144,7 +145,7 @@ class Sketch:
         return backward(spectrum, self.domain.shape, self.threads)[self.domain.inside]
 
     def missed(self, clear: float = _CLEAR) -> Array:
-        """The stretches of the window that lie beyond the tolerance, and somewhere `clear` times."""
+        """The stretches that lie beyond the tolerance, and `clear` times somewhere."""
         errors = self._misses() / self._tolerance()
         return connected(errors > 1, errors > clear)
 
@@ -153,8 +154,9 @@ class Sketch:
         return self._misses() > _CLOSE * self._tolerance()
 
     def departures(self, light: Array) -> Array:
-        """How many tolerances this light over the window lies from the blur. White is at 1."""
-        return np.abs(light - self.blurred[self.domain.inside]) / self._tolerance()
+        """How many tolerances this light over the window lies from the blur."""
+        misses = (light - self.black) / self.span - self.blurred[self.domain.inside]
+        return np.abs(misses) / self._tolerance()
 
     def _draw(self, course: Course) -> None:
         """Take the turns of ADMM."""

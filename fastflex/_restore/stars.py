@@ -29,8 +29,8 @@ _FAINT = 0.15
 _REACHED = 0.8
 
 
-def find_stars(channel: Channel, hidden: Array, stars: Array) -> Array:
-    """Write the clipped stars to `stars`, and return the pixels that they clipped.
+def find_stars(channel: Channel, hidden: Array) -> tuple[Array, Array]:
+    """The light of the clipped stars, and the pixels that they clipped.
 
     `hidden` is the share of each pixel's squared PSF that falls on clipped pixels.
     """
@@ -43,13 +43,15 @@ def find_stars(channel: Channel, hidden: Array, stars: Array) -> Array:
             places = np.argwhere(own) + [part.start for part in box]
             sites.append(_Site(channel, places[np.argsort(-hidden[box][own], kind="stable")]))
     sites.sort(key=lambda site: -hidden[tuple(site.places[0])])
+    del labels
+    stars = np.zeros_like(channel.light)
     rest, found = channel.light.copy(), np.zeros(hidden.shape, bool)
     for site in sites:
         site.fit(rest, stars)
     for site in sites:  # Once more, without the glare of the neighbours.
         if (rest[site.window] != channel.light[site.window]).any():
             found[site.window] |= site.fit(rest, stars)
-    return found
+    return stars, found
 
 
 class _Site:
@@ -111,6 +113,8 @@ def _fewest_stars(design: Array, steps: Array, variance: Array, places: Array) -
         if left < _LEFT:
             fewer, more = _robust_fit(design, amounts > _FAINT * amounts.max(), steps, variance)
             return fewer if more < 1.1 * left else amounts
+        if left == np.inf:
+            break
         misses = steps - np.einsum("i,in->n", amounts, design)
     return None
 
