@@ -2,7 +2,8 @@
 
 Arrays are periodic float32 volumes, so a picture has shape (rows, 1, columns). `steps` and their
 `pulls` have one more axis in front, for the picture's axes, which `axes` names among the three.
-Each split variable is kept beside its multiplier, its pull. A kernel does planes `start:stop`.
+Each split variable is kept beside its multiplier, its pull. The rows of `scene` and `blurred` may
+end in spare numbers. A kernel does planes `start:stop`.
 """
 
 import numpy as np
@@ -42,7 +43,7 @@ def split_data(
         for j in range(data.shape[1]):
             seen, given, weight, side = blurred[i, j], data[i, j], precision[i, j], sides[i, j]
             allowed, split, pull = tolerance[i, j], fitted[i, j], pulls[i, j]
-            for x in range(len(seen)):
+            for x in range(len(given)):
                 miss = (seen[x] - given[x]) / allowed[x]
                 limit = most / (one + share * (miss * miss) * (miss * miss))
                 free = relax * seen[x] + (one - relax) * split[x] + pull[x] / rho
@@ -57,7 +58,7 @@ def split_data(
 def _shift(volume: Array, i: int, j: int, axis: int, step: int, out: Array) -> None:
     """Write the row that lies one `step` (±1) along an axis from (i, j)."""
     wide_vectors()
-    planes, rows, size = volume.shape
+    (planes, rows, _), size = volume.shape, len(out)
     row = volume[(i + step * (axis == 0)) % planes, (j + step * (axis == 1)) % rows]
     shift = step * (axis == 2) % size
     for x in range(size - shift):
@@ -73,7 +74,7 @@ def split_steps(
     """Shrink the scene's steps. Beside a pixel of light u > 1, they cost only 1/u² as much."""
     wide_vectors()
     rho, relax, one = np.float32(tie), np.float32(RELAXATION), np.float32(1)
-    size = scene.shape[2]
+    size = steps.shape[3]
     ahead, squares = np.empty(size, np.float32), np.empty(size, np.float32)
     brightest = np.empty(size, np.float32)
     for i in range(start, stop):
@@ -117,7 +118,7 @@ def gather(
     That is ∇ᵀ(steps - pulls/tie) + ratio·(lifted - lifts/(ratio·tie)).
     """
     wide_vectors()
-    slack, size = np.float32(1 / tie), scene.shape[2]
+    slack, size = np.float32(1 / tie), steps.shape[3]
     weight, lowest, relax = np.float32(ratio), np.float32(floor), np.float32(RELAXATION)
     last_step, last_pull = np.empty(size, np.float32), np.empty(size, np.float32)
     for i in range(start, stop):

@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
+from fastflex._restore.channel import Channel
 from fastflex._restore.noise import LEAST_NOISE, NoiseLaw, measure_noise
 from fastflex._restore.outliers import Variance
 from fastflex._restore.pixels import rounding_step, sample, sample_places
 from fastflex._restore.plateaus import clip_level, find_plateaus
 from fastflex._restore.settings import Settings
-from fastflex._restore.sketch import Channel
 from fastflex._restore.sorting import share_strays, sort_pixels
 from fastflex._restore.stencils import mean_of_three
 from fastflex._restore.units import Units

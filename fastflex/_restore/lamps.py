@@ -11,8 +11,9 @@ from functools import partial
 import numpy as np
 
 from fastflex._imaging import fourier
+from fastflex._restore.channel import Channel, Place
 from fastflex._restore.domain import Domain
-from fastflex._restore.sketch import EAGER, WARY, Channel, Place, Sketch, confirmed, connected
+from fastflex._restore.sketch import EAGER, WARY, Sketch, confirmed, connected
 from fastflex._restore.spectrum import centred
 from fastflex._restore.stars import find_stars
 from fastflex._restore.stencils import spread

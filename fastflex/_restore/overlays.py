@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from fastflex._kernels.sketch import greatest_bends
+from fastflex._restore.channel import Channel
 from fastflex._restore.frame import volume_shape
 from fastflex._restore.outliers import extremes
-from fastflex._restore.sketch import EAGER, WARY, Channel, Sketch, confirmed
+from fastflex._restore.sketch import EAGER, WARY, Sketch, confirmed
 from fastflex._restore.stencils import spread
 from fastflex._support.checks import Array
 

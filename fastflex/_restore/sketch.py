@@ -9,9 +9,7 @@ bend to pixels that no blur can have made. Those then lose their say altogether.
 a floor, at no light.
 """
 
-import itertools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,9 +18,10 @@ import numpy as np
 from fastflex._imaging.fourier import backward, forward
 from fastflex._kernels import sketch as passes
 from fastflex._kernels.runtime import Call, launch
-from fastflex._restore.domain import Domain, reach
+from fastflex._restore.canvas import Canvas
+from fastflex._restore.channel import Channel, Place
+from fastflex._restore.domain import Domain
 from fastflex._restore.frame import volume_shape
-from fastflex._restore.outliers import Variance
 from fastflex._restore.pixels import fill_smoothly, sample
 from fastflex._restore.spectrum import centred, squared_frequency
 from fastflex._restore.stencils import spread
@@ -44,56 +43,8 @@ _GIVING, _EVERY = 0.2, 12
 _DARKER = 0.1
 # How many times tighter the scene is tied to its floor than the steps are to their target.
 _RIDGE = 0.5
-# The share of the pixels at each end that is too wild to count as black or white.
-_WILD = 0.002
-# A tile's side by the number of axes, if the PSF does not call for more.
-_SIDE = {1: 1 << 16, 2: 384, 3: 96}
 # Multiply-adds, or their equal in time, for each pixel of a pass.
 _WORK = 30
-
-Place = tuple[slice, ...]
-
-
-@dataclass(frozen=True)
-class Channel:
-    """One channel of a picture in working units, as far as its pixels have been sorted."""
-
-    light: Array
-    #: The pixels that say nothing, and those that say "at least" (1) or "at most" (-1) their light.
-    holes: Array
-    sides: Array
-    psf: Array
-    variance: Variance
-    #: No light.
-    zero: float
-    threads: int
-
-    def noise(self, window: Place) -> Array:
-        """The noise's deviation over a window."""
-        places = np.ravel_multi_index(tuple(np.ogrid[window]), self.light.shape)
-        return np.sqrt(self.variance(places, self.light[window]))
-
-    def black_and_white(self) -> tuple[float, float]:
-        """The range of the light, without its wildest pixels."""
-        some = np.sort(sample(self.light, 2048)[~sample(self.holes, 2048)])
-        wild = int(_WILD * some.size)
-        return (float(some[wild]), float(some[-1 - wild])) if some.size else (0.0, 0.0)
-
-    def windows(self, chosen: Array, whole: bool = False) -> Iterator[tuple[Place, Place]]:
-        """For each tile, a window around its chosen pixels, and the tile's own part of that.
-
-        A `whole` window holds all of its tile.
-        """
-        rims, shape = 2 * np.array(reach(self.psf)) + 6, chosen.shape
-        counts = np.ceil(shape / np.maximum(_SIDE[chosen.ndim], 6 * rims)).astype(int)
-        cuts = [np.linspace(0, n, k + 1).astype(int) for n, k in zip(shape, counts, strict=True)]
-        for tile in itertools.product(*map(itertools.pairwise, cuts)):
-            first, last = np.transpose(tile)
-            if (found := first + np.argwhere(chosen[tuple(map(slice, first, last))])).size:
-                low, high = (first, last) if whole else (found.min(axis=0), found.max(axis=0) + 1)
-                low, high = np.maximum(low - rims, 0), np.minimum(high + rims, shape)
-                own = map(slice, np.maximum(first, low) - low, np.minimum(last, high) - low)
-                yield tuple(map(slice, low, high)), tuple(own)
 
 
 @dataclass(frozen=True)
@@ -124,10 +75,8 @@ class Sketch:
     ) -> None:
         self.black, self.span = black, white - black
         light, holes = (channel.light[window] - black) / self.span, channel.holes[window]
-        self.domain, self.threads = (
-            Domain.around(light.shape, channel.psf, "unknown"),
-            channel.threads,
-        )
+        self.domain = Domain.around(light.shape, channel.psf, "unknown")
+        self.threads = channel.threads
         taps = centred(channel.psf.astype(np.float32), self.domain.shape)
         self._transfer = forward(taps, self.threads)
         fill_smoothly(light, holes)
@@ -135,7 +84,9 @@ class Sketch:
         self._noise = np.maximum(channel.noise(window) / self.span, _LEAST_NOISE)
         self._precision = self._padded(np.where(holes, 0, course.trust / self._noise), np.float32)
         self._sides = self._padded(channel.sides[window], np.int8)
-        self.scene, self.blurred = self._data.copy(), self._data.copy()
+        self._canvas = Canvas((2, *self.domain.shape), self.threads, stack=True)
+        self._canvas.pixels[...] = self._data
+        self.scene, self.blurred = self._canvas.pixels
         self._floor = min((channel.zero - black) / self.span, -_DARKER)
         self._draw(course)
 
@@ -160,27 +111,30 @@ class Sketch:
 
     def _draw(self, course: Course) -> None:
         """Take the turns of ADMM."""
-        shape, ndim = self.domain.shape, self.scene.ndim
-        axes = np.flatnonzero(volume_shape((1,) * ndim, fill=0))
-        squares, tolerance = squared_frequency(shape), np.ones(shape, np.float32)
-        fitted, pulls = self._data.copy(), np.zeros(shape, np.float32)
-        pixels = self._data, self._precision, self._sides, tolerance, fitted, pulls
-        steps = np.stack([np.roll(self.scene, -1, axis) - self.scene for axis in range(ndim)])
-        steps = steps.reshape(ndim, *volume_shape(shape))
-        step_pulls, first = np.zeros_like(steps), int(_GIVING * course.turns)
-        floor = self.scene.copy(), np.zeros(shape, np.float32), self._floor
+        shape, canvas = volume_shape(self.domain.shape), self._canvas
+        axes = np.flatnonzero(volume_shape((1,) * self.scene.ndim, fill=0))
+        scene, blurred = canvas.memory.reshape(2, *shape[:-1], -1)
+        spectra = canvas.spectrum.reshape(2, *shape[:-1], -1)[::-1]
+        symbols = self._transfer, squared_frequency(self.domain.shape)
+        transfer, squares = (each.reshape(spectra[0].shape) for each in symbols)
+        data, tolerance = self._data.reshape(shape), np.ones_like(self._data)
+        given = (each.reshape(shape) for each in (self._precision, self._sides, tolerance))
+        pixels = data, *given, data.copy(), np.zeros_like(data)
+        steps = np.stack([np.roll(data, -1, axis) - data for axis in axes])
+        edges, floor = (axes, steps, np.zeros_like(steps)), (data.copy(), np.zeros_like(data))
+        first = int(_GIVING * course.turns)
         start, end = np.transpose([course.ratios, course.thresholds, course.caps])
         plan = np.geomspace(start, end, course.turns)
         for turn, (ratio, threshold, cap) in enumerate(plan.tolist()):
             if turn >= first and (turn - first) % _EVERY == 0:
                 tolerance[self.domain.inside] = self._tolerance()
             tie, giving = 1 / threshold, float(turn >= first)
-            self._launch(passes.split_data, self.blurred, *pixels, ratio * tie, cap, giving)
-            self._launch(passes.split_steps, self.scene, axes, steps, step_pulls, tie)
-            self._launch(passes.gather, self.scene, axes, steps, step_pulls, tie, *floor, _RIDGE)
-            spectra = [forward(target, self.threads) for target in (self.blurred, self.scene)]
-            self._launch(passes.divide, *spectra, self._transfer, squares, ratio, _RIDGE)
-            self.blurred, self.scene = (backward(each, shape, self.threads) for each in spectra)
+            self._launch(passes.split_data, blurred, *pixels, ratio * tie, cap, giving)
+            self._launch(passes.split_steps, scene, *edges, tie)
+            self._launch(passes.gather, scene, *edges, tie, *floor, self._floor, _RIDGE)
+            canvas.forward()
+            self._launch(passes.divide, *spectra, transfer, squares, ratio, _RIDGE)
+            canvas.backward()
 
     def _misses(self) -> Array:
         """How far each pixel lies from the blur: 0 at holes and at bounds that hold."""
@@ -203,14 +157,8 @@ class Sketch:
         return whole
 
     def _launch(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        """Run a pass, with images and spectra laid out as volumes."""
-        ndim = self.scene.ndim
-        laid = [
-            a.reshape(volume_shape(a.shape)) if np.ndim(a) == ndim and a.dtype != np.intp else a
-            for a in arguments
-        ]
         planes = volume_shape(self.domain.shape)[0]
-        launch(Call(kernel, *laid), planes, self.threads, _WORK * math.prod(self.domain.shape), 1)
+        launch(Call(kernel, *arguments), planes, self.threads, _WORK * self._data.size, 1)
 
 
 def confirmed(missed: Array, *signs: Array) -> Array:

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from fastflex._restore.channel import Channel
 from fastflex._restore.lamps import Lamps, take_lamps
 from fastflex._restore.outliers import screen
 from fastflex._restore.overlays import find_overlays
 from fastflex._restore.plateaus import Plateaus
-from fastflex._restore.sketch import Channel
 from fastflex._restore.stencils import spread
 from fastflex._support.checks import Array
 

@@ -6,8 +6,8 @@ pixels around it. A fit stands only if it leaves little more than noise.
 
 import numpy as np
 
+from fastflex._restore.channel import Channel
 from fastflex._restore.domain import reach
-from fastflex._restore.sketch import Channel
 from fastflex._support.checks import Array
 
 # A pixel may be part of a star if this share of its squared PSF falls on clipped pixels.

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from restoration_cases import gaussian, wrapped
 
 from fastflex._kernels import sketch as passes
+from fastflex._restore.channel import Channel
 from fastflex._restore.frame import volume_shape
-from fastflex._restore.sketch import EAGER, WARY, Channel, Sketch
+from fastflex._restore.sketch import EAGER, WARY, Sketch
 
 every_shape = pytest.mark.parametrize("shape", [(1,), (9,), (5, 1), (6, 7), (3, 4, 5)])
 RELAX = passes.RELAXATION
