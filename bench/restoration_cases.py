@@ -94,6 +94,16 @@ def points(shape, count, seed, width=0.6):
     return scipy.ndimage.gaussian_filter(field, width)
 
 
+def blobs(shape, count, seed, widths):
+    """Like `points`, but anywhere between the pixels, and each with a width of its own."""
+    rng, field = np.random.default_rng(seed), np.zeros(shape)
+    places = np.moveaxis(np.indices(shape), 0, -1)
+    for flux in 0.4 + rng.pareto(1.2, count).clip(0, 30):
+        offsets = (places - rng.uniform(0, np.subtract(shape, 1))) / rng.uniform(*widths)
+        field += flux * unit(np.exp(-(offsets**2).sum(axis=-1) / 2))
+    return field
+
+
 def clouds(shape, width, seed):
     noise = np.random.default_rng(seed).standard_normal(shape)
     smooth = scipy.ndimage.gaussian_filter(noise, width, mode="wrap")

@@ -1,10 +1,11 @@
 """Refine the laws in `fastflex/_restore/weights.py`, on the fitting cases alone.
 
-    python bench/restoration_fit.py [--seconds 600] [photographs dark ...]
+    python bench/restoration_fit.py [--seconds 600] [--columns 4,5,6] [photographs dark ...]
 
 It prints each family's mean gain before and after, and the new table. Each step tries a few cases
 with all quantities shifted at random, both ways, and moves the constants up the slope that this
-shows (simultaneous perturbation). Constants that are zero stay so.
+shows (simultaneous perturbation). Constants that are zero stay so, and so do those outside
+the given columns.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from fastflex._restore.weights import LAWS, weigh
 SHIFT, BATCH = 0.12, 8
 # How far each quantity moves, beside the others. Exponents act more strongly than logarithms.
 REACH = {"band": 0.4, "band_eps": 0.4, "wiener": 2, "points": 2, "follow": 2, "polish": 2}
+REACH |= {"profiles": 2, "swells": 2, "steps": 0.5}
 
 
 class Trial:
@@ -65,14 +67,14 @@ class Trial:
         return 9 * np.arcsinh(self.gain(shifts) / 9)
 
 
-def refine(trials, chances, seconds, rate):
+def refine(trials, chances, seconds, rate, columns):
     rng, names = np.random.default_rng(0), list(LAWS)
     laws, reach = np.array(list(LAWS.values()), float), np.array([REACH.get(n, 1) for n in names])
     # Steps are taken where the features are uncorrelated and of one size.
     features = np.array([trial.features for trial in trials])
     moments = features.T * chances @ features + 0.05 * np.eye(laws.shape[1])
     whiten = np.zeros((len(names), *moments.shape))
-    for matrix, free in zip(whiten, laws != 0, strict=True):
+    for matrix, free in zip(whiten, (laws != 0) & columns, strict=True):
         values, vectors = np.linalg.eigh(moments[np.ix_(free, free)])
         matrix[np.ix_(free, free)] = vectors / np.sqrt(values) @ vectors.T
     mean = square = steps = 0
@@ -103,6 +105,7 @@ def main():
     parser.add_argument("families", nargs="*", default=list(FAMILIES))
     parser.add_argument("--seconds", type=float, default=600)
     parser.add_argument("--rate", type=float, default=0.02)
+    parser.add_argument("--columns", default="0,1,2,3,4,5,6,7,8")
     arguments = parser.parse_args()
     families = {name: [Trial(case) for case in FAMILIES[name][0]()] for name in arguments.families}
     chances = np.concatenate(
@@ -110,7 +113,8 @@ def main():
     )
     report(families)
     trials = [trial for family in families.values() for trial in family]
-    refine(trials, chances / chances.sum(), arguments.seconds, arguments.rate)
+    columns = [str(column) in arguments.columns for column in range(len(trials[0].features))]
+    refine(trials, chances / chances.sum(), arguments.seconds, arguments.rate, columns)
     report(families)
     for name, law in LAWS.items():
         print(f'"{name}": ({", ".join(f"{round(c, 2):g}" for c in law)}),')

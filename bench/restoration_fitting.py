@@ -10,6 +10,7 @@ import skimage.data
 from restoration_cases import (
     Case,
     balls,
+    blobs,
     clouds,
     colour_cases,
     counted,
@@ -192,10 +193,22 @@ def dark_cases():
         yield replace(case, scored=np.indices(case.truth.shape).max(axis=0) > 30)
     for seed in (100, 200, 300, 600, 700, 800):
         yield from star_cases(seed)
+    widths = itertools.cycle([(0.3, 0.4), (0.45, 0.55), (0.3, 1.5), (0.6, 0.9), (1, 2)])
+    psfs = [
+        gaussian(1.2, 1.2),
+        moffat(3, 2.5, 9),
+        gaussian(1.8, 1.8),
+        disk(3),
+        shake(13, 5),
+        gaussian(1.5, 1.5),
+    ]
+    for seed, psf in enumerate(5 * psfs, 900):
+        stars = blobs((96, 96), 15 + 10 * (seed % 4), seed, next(widths))
+        yield counted("blobs", stars, psf, 10 ** rng.uniform(2.5, 5), 20, rng)
 
 
 def field_cases():
-    return (star_field(seed, slope=2 * (seed % 2), side=128, count=16) for seed in range(11, 23))
+    return (star_field(seed, slope=2 * (seed % 2), side=128, count=16) for seed in range(11, 41))
 
 
 def volume_cases():
@@ -214,6 +227,11 @@ def volume_cases():
     spots = [(20, 1, 30, 2), (20, 0.7, 60, 1), (10, 1.3, 30, 5), (40, 1, 80, 3), (15, 0.5, 200, 2)]
     for seed, (count, width, *light) in enumerate(spots, 200):
         yield counted("faint spots", points(shape, count, seed, width), next(psfs), *light, rng)
+    for seed, peak in enumerate([40, 400, 4000, 80, 800, 8000], 300):
+        fibres = scipy.ndimage.gaussian_filter(filaments(shape, 5, seed), 0.6 + 0.2 * (seed % 3))
+        yield counted("soft fibres", fibres, next(psfs), peak, 2, rng)
+        yield counted("hollow", balls(shape, 4, seed, wall=1.3), next(psfs), peak, 2, rng)
+        yield counted("blobs", blobs(shape, 25, seed, (0.5, 1.4)), next(psfs), 3 * peak, 2, rng)
 
 
 def fitting_colour_cases():
@@ -230,7 +248,7 @@ FAMILIES = {
     "others": (other_cases, 3),
     "spoilt": (spoilt_cases, 0.7),
     "dark": (dark_cases, 2.5),
-    "fields": (field_cases, 0.3),
+    "fields": (field_cases, 0.6),
     "volumes": (volume_cases, 1.1),
     "colours": (fitting_colour_cases, 1),
 }

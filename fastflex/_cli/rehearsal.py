@@ -52,8 +52,16 @@ def _stack() -> None:
     ff.deblur(rng.poisson(scipy.ndimage.convolve(scene, psf)), psf, noise=1, threads=2)
 
 
+def _stars() -> None:
+    """Objects on a floor, whose profiles are fitted."""
+    rng, psf = np.random.default_rng(0), ff.psf.gaussian(1.5)
+    stars = scipy.ndimage.gaussian_filter(1e5 * (rng.random((400, 400)) < 0.002), 1.7)
+    ff.deblur(rng.poisson(10 + stars), psf, threads=2)
+
+
 JOBS: list[Callable[[], None]] = [
     *(partial(job, dtype) for job in (_deblurring, _regression) for dtype in ("f8", "f4")),
     *(partial(_restoration, blind) for blind in (False, True)),
     _stack,
+    _stars,
 ]

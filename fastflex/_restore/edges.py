@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 from fastflex._restore.spectrum import transfer_function
-from fastflex._restore.stencils import laplacian
+from fastflex._restore.stencils import filtered, laplacian
 from fastflex._support.checks import Array
 
 # The widths that are tried, as multiples of the PSF's.
@@ -76,10 +76,13 @@ def _steepest(part: Array, axis: int, half: int) -> Array:
     return lines[(first + np.arange(-half, half), *others)].astype(np.float64)
 
 
-def point_width(parts: Sequence[Array], psf: Array, side: int) -> float | None:
+def point_width(
+    parts: Sequence[Array], clipped: Sequence[Array | None], psf: Array, side: int
+) -> float | None:
     """The variance of the brightest objects' own blur, in squared pixels, if there are any.
 
     A small blur of variance c adds c/2 times the PSF's Laplacian to the picture of a point.
+    Objects with `clipped` pixels do not count.
     """
     core = np.argwhere(psf >= _CORE * psf.max()) - np.array(psf.shape) // 2
     radii = np.abs(core).max(axis=0) + 2
@@ -95,14 +98,20 @@ def point_width(parts: Sequence[Array], psf: Array, side: int) -> float | None:
         [t[inner].ravel() for t in (model, laplacian(model) / 2, *slopes, 1 + 0 * model)]
     )
     solver, found = np.linalg.pinv(terms.T), []
-    for part in parts:
+    for part, hidden in zip(parts, clipped, strict=True):
         if any(n <= 2 * r for n, r in zip(part.shape, radii, strict=True)):
             return None
         transfer = transfer_function(psf, part.shape).conj()
         matches = side * scipy.fft.irfftn(scipy.fft.rfftn(part) * transfer, part.shape)
         matches = matches[tuple(slice(r, -r) for r in radii)]
+        if hidden is not None:
+            for axis, radius in enumerate(radii):
+                hidden = filtered(hidden, np.ones(2 * radius + 1), axis)
+            matches[hidden > 0] = -np.inf
         for _ in range(_BRIGHTEST):
             corner = np.array(np.unravel_index(matches.argmax(), matches.shape))
+            if matches[tuple(corner)] == -np.inf:
+                break
             flux, spread = (
                 side * solver[:2] @ part[tuple(map(slice, corner, corner + 2 * radii + 1))].ravel()
             )

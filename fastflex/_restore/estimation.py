@@ -115,8 +115,9 @@ def estimate_group(
         for index, psf in enumerate(psfs)
     )
     if (background := statistics[0].background) and psfs[0].ndim < 3:
-        whole = [mixed(basis, reading.whole_light())[0] for reading in readings]
-        width = point_width(whole, psfs[0], background.side)
+        side = background.side
+        clipped = [None if r.clipped is None else (r.clipped == side).any(axis=0) for r in readings]
+        width = point_width([tile[0] for tile in components], clipped, psfs[0], side)
         statistics = tuple(replace(found, width=width) for found in statistics)
     doubt = max(1 - 1.5 * variance / (statistics[0].noise ** 2 + statistics[0].misfit ** 2), 0)
     law = camera.law

@@ -18,18 +18,18 @@ from fastflex._restore.canvas import Canvas
 from fastflex._restore.colours import mixed
 from fastflex._restore.domain import Domain
 from fastflex._restore.estimation import Estimate
+from fastflex._restore.evidence import GLARE_ERROR, channels_of
 from fastflex._restore.leftovers import Leftovers
 from fastflex._restore.observation import Observation
 from fastflex._restore.pixels import fill_smoothly
 from fastflex._restore.prior import Prior
+from fastflex._restore.profiles import fit_profiles
 from fastflex._restore.spectrum import centred, second_moment, squared_frequency
 from fastflex._restore.weights import Weights
 from fastflex._support.checks import Array
 
 # The local variance is taken to be at least this share of the mean.
 _QUIETEST = 0.003
-# The glare of a lamp is known to within this share.
-_GLARE_ERROR = 0.01
 # A misfit spreads as by a Gaussian blur with this many times the variance of the PSF.
 _RINGING = 4.0
 
@@ -90,7 +90,11 @@ class Rounds:
             slack = found.noise if found.background and not estimate.law.shot else 0.0
             low, high = max(low, self.zeros[0] - slack), max(high, self.zeros[0])
         local = self._local_variance(reading, exposure.deviations, psfs[0])
-        self.lamps = reading.lamps
+        self.lamps, self.side, self.threads = reading.lamps, side, threads
+        #: The data for the last stage, which only objects on a floor have.
+        self.channels = []
+        if estimate.weights[0].profiles:
+            self.channels = channels_of(exposure, reading, psfs, estimate)
         self.leftovers = Leftovers(self.observation, self.noises, local)
         self.prior = Prior(self.canvas, estimate.weights, found.level, side, (low, high), threads)
 
@@ -132,7 +136,7 @@ class Rounds:
             return None
         variance = law.variance(reading.whole_light(), units, deviations)
         if reading.glare is not None:
-            variance += (_GLARE_ERROR * np.minimum(reading.glare, np.ptp(reading.light))) ** 2
+            variance += (GLARE_ERROR * np.minimum(reading.glare, np.ptp(reading.light))) ** 2
         if deviations is not None and reading.holes.any():
             for channel, holes in zip(variance, reading.holes, strict=True):
                 fill_smoothly(channel, holes)
@@ -152,6 +156,18 @@ class Rounds:
         np.maximum(local, least, out=local)
         return np.power(local, np.float32(self.estimate.weights[0].follow), out=local)
 
+    def _channels(self) -> Array:
+        """The scene's channels over the frame, with the profiles of objects on a floor."""
+        estimate, inside = self.estimate, (slice(None), *self.domain.inside)
+        if not self.channels:
+            return mixed(estimate.basis.T, self.scene[inside])
+        scenes = mixed(estimate.basis.T, self.scene)
+        del self.scene
+        course = self.side, estimate.weights[0], self.threads
+        for scene in scenes:
+            fit_profiles(scene, self.channels.pop(0), self.domain, *course)
+        return scenes[inside]
+
     def _finish(self) -> Array:
         frames = self.scene[(slice(None), *self.domain.inside)]
         for frame, weights, (wiener, unit) in zip(
@@ -159,7 +175,8 @@ class Rounds:
         ):
             frame *= 1 - weights.wiener
             frame += wiener * unit
-        channels = mixed(self.estimate.basis.T, frames)
+        del frames, frame, wiener, self.wiener
+        channels = self._channels()
         if self.lamps is not None:
             places, light = self.lamps
             channels[places] += light

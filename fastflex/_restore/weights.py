@@ -20,43 +20,52 @@ from fastflex._support.checks import Array
 LAWS: dict[str, Sequence[float]] = {
     #                  1  noisy  edges smooth      1  noisy   soft    3-D   tint
     # The first coupling s, over r.
-    "first":    (  2.61,  0.73,  0.96,     0,  3.11,  0.39,  2.17,   0.2, -1.01),
+    "first":    (  2.61,  0.73,  0.96,     0,  6.18,  1.19,  1.43,   0.2, -1.01),
     # The last coupling, over r.
-    "last":     ( -0.15, -0.05, -2.34,     0, -1.51,  0.43,  0.71,  -0.1,  0.05),
+    "last":     ( -0.15, -0.05, -2.34,     0,  -1.6,  0.42,  0.88,  -0.1,  0.05),
     # The fine wavelets' lam, over s².
-    "weight":   (  1.27,  0.02,  0.64,     0, -0.36, -0.28,  0.57, -0.75, -0.78),
+    "weight":   (  1.27,  0.02,  0.64,     0, -0.01, -0.11,  0.23, -0.75, -0.78),
     # Each coarser level's lam, over the one before.
-    "coarse":   ( -0.57,     0,  1.53,     0,  0.83,     0, -3.68, -0.55, -0.39),
+    "coarse":   ( -0.57,     0,  1.53,     0,  1.17,     0, -1.09, -0.55, -0.39),
     # lam follows the error in its band to this power.
-    "band":     ( -0.15,     0,     0,     0, -0.34,     0, -0.22, -0.27,     0),
+    "band":     ( -0.15,     0,     0,     0, -0.03,     0, -0.93, -0.27,     0),
     # The wavelets' eps, over the last coupling.
-    "eps":      (  0.05,  0.09, -2.98,     0, -2.24,  0.49,  1.92,  0.95, -0.07),
+    "eps":      (  0.05,  0.09, -2.98,     0, -5.98, -0.52,  2.54,  0.95, -0.07),
     # eps follows the scene in its band to this power.
-    "band_eps": (   0.7,     0,     0,     0,  0.33,     0,     0,     0,     0),
+    "band_eps": (   0.7,     0,     0,     0,  0.64,     0,     0,     0,     0),
     # The share of a coefficient's energy that the other bands give.
-    "context":  ( -0.68,     0,     0,     0,  0.45,     0, -4.18,    -6,     0),
+    "context":  ( -0.68,     0,     0,     0,  1.37,     0, -5.69,    -6,     0),
     # How firm the wavelets' shrinkage is.
-    "firm":     ( -1.35, -0.24,     0,     0,  0.33,     0, -2.57,   3.4,     0),
+    "firm":     ( -1.35, -0.24,     0,     0,  1.99,     0, -4.03,   3.4,     0),
     # The points' lam, over s².
-    "points":   (  5.23,     0,     0,     0,  2.48,     0,  3.13,  -0.5,     0),
+    "points":   (  5.23,     0,     0,     0,  2.46,     0,  2.39,  -0.5,     0),
     # Thresholds follow the local noise to this share, as a power.
-    "follow":   (   1.4,     0,     0,     0,  4.65,     0,     0,     0,     0),
+    "follow":   (   1.4,     0,     0,     0,  4.49,     0,     0,     0,     0),
     # s² follows the scene's spectrum to this share, as a power.
-    "tilt":     ( -1.85,     0,     0,     0, -1.98,     0,     0,     0,     0),
+    "tilt":     ( -1.85,     0,     0,     0, -1.66,     0,     0,     0,     0),
     # The share of the last move that is made again.
-    "inertia":  (  0.29,  0.42,  1.49,     0,  1.37,     0, -4.61,   0.1,     0),
+    "inertia":  (  0.29,  0.42,  1.49,     0,  0.44,     0, -3.45,   0.1,     0),
     # The share of the prior's multiplier that a round hands on.
-    "memory":   ( -3.04, -1.09,  0.88,     0,  2.45,     0,  -1.3,  -0.9,     0),
+    "memory":   ( -3.04, -1.09,  0.88,     0,  2.67,     0, -0.41,  -0.9,     0),
     # The same for the limits' multiplier.
-    "holding":  ( -0.16,     0,     0,     0, -0.03,     0,     0,  -2.1,     0),
+    "holding":  ( -0.16,     0,     0,     0,  0.01,     0,     0,  -2.1,     0),
     # The last shrinkage's lam, over the variance of the noise that is left.
-    "polish":   (  1.46,     0,     0,     0,   1.1,     0,     0,    -2,  2.28),
+    "polish":   (  1.46,     0,     0,     0,  0.85,     0,     0,    -2,  2.28),
     # The Wiener estimate's share of the result. None beats it on a Gaussian scene.
-    "wiener":   (    -2,   2.2,  -6.8,     4, -8.89,     0,     0,     0, -0.18),
+    "wiener":   (    -2,   2.2,  -6.8,     4,-11.67,     0,     0,     0, -0.18),
+    # The share of the result that has its profiles fitted, and the steps that this takes.
+    "profiles": (  -4.5,     0,     0,     0,  4.87,     0,     0,  -2.5,     0),
+    "steps":    (   3.7,     0,     0,     0,  3.29, -0.32,     0,  -0.3,     0),
+    # The share of a fit of gentle swells in the start of those steps.
+    "swells":   (    -1,     0,     0,     0, -1.05,  0.96,  1.26,     1,     0),
+    # Objects with less skirt than this are taken to have true edges, and are left as they are.
+    "crisp":    (    -2,     0,     0,     0, -1.69,     0, -1.96,   0.1,     0),
 }
 # fmt: on
 # A scene on a floor takes more rounds, and so does a drawing, whose edges are all that it has.
 _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 50
+# A stage whose share would be less than this is not worth its time. Greater shares fade in.
+_LEAST_SHARE = 0.1
 # The points' eps over the last coupling.
 _POINT_EPS = 3.0
 
@@ -87,6 +96,10 @@ class Weights:
     memory: float
     holding: float
     wiener: float
+    profiles: float
+    steps: int
+    swells: float
+    crisp: float
 
 
 def weigh(
@@ -123,5 +136,13 @@ def _weights(outlook: Outlook, tint: bool, shifts: Mapping[str, float]) -> Weigh
         bands=tuple(bands),
         polish=tuple(polish),
         points=(size["points"], last * _POINT_EPS),
+        profiles=_worthwhile(share["profiles"]),
+        steps=round(size["steps"]),
+        crisp=size["crisp"],
+        swells=_worthwhile(share["swells"]),
         **{name: share[name] for name in shares},
     )
+
+
+def _worthwhile(share: float) -> float:
+    return max(share - _LEAST_SHARE, 0) / (1 - _LEAST_SHARE)
