@@ -186,9 +186,9 @@ def dark_cases():
     for seed in range(24):
         dots = points((96, 96), 6 + 4 * (seed % 3), 400 + seed, [0, 0.5, 0.7, 0.9][seed % 4])
         yield periodic("dots", 5 + 200 * dots, *next(rounds), 95, rng)
-    for seed, scene in enumerate(photographs().values()):
+    for seed, scene in enumerate(2 * list(photographs().values())):
         scene = middle(scene, 112)
-        scene[20, 20] += 10 ** (4 + seed % 3)
+        scene[20, 20] += 10 ** (4.5 + seed % 6 / 2)
         case = periodic("star", scene, *next(rounds), 112, rng)
         yield replace(case, scored=np.indices(case.truth.shape).max(axis=0) > 30)
     for seed in (100, 200, 300, 600, 700, 800):

@@ -10,6 +10,7 @@ place, as the scene stands, so it is strong where the rounds found nothing. In t
 step is a step of Richardson-Lucy's, and the descent stops early as theirs does.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -60,7 +61,7 @@ def _gaussian(variance: float) -> Array:
     return (taps / (2 * taps.sum() - taps[0])).astype(np.float32)
 
 
-_NEAR, _WIDE = _gaussian(0.6), _gaussian(1.5)
+_SLIGHT, _NEAR, _WIDE = map(_gaussian, (0.15, 0.6, 1.5))
 
 
 def fit_profiles(
@@ -86,6 +87,7 @@ def fit_profiles(
     descent = _Descent(evidence, noise)
     heights = descent.heights_of(scene)
     descent.spare_edges(heights, weights.crisp)
+    descent.soften(heights)
     if weights.swells:
         swells = descent.run(heights.copy(), _FAINT, _FAINT_STEPS)
         swells -= heights
@@ -113,16 +115,17 @@ class _Descent:
         return np.maximum(evidence.side * (scene - evidence.floor), 0).reshape(evidence.shape)
 
     def run(self, heights: Array, penalty: _Penalty, steps: int) -> Array:
-        """The heights after so many steps. They are written over the given ones."""
+        """The mean heights over so many steps, the later the weightier. `heights` is used up."""
         evidence, taps = self.evidence, _difference(penalty.order)
         last = np.maximum(heights, np.float32(penalty.lift * self.noise) * self._free, out=heights)
         root = np.sqrt(last, out=last).copy()
         least = 0.01 * math.sqrt(self.noise)
-        for first in range(0, steps, _RENEWAL):
+        mean = np.zeros_like(root)
+        for first, end in itertools.pairwise([*range(0, steps, _RENEWAL), steps]):
             weights, lengths = self._weights(root, taps, penalty)
             bends = np.empty_like(root)
             np.square(root, out=evidence.pixels)
-            for step in range(first, min(first + _RENEWAL, steps)):
+            for step in range(first, end):
                 evidence.slope()
                 evidence.pixels *= root
                 for axis in self.axes:
@@ -132,7 +135,8 @@ class _Descent:
                 inertia = step / (step + _DELAY)
                 evidence.launch(Call(advance, evidence.volume, lengths, root, last, inertia, least))
             del weights, lengths, bends, pull
-        return np.square(last, out=last)
+            mean += np.float32((end**2 - first**2) / steps**2) * np.square(last)
+        return mean
 
     def _weights(self, root: Array, taps: Array, penalty: _Penalty) -> tuple[Array, Array]:
         """-w/2 for each axis, and the length of each pixel's step along half the slope."""
@@ -178,6 +182,10 @@ class _Descent:
             between, spans = (self.smoothed(each, _WIDE, spacing) for each in (between, spans))
         odds = (between / spans / np.float32(crisp)) ** 8
         self._free = (odds + np.float32(_LEAST_FREE)) / (1 + odds)
+
+    def soften(self, heights: Array) -> None:
+        """Blur all but true edges slightly, in place, or the weights would keep every corner."""
+        heights += self._free * (self.smoothed(heights, _SLIGHT) - heights)
 
     def smoothed(self, array: Array, taps: Array, spacing: int = 1) -> Array:
         """The array filtered along every axis. An FFT would lose faint places beside bright."""

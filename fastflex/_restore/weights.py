@@ -20,46 +20,46 @@ from fastflex._support.checks import Array
 LAWS: dict[str, Sequence[float]] = {
     #                  1  noisy  edges smooth      1  noisy   soft    3-D   tint
     # The first coupling s, over r.
-    "first":    (  2.61,  0.73,  0.96,     0,  6.18,  1.19,  1.43,   0.2, -1.01),
+    "first":    (  2.61,  0.73,  0.96,     0,  6.63,  1.31,  1.38,    -1, -1.01),
     # The last coupling, over r.
-    "last":     ( -0.15, -0.05, -2.34,     0,  -1.6,  0.42,  0.88,  -0.1,  0.05),
+    "last":     ( -0.15, -0.05, -2.34,     0, -2.34,  0.28,  1.05,   0.1,  0.05),
     # The fine wavelets' lam, over s².
-    "weight":   (  1.27,  0.02,  0.64,     0, -0.01, -0.11,  0.23, -0.75, -0.78),
+    "weight":   (  1.27,  0.02,  0.64,     0,  0.34,     0,     0, -0.75, -0.78),
     # Each coarser level's lam, over the one before.
-    "coarse":   ( -0.57,     0,  1.53,     0,  1.17,     0, -1.09, -0.55, -0.39),
+    "coarse":   ( -0.57,     0,  1.53,     0,  1.16,     0, -1.25, -0.55, -0.39),
     # lam follows the error in its band to this power.
-    "band":     ( -0.15,     0,     0,     0, -0.03,     0, -0.93, -0.27,     0),
+    "band":     ( -0.15,     0,     0,     0,     0,     0, -0.82, -0.27,     0),
     # The wavelets' eps, over the last coupling.
-    "eps":      (  0.05,  0.09, -2.98,     0, -5.98, -0.52,  2.54,  0.95, -0.07),
+    "eps":      (  0.05,  0.09, -2.98,     0, -5.32, -0.37,  2.47,  0.95, -0.07),
     # eps follows the scene in its band to this power.
-    "band_eps": (   0.7,     0,     0,     0,  0.64,     0,     0,     0,     0),
+    "band_eps": (   0.7,     0,     0,     0,  0.63,     0,     0,     0,     0),
     # The share of a coefficient's energy that the other bands give.
-    "context":  ( -0.68,     0,     0,     0,  1.37,     0, -5.69,    -6,     0),
+    "context":  ( -0.68,     0,     0,     0,  1.67,     0, -6.11,    -6,     0),
     # How firm the wavelets' shrinkage is.
-    "firm":     ( -1.35, -0.24,     0,     0,  1.99,     0, -4.03,   3.4,     0),
+    "firm":     ( -1.35, -0.24,     0,     0,  2.04,     0, -4.14,   3.4,     0),
     # The points' lam, over s².
-    "points":   (  5.23,     0,     0,     0,  2.46,     0,  2.39,  -0.5,     0),
+    "points":   (  5.23,     0,     0,     0,  2.91,     0,  1.98,  -0.5,     0),
     # Thresholds follow the local noise to this share, as a power.
-    "follow":   (   1.4,     0,     0,     0,  4.49,     0,     0,     0,     0),
+    "follow":   (   1.4,     0,     0,     0,  5.03,     0,     0,     0,     0),
     # s² follows the scene's spectrum to this share, as a power.
-    "tilt":     ( -1.85,     0,     0,     0, -1.66,     0,     0,     0,     0),
+    "tilt":     ( -1.85,     0,     0,     0, -1.89,     0,     0,     0,     0),
     # The share of the last move that is made again.
-    "inertia":  (  0.29,  0.42,  1.49,     0,  0.44,     0, -3.45,   0.1,     0),
+    "inertia":  (  0.29,  0.42,  1.49,     0,  0.07,     0, -2.85,   0.1,     0),
     # The share of the prior's multiplier that a round hands on.
-    "memory":   ( -3.04, -1.09,  0.88,     0,  2.67,     0, -0.41,  -0.9,     0),
+    "memory":   ( -3.04, -1.09,  0.88,     0,  2.65,     0,     0,  -0.9,     0),
     # The same for the limits' multiplier.
-    "holding":  ( -0.16,     0,     0,     0,  0.01,     0,     0,  -2.1,     0),
+    "holding":  ( -0.16,     0,     0,     0,     0,     0,     0,  -2.1,     0),
     # The last shrinkage's lam, over the variance of the noise that is left.
-    "polish":   (  1.46,     0,     0,     0,  0.85,     0,     0,    -2,  2.28),
+    "polish":   (  1.46,     0,     0,     0,     1,     0,     0,    -2,  2.28),
     # The Wiener estimate's share of the result. None beats it on a Gaussian scene.
-    "wiener":   (    -2,   2.2,  -6.8,     4,-11.67,     0,     0,     0, -0.18),
+    "wiener":   (    -2,   2.2,  -6.8,     4,-11.94,     0,     0,     0, -0.18),
     # The share of the result that has its profiles fitted, and the steps that this takes.
-    "profiles": (  -4.5,     0,     0,     0,  4.87,     0,     0,  -2.5,     0),
-    "steps":    (   3.7,     0,     0,     0,  3.29, -0.32,     0,  -0.3,     0),
+    "profiles": (  -4.5,     0,     0,     0,  5.52,     0,     0,  -2.5,     0),
+    "steps":    (   3.7,     0,     0,     0,  4.34, -0.04,     0,  -0.1,     0),
     # The share of a fit of gentle swells in the start of those steps.
-    "swells":   (    -1,     0,     0,     0, -1.05,  0.96,  1.26,     1,     0),
+    "swells":   (    -1,     0,     0,     0, -0.78,  0.83,     0,     2,     0),
     # Objects with less skirt than this are taken to have true edges, and are left as they are.
-    "crisp":    (    -2,     0,     0,     0, -1.69,     0, -1.96,   0.1,     0),
+    "crisp":    (    -2,     0,     0,     0, -1.64,     0, -2.69,  -0.1,     0),
 }
 # fmt: on
 # A scene on a floor takes more rounds, and so does a drawing, whose edges are all that it has.
@@ -137,7 +137,7 @@ def _weights(outlook: Outlook, tint: bool, shifts: Mapping[str, float]) -> Weigh
         polish=tuple(polish),
         points=(size["points"], last * _POINT_EPS),
         profiles=_worthwhile(share["profiles"]),
-        steps=round(size["steps"]),
+        steps=math.ceil(size["steps"]),
         crisp=size["crisp"],
         swells=_worthwhile(share["swells"]),
         **{name: share[name] for name in shares},
