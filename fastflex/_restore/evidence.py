@@ -30,7 +30,7 @@ _WORK = 15
 
 
 @dataclass(frozen=True)
-class Channel:
+class Measured:
     """A channel's frame, in working units."""
 
     #: The light that was seen. At a clipped pixel it is the level.
@@ -38,7 +38,7 @@ class Channel:
     holes: Array
     clipped: Array | None
     psf: Array
-    #: The noise's variance for a frame of blurred light. It grows by `shot`, from 0 at the light `dark`.
+    #: The noise's variance for a frame of blurred light. It grows by `shot`, from 0 at `dark`.
     variance: Callable[[Array], Array]
     shot: float
     dark: float
@@ -46,7 +46,7 @@ class Channel:
 
 def channels_of(
     exposure: Exposure, reading: Reading, psfs: Sequence[Array], estimate: Estimate
-) -> list[Channel]:
+) -> list[Measured]:
     """A reading's channels. Their variance allows for grain, misfit and the strength."""
     law, units = estimate.law, estimate.camera.units
     factor = estimate.weights[0].deviation ** 2 / estimate.variance
@@ -70,7 +70,7 @@ def channels_of(
             levels = units.working(exposure.values[index], exposure.ignored[index])
             light = np.where(clipped, levels - (0 if glare is None else glare), light)
         law_here = partial(variance, glare, deviations)
-        channels.append(Channel(light, holes, clipped, psf, law_here, factor * law.shot, dark))
+        channels.append(Measured(light, holes, clipped, psf, law_here, factor * law.shot, dark))
     return channels
 
 
@@ -78,7 +78,7 @@ class Evidence:
     """The likelihood of heights over a floor. They lie in the pixels of `canvas`."""
 
     def __init__(
-        self, channel: Channel, domain: Domain, scene: Array, floor: float, side: int, threads: int
+        self, channel: Measured, domain: Domain, scene: Array, floor: float, side: int, threads: int
     ) -> None:
         """Heights count on `side` of the floor. What the scene has on the other side is fixed."""
         self.channel, self.domain, self.threads = channel, domain, threads

@@ -19,7 +19,7 @@ import numpy as np
 from fastflex._kernels.profiles import REACH, advance, along
 from fastflex._kernels.runtime import Call
 from fastflex._restore.domain import Domain
-from fastflex._restore.evidence import Channel, Evidence
+from fastflex._restore.evidence import Evidence, Measured
 from fastflex._restore.frame import volume_shape
 from fastflex._restore.pixels import sample
 from fastflex._restore.weights import Weights
@@ -66,7 +66,7 @@ _SLIGHT, _NEAR, _WIDE = map(_gaussian, (0.15, 0.6, 1.5))
 
 def fit_profiles(
     scene: Array,
-    channel: Channel,
+    channel: Measured,
     domain: Domain,
     side: int,
     weights: Weights,
@@ -168,8 +168,8 @@ class _Descent:
 
         The skirt is 0 where the heights change in single steps, and 1 on an even slope.
         """
-        between, spans = np.zeros_like(heights), np.full_like(heights, (0.01 * self.noise) ** 2)
-        between += spans
+        spans: Array = np.full_like(heights, (0.01 * self.noise) ** 2)
+        between = spans.copy()
         for axis in self.axes:
             rises = np.roll(heights, -1, axis)
             rises -= heights

@@ -24,7 +24,7 @@ import fastflex as ff
 from fastflex import _restore as restore
 from fastflex._kernels import profiles
 from fastflex._restore.domain import Domain
-from fastflex._restore.evidence import Channel, Evidence
+from fastflex._restore.evidence import Evidence, Measured
 
 
 def stars(width, psf=None, peak=5e4, side=None):
@@ -76,7 +76,7 @@ def test_the_slope_is_that_of_poissons_likelihood(shape):
     psf, holes = rng.random((3,) * len(shape)), rng.random(shape) < 0.2
     psf /= psf.sum()
     scene, counts = (5 + 20 * rng.random((2, *shape))).astype(np.float32)
-    channel = Channel(counts, holes, None, psf, lambda light: light, 1.0, 0.0)
+    channel = Measured(counts, holes, None, psf, lambda light: light, 1.0, 0.0)
     evidence = Evidence(channel, Domain.around(shape, psf, "periodic"), scene, 3, 1, 1)
     evidence.canvas.pixels[...] = 2 * scene
     evidence.curvature()
