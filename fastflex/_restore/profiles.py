@@ -179,7 +179,8 @@ class _Descent:
             spans += np.maximum(np.maximum(abs(rises), abs(falls)), abs(rises + falls)) ** 2
         del rises, falls
         for spacing in (1, 2):
-            between, spans = (self.smoothed(each, _WIDE, spacing) for each in (between, spans))
+            between = self.smoothed(between, _WIDE, spacing)
+            spans = self.smoothed(spans, _WIDE, spacing)
         odds = (between / spans / np.float32(crisp)) ** 8
         self._free = (odds + np.float32(_LEAST_FREE)) / (1 + odds)
 
