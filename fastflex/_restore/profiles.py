@@ -169,7 +169,7 @@ class _Descent:
         The skirt is 0 where the heights change in single steps, and 1 on an even slope.
         """
         spans: Array = np.full_like(heights, (0.01 * self.noise) ** 2)
-        between = spans.copy()
+        between: Array = spans.copy()
         for axis in self.axes:
             rises = np.roll(heights, -1, axis)
             rises -= heights
@@ -181,7 +181,7 @@ class _Descent:
         for spacing in (1, 2):
             between = self.smoothed(between, _WIDE, spacing)
             spans = self.smoothed(spans, _WIDE, spacing)
-        odds = (between / spans / np.float32(crisp)) ** 8
+        odds: Array = (between / spans / np.float32(crisp)) ** 8
         self._free = (odds + np.float32(_LEAST_FREE)) / (1 + odds)
 
     def soften(self, heights: Array) -> None:

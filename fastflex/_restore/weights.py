@@ -66,6 +66,9 @@ LAWS: dict[str, Sequence[float]] = {
 _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 50
 # A stage whose share would be less than this is not worth its time. Greater shares fade in.
 _LEAST_SHARE = 0.1
+# Firm shrinkage keeps whole what it once lets pass, so its lam is so many variances of the noise.
+# That matters once the restoration amplifies the noise by more than the second number.
+_OVER_NOISE, _HARMLESS = 18.0, 20.0
 # The points' eps over the last coupling.
 _POINT_EPS = 3.0
 
@@ -115,15 +118,21 @@ def _weights(outlook: Outlook, tint: bool, shifts: Mapping[str, float]) -> Weigh
     size = {name: math.exp(value) for name, value in logs.items()}
     share = {name: value / (1 + value) for name, value in size.items()}
     noise, error, passed = outlook.noise, outlook.error, outlook.passed
-    last = error * size["last"]
-    stiffness = (noise / last) ** 2 * outlook.found.stiffness(outlook.scene, error, share["tilt"])
-    let_through = outlook.sizes(noise**2 * passed / (passed + stiffness) ** 2)
+    first, last = error * size["first"], error * size["last"]
+    tie = noise**2 * outlook.found.stiffness(outlook.scene, error, share["tilt"])
+    # The noise that a fit lets into each band, over its coupling, from the first round to the last.
+    course = first, math.sqrt(first * last), last
+    leaks = [outlook.sizes((noise / s) ** 2 * passed / (passed + tie / s**2) ** 2) for s in course]
+    amplified = 1 / (1 + (_HARMLESS * noise / error) ** 2)
     bands, polish = [], []
     for level, norm in enumerate(outlook.norms):
         lam = size["weight"] * size["coarse"] ** level * outlook.in_errors[level] ** logs["band"]
+        if not level:  # Here noise that passes looks like points.
+            most = np.max([leak[0] for leak in leaks], axis=0)
+            lam = np.maximum(lam, _OVER_NOISE * share["firm"] * amplified * most**2)
         eps = last * size["eps"] * outlook.in_scene[level] ** logs["band_eps"]
         bands.append(np.array([norm**-0.5, lam, eps], np.float32).T)
-        lam = np.maximum(size["polish"] * let_through[level] ** 2, 1e-30)
+        lam = np.maximum(size["polish"] * (last * leaks[-1][level]) ** 2, 1e-30)
         polish.append(np.array([norm**-0.5, lam, 0 * eps], np.float32).T)
     effort = min(outlook.floor**2 + (1 - outlook.floor) * outlook.edges**6, 1)
     shares = ("context", "firm", "follow", "tilt", "inertia", "memory", "holding", "wiener")
@@ -132,7 +141,7 @@ def _weights(outlook: Outlook, tint: bool, shifts: Mapping[str, float]) -> Weigh
         error=error,
         rounds=round(_FEWEST_ROUNDS + (_MOST_ROUNDS - _FEWEST_ROUNDS) * effort),
         floor=outlook.floor,
-        couplings=(error * size["first"], last),
+        couplings=(first, last),
         bands=tuple(bands),
         polish=tuple(polish),
         points=(size["points"], last * _POINT_EPS),

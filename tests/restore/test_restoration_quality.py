@@ -157,12 +157,13 @@ def test_a_smooth_hill_does_not_ring_at_the_border():
     assert np.abs(restored(case) - case.truth).max() < 1
 
 
-def test_a_bright_star_does_little_harm_at_a_distance():
-    scene, far = CAMERA / 20, np.s_[60:, 60:]
+@pytest.mark.parametrize(("side", "star"), [(112, 1e5), (200, 1e5), (200, 1e6)])
+def test_a_bright_star_does_little_harm_at_a_distance(side, star):
+    scene, far = CAMERA / 20, np.s_[side // 2 + 4 :, side // 2 + 4 :]
     errors = []
-    for flux in (0, 1e5):
+    for flux in (0, star):
         scene[95, 95] += flux
-        case = observe(scene, moffat(2.5, 2.5, 10), 0.1)
+        case = observe(scene, moffat(2.5, 2.5, 10), 0.1, side)
         errors.append((restored(case) - case.truth)[far].std())
     assert errors[1] < 1.25 * errors[0]
 
