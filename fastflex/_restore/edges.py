@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
+from fastflex._restore.psf.grids import rebinned
 from fastflex._restore.spectrum import transfer_function
 from fastflex._restore.stencils import filtered, laplacian
 from fastflex._support.checks import Array
@@ -123,6 +124,12 @@ def point_width(
     # The median, where each object counts by its light.
     fluxes, widths = np.transpose(sorted(found, key=lambda pair: pair[1]))
     return float(widths[np.searchsorted(fluxes.cumsum(), fluxes.sum() / 2)])
+
+
+def shrunk(psf: Array, scale: float) -> Array:
+    """The PSF at this share of its width."""
+    smaller = rebinned(psf, (1 / scale,) * psf.ndim, psf.shape).clip(min(psf.min(), 0))
+    return (smaller / smaller.sum()).astype(psf.dtype)
 
 
 def narrowed(psf: Array, variance: float) -> Array:

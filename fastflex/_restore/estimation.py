@@ -10,15 +10,16 @@ import numpy as np
 from fastflex._restore.background import survey
 from fastflex._restore.camera import Camera, Exposure, Reading
 from fastflex._restore.colours import mixed, principal_colours
-from fastflex._restore.edges import point_width
+from fastflex._restore.edges import narrowed, point_width, shrunk
 from fastflex._restore.likelihood import Bins
-from fastflex._restore.mismatch import TOO_WIDE, Known, Powers, explain
+from fastflex._restore.mismatch import Known, Powers, explain
 from fastflex._restore.noise import LEAST_NOISE, NoiseLaw
 from fastflex._restore.outlook import Outlook, Statistics
 from fastflex._restore.periodogram import periodogram, tile_shape, tiles
 from fastflex._restore.pixels import sample, sparsity
 from fastflex._restore.settings import Settings
 from fastflex._restore.spectrum import Spectrum
+from fastflex._restore.verdict import TOO_WIDE
 from fastflex._restore.weights import Weights, weigh
 from fastflex._support.checks import Array, thread_count
 
@@ -31,6 +32,8 @@ _NARROW, _BRIGHT = 0.12, -3.0
 _AS_ONE = 1.25
 # A picture is read again only if the noise's variance was misjudged by this factor.
 _ALIKE = 1.25
+# A PSF that is too wide is shrunk so many times at most.
+_SHRINKS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +50,8 @@ class Estimate:
     weights: tuple[Weights, ...]
     #: The share of the data's errors that is not the law's noise, but grain or misfit.
     doubt: float
-    #: How much wider the PSF is than the brightest points, as a variance in squared pixels.
-    excess: float
+    #: The PSFs to restore with, if the given ones were too wide.
+    psfs: Sequence[Array] | None
 
     @property
     def rounds(self) -> int:
@@ -58,7 +61,7 @@ class Estimate:
     @property
     def warning(self) -> str | None:
         """What to tell the user if the PSF does not fit the picture."""
-        return self.statistics[0].warning
+        return self.statistics[0].verdict.warning if self.psfs is None else TOO_WIDE
 
     @property
     def noise(self) -> float:
@@ -83,6 +86,21 @@ def estimate_group(
 
     If that took the first sample's whole reading by the estimate's camera, it is returned too.
     """
+    found, reading = _estimate(samples, psfs, settings)
+    for _ in range(_SHRINKS):
+        if (scale := found.statistics[0].verdict.scale) == 1:
+            break
+        # Colours that share a PSF are known by its identity.
+        smaller = {id(psf): shrunk(psf, scale) for psf in psfs}
+        psfs, reading = [smaller[id(psf)] for psf in psfs], None
+        found, reading = _estimate(samples, psfs, settings)
+        found = replace(found, psfs=found.psfs or psfs)
+    return found, reading
+
+
+def _estimate(
+    samples: Sequence[Exposure], psfs: Sequence[Array], settings: Settings
+) -> tuple[Estimate, Reading | None]:
     frames = [part.values[0] for part in samples]
     places = list(tiles(frames, tile_shape(frames, psfs[0])))
     parts = [samples[index][place] for index, place in places]
@@ -137,9 +155,8 @@ def estimate_group(
     outlooks = [Outlook(found, psf, strength) for found, psf in pairs]
     # No scene above its floor has points that are narrower than the PSF, so those would ring.
     excess = -(statistics[0].width or 0) if outlooks[0].noisy < _BRIGHT else 0
-    if excess := excess * (excess > _NARROW):
-        statistics = (replace(statistics[0], warning=TOO_WIDE), *statistics[1:])
-    return Estimate(reader, law, usual, basis, statistics, weigh(outlooks), doubt, excess), first
+    mended = [narrowed(psf, excess) for psf in psfs] if excess > _NARROW else None
+    return Estimate(reader, law, usual, basis, statistics, weigh(outlooks), doubt, mended), first
 
 
 def _tile_of(reading: Reading, place: tuple[slice, ...]) -> Reading:
@@ -196,7 +213,7 @@ def _statistics(
         noise=noise,
         psf_error=powers.psf_error,
         misfit=powers.misfit,
-        warning=powers.warning,
+        verdict=powers.verdict,
         sparsity=sparsity(parts, noise),
         level=level,
         clearance=clearance,

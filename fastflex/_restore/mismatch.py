@@ -1,4 +1,4 @@
-"""Power that neither the blurred scene nor white noise explains, and whether the PSF is to blame.
+"""Power that neither the blurred scene nor white noise explains.
 
 It may be noise that compression or resampling has made grainy, or it may come from an error in the
 PSF. Either way it is allowed for as noise, which makes the result cautious.
@@ -6,12 +6,13 @@ PSF. Either way it is allowed for as noise, which makes the result cautious.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from fastflex._restore.edges import edge_width
 from fastflex._restore.likelihood import Bins, Patches, white_equivalents
+from fastflex._restore.orientation import smear
 from fastflex._restore.periodogram import Periodogram
-from fastflex._restore.spectrum import Spectrum, scaled_transfer
+from fastflex._restore.spectrum import Spectrum
+from fastflex._restore.verdict import Trial, Verdict
 from fastflex._support.checks import Array
 
 # The gain in log-likelihood at which grain is half believed.
@@ -19,23 +20,10 @@ _GRAINY = 100
 # White noise may be this many times what the finest detail shows. More has leaked through the
 # window, as has a misfit of more than so many times the noise.
 _MOST_WHITE, _MOST_MISFIT = 1.2, 6
-# A PSF is too wide if one of this share of its width is likelier, by so much for each frequency.
-_NARROWER, _LIKELIER = 0.87, 0.0015
-# It is too wide, also, if the picture's edges have less than this share of its width.
-_SHARP_EDGES = 0.93
-# A PSF is wrong if its error has this share of its own power.
-_WRONG = 0.5
 # An error of less than this share changes nothing.
 _NEGLIGIBLE = 1e-4
 # No PSF is doubted on fewer pixels, or for less than this share of the picture's contrast.
 _FEWEST, _MARKED = 10000, 0.003
-
-_ADVICE = (
-    "; the result is cautious, and may have halos. Mend the PSF with "
-    "fastflex.psf.estimate(image, start=psf), or with --refine-psf"
-)
-TOO_WIDE = "the picture is sharper than its PSF allows, so the PSF seems too wide" + _ADVICE
-WRONG = "the PSF does not fit the picture" + _ADVICE
 
 
 @dataclass(frozen=True)
@@ -48,7 +36,7 @@ class Powers:
     #: κ, the power of the PSF's error, and the white noise that would do as much harm.
     psf_error: float = 0.0
     misfit: float = 0.0
-    warning: str | None = None
+    verdict: Verdict = field(default_factory=Verdict)
 
 
 @dataclass(frozen=True)
@@ -76,9 +64,9 @@ def explain(gram: Periodogram, parts: Sequence[Array], psf: Array, known: Known)
     # Predictions at holes would pass for an error of the PSF.
     trust = seen**8
     error = gross = patches.psf_error() * trust
-    misfit, doubt = 0.0, bins.excess(fit) * seen**8
+    misfit, doubted = 0.0, bins.excess(fit) * seen**8 > _GRAINY / 2
     # A stack is far from the same in all directions, and that would pass for grain.
-    if doubt > _GRAINY / 2 and psf.ndim < 3:
+    if doubted and psf.ndim < 3:
         start = replace(fit, noise=3 * fit.noise, grain=(0.5, 0.05))
         grainy = bins.fit(finest, start=start, grainy=True, rival=fit.cost - _GRAINY / 3)
         belief = 1 / (1 + (_GRAINY / max((fit.cost - grainy.cost) * seen**8, 1)) ** 4)
@@ -86,24 +74,20 @@ def explain(gram: Periodogram, parts: Sequence[Array], psf: Array, known: Known)
         if belief > 0.5:
             fit, patches = grainy, Patches(gram, grainy)
             error = patches.psf_error() * trust
+    left = bins.excess(fit)
     if error > _NEGLIGIBLE * (psf**2).sum():
         fit = replace(
             fit, spectrum=bins.fit(finest, error, start=fit, grainy=fit is not white_fit).spectrum
         )
         misfit = white_equivalents(bins, fit, error)[1]
     believed = min(misfit, _MOST_MISFIT * noise)
-
     error *= (believed / misfit) ** 2 if misfit else 0.0
 
-    warning = None
-    if parts[0].size >= _FEWEST:
-        # What a picture without noise leaks through the window is no evidence.
-        marked = math.hypot(noise, believed) > _MARKED
-        if marked and max(error, gross) > _WRONG * (psf**2).sum():
-            warning = WRONG
-        if marked and doubt > _GRAINY / 2:
-            narrower = gram.grid.passed(scaled_transfer(psf, gram.grid.shape, _NARROWER))
-            warning = TOO_WIDE if patches.gain(narrower) > _LIKELIER else warning
-        if not warning and (width := edge_width(parts, psf, noise)) and width < _SHARP_EDGES:
-            warning = TOO_WIDE
-    return Powers(fit.spectrum, noise, error, believed, warning)
+    powers = Powers(fit.spectrum, noise, error, believed)
+    if parts[0].size < _FEWEST:
+        return powers
+    # What a picture without noise leaks through the window is no evidence.
+    marked = math.hypot(noise, believed) > _MARKED
+    trial = Trial(psf, parts, gram, patches, noise, left if marked and doubted else None)
+    turned = smear(parts, gram.grid.window, psf, fit.spectrum, math.hypot(noise, believed))
+    return replace(powers, verdict=trial.verdict(marked * max(error, gross), turned))

@@ -8,6 +8,7 @@ import numpy as np
 from fastflex._restore.background import Background
 from fastflex._restore.frame import band_means
 from fastflex._restore.spectrum import Spectrum, power, squared_frequency, transfer_function
+from fastflex._restore.verdict import Verdict
 from fastflex._support.checks import Array
 
 # Spectra are averaged over this many frequencies on each axis, by the number of axes.
@@ -33,8 +34,7 @@ class Statistics:
     #: κ, the power of the PSF's own error, and the white noise that would do as much harm.
     psf_error: float
     misfit: float
-    #: What to tell the user if the PSF does not fit.
-    warning: str | None
+    verdict: Verdict
     sparsity: float
     #: The median, and how far the mean lies from the nearer end of the picture's range.
     level: float

@@ -95,6 +95,9 @@ class Rounds:
         self.channels = []
         if estimate.weights[0].profiles:
             self.channels = channels_of(exposure, reading, psfs, estimate)
+        #: What a PSF that does not fit leaves of the picture as it was seen.
+        self.trust = found.verdict.trust
+        self.untouched = reading.whole_light() * (1 - self.trust) if self.trust < 1 else None
         self.leftovers = Leftovers(self.observation, self.noises, local)
         self.prior = Prior(self.canvas, estimate.weights, found.level, side, (low, high), threads)
 
@@ -180,6 +183,9 @@ class Rounds:
         if self.lamps is not None:
             places, light = self.lamps
             channels[places] += light
+        if self.untouched is not None:
+            channels *= self.trust
+            channels += self.untouched
         if self.nonnegative:
             zero, most = self.estimate.camera.units.zero, self.estimate.statistics[0].noise
             for channel in channels:

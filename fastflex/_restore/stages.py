@@ -19,7 +19,6 @@ import numpy as np
 
 from fastflex._restore.camera import Exposure, Reading
 from fastflex._restore.domain import Cut, Domain, reach
-from fastflex._restore.edges import narrowed
 from fastflex._restore.estimation import Estimate, estimate_group
 from fastflex._restore.pixels import ignored_pixels
 from fastflex._restore.rounds import Rounds
@@ -88,7 +87,7 @@ def restore(
     with _ticker(progress, len(estimates)) as tick:
         for group, found in zip(settings.groups, estimates, strict=True):
             exposure = _exposure(image, ignored, noise, settings, group)
-            psfs = [settings.psfs[index] for index in group]
+            psfs = found.psfs or [settings.psfs[index] for index in group]
             values, strays = _restore_group(
                 exposure, psfs, found, settings, spatial_cut, readings, tick
             )
@@ -123,7 +122,7 @@ def check_memory(shape: tuple[int, ...], settings: Settings) -> None:
 
 def _restore_group(
     exposure: Exposure,
-    psfs: list[Array],
+    psfs: Sequence[Array],
     found: Estimate,
     settings: Settings,
     cut: Cut | None,
@@ -136,8 +135,6 @@ def _restore_group(
     strays, kept, bright = reading.set_aside, reading.kept, None
     if reading.clipped is not None and reading.clipped.max() > 0:
         bright = np.asarray((reading.clipped > 0).any(axis=0))
-    if found.excess:
-        psfs = [narrowed(psf, found.excess) for psf in psfs]
     widest = np.max([reach(psf) for psf in psfs], axis=0).tolist()
     domain = Domain.of(strays.shape[1:], widest, settings.boundary, cut)
     rounds = Rounds(exposure, reading, psfs, domain, found, settings.nonnegative, threads)

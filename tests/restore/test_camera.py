@@ -21,7 +21,7 @@ from restoration_cases import (
     points,
     shake,
 )
-from restoration_defects import spoilt, star_field, track_mask
+from restoration_defects import spoilt, star_field, stretched, track_mask
 from restoration_scores import restored
 
 import fastflex as ff
@@ -201,10 +201,35 @@ def test_a_psf_that_is_too_wide_is_named_and_does_no_harm(psf):
         restored(spoilt("none", scene, psf))
 
 
+@pytest.mark.parametrize(
+    ("psf", "factor"), [(gaussian(1.8, 1.8), 1.4), (gaussian(1.8, 1.8), 2.35), (disk(3.5), 2)]
+)
+def test_a_psf_that_is_far_too_wide_is_shrunk(psf, factor):
+    case = spoilt("none", grey(skimage.data.camera(), 2) / 255, psf)
+    with pytest.warns(UserWarning, match="too wide"):
+        scene = ff.deblur(case.observed, stretched(psf, factor))
+    assert case.gain(scene) > case.gain(restored(case)) / 2
+
+
+def test_grain_is_not_taken_for_a_psf_that_is_too_wide():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for defect in ("jpeg", "resampled"):
+            case = spoilt(defect, grey(skimage.data.camera(), 2) / 255, gaussian(2.3, 1.4))
+            assert case.gain(restored(case)) > 2
+
+
+@pytest.mark.parametrize("seed", [3, 83])
+def test_a_kernel_for_correlation_is_named(seed):
+    case = spoilt("none", grey(skimage.data.camera(), 2) / 255, shake(19, seed))
+    with pytest.warns(UserWarning, match=r"180°.*numpy.flip"):
+        assert case.gain(ff.deblur(case.observed, np.flip(case.psf))) > -0.5
+
+
 def test_another_picture_s_psf_is_named():
     case = spoilt("none", CAMERA, shake(15, 83))
     with pytest.warns(UserWarning, match="PSF"):
-        assert case.gain(ff.deblur(case.observed, shake(15, 84))) > -2
+        assert case.gain(ff.deblur(case.observed, shake(15, 84))) > -0.5
 
 
 def test_colours_gain_from_each_other():
