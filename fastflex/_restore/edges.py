@@ -25,6 +25,8 @@ _HIGH, _CLEAN = 40, 0.012
 _FEWEST, _SHARPEST = 12, 0.4
 # A PSF that differs from its mirror image by more than this is not tested.
 _LOPSIDED = 0.3
+# Nor is one whose peak times its deviation exceeds this: it passes a camera's sharpening.
+_CUSP = 0.6
 # So many objects of a tile are measured, out to where the PSF has this share of its peak.
 _BRIGHTEST, _CORE = 8, 0.1
 
@@ -40,7 +42,7 @@ def edge_width(parts: Sequence[Array], psf: Array, noise: float) -> float | None
         places = np.arange(size) - profile @ np.arange(size)
         deviation = float(np.sqrt(max(profile @ places**2, 0)))
         half = round(3 * deviation) + 1
-        if deviation < 1 or parts[0].shape[axis] < 4 * half:
+        if not 1 <= deviation <= _CUSP / profile.max() or parts[0].shape[axis] < 4 * half:
             continue
         # Steps of each width and place, without their mean, at unit norm.
         offsets = (np.arange(-half, half) + 0.5 - _SHIFTS[:, None]) / _WIDTHS[:, None, None]
