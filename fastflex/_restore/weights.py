@@ -34,11 +34,11 @@ LAWS: dict[str, Sequence[float]] = {
     # eps follows the scene in its band to this power.
     "band_eps": (   0.7,     0,     0,     0,  0.63,     0,     0,     0,     0),
     # The share of a coefficient's energy that the other bands give.
-    "context":  ( -0.68,     0,     0,     0,  1.67,     0, -6.11,    -6,     0),
+    "context":  ( -0.68,     0,     0,     0,  1.67,     0, -6.11,   -10,     0),
     # How firm the wavelets' shrinkage is.
     "firm":     ( -1.35, -0.24,     0,     0,  2.04,     0, -4.14,   3.4,     0),
     # The points' lam, over s².
-    "points":   (  5.23,     0,     0,     0,  2.91,     0,  1.98,  -0.5,     0),
+    "points":   (  5.23,     0,     0,     0,  2.91,     0,  1.98,  -0.2,     0),
     # Thresholds follow the local noise to this share, as a power.
     "follow":   (   1.4,     0,     0,     0,  5.03,     0,     0,     0,     0),
     # s² follows the scene's spectrum to this share, as a power.
