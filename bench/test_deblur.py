@@ -10,7 +10,7 @@ import skimage.data
 import skimage.restoration
 from peak import linux_only, peak_bytes
 from races import figure, race
-from restoration_cases import grey, noisy, shake
+from restoration_cases import grey, noisy, points, shake, wrapped
 
 import fastflex as ff
 from fastflex._restore.domain import Domain
@@ -87,6 +87,7 @@ def spoilt(kind, image):
     rng, middle = np.random.default_rng(0), len(image) / 2
     counts = rng.poisson(4 * image).astype(np.float32)
     corners = np.hypot(*(np.indices(image.shape) - middle)) > 0.96 * middle
+    stars = 1e4 * points(image.shape, 500, seed=0)
     return {
         "clean": (image, ""),
         "counts": (counts, "noise_model='poisson'"),
@@ -97,10 +98,13 @@ def spoilt(kind, image):
             "noise_model='poisson'",
         ),
         "gamma": (image.clip(0, 255).astype(np.uint8), "gamma=2.2"),
+        "stars": (rng.poisson(50 + wrapped(stars, PSF / PSF.sum())).astype(np.float32), ""),
     }[kind]
 
 
-KINDS = "clean", "counts", "black corners", "30% missing", "clipped counts with holes", "gamma"
+KINDS = (
+    "clean", "counts", "black corners", "30% missing", "clipped counts with holes", "gamma", "stars"
+)  # fmt: skip
 
 
 @linux_only

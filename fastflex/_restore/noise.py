@@ -22,7 +22,7 @@ _ENOUGH, _UNKNOWN = 1000, 0.05
 # No bin's variance is taken to be known better than to this share.
 _BIN_ERROR = 0.08
 # A further term in the law must lower χ² by this much.
-_EVIDENCE = 12
+_EVIDENCE = 6
 # Counts are at least this uncertain, as a variance, even where none were seen.
 _LEAST_COUNT = 0.05
 
@@ -98,7 +98,7 @@ def measure_noise(
     errors = np.sqrt(12 / counts + _BIN_ERROR**2)
     best: tuple[float, dict[str, float]] = math.inf, {}
     for size in range(len(others) + 1):
-        if best[0] <= _EVIDENCE * size + len(level) / 2:
+        if best[0] <= _EVIDENCE * size + len(level) / 4:
             break  # No further term could pay for itself.
         for names in ((base, *extra) for extra in itertools.combinations(others, size)):
             misfit, found = _regress(np.array([terms[n] for n in names]), variances, errors)

@@ -198,3 +198,13 @@ def test_a_chunk_with_its_overlap_matches_the_whole():
     chunk = restore.restore(case.observed[:rows], settings, found, cut=cut)
     assert rows < 200
     assert (chunk[:100] - whole[:100])[-10:].std() < 0.1 * (whole - case.truth).std()
+
+
+def test_the_shot_noise_of_a_small_galaxy_is_found():
+    psf, found = moffat(2.5, 2.5, 10), []
+    galaxy = 1000 * np.exp(-np.sqrt(radii(128) / 1.5))
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        image = rng.normal(rng.poisson(3 * galaxy) / 3, 6)
+        found.append(estimated(image, psf).law.shot > 0)
+    assert sum(found) >= 6
