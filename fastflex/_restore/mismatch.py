@@ -74,11 +74,9 @@ def explain(gram: Periodogram, parts: Sequence[Array], psf: Array, known: Known)
         if belief > 0.5:
             fit, patches = grainy, Patches(gram, grainy)
             error = patches.psf_error() * trust
-    left = bins.excess(fit)
+    left, is_grainy = bins.excess(fit), fit is not white_fit
     if error > _NEGLIGIBLE * (psf**2).sum():
-        fit = replace(
-            fit, spectrum=bins.fit(finest, error, start=fit, grainy=fit is not white_fit).spectrum
-        )
+        fit = replace(fit, spectrum=bins.fit(finest, error, start=fit, grainy=is_grainy).spectrum)
         misfit = white_equivalents(bins, fit, error)[1]
     believed = min(misfit, _MOST_MISFIT * noise)
     error *= (believed / misfit) ** 2 if misfit else 0.0
@@ -88,6 +86,6 @@ def explain(gram: Periodogram, parts: Sequence[Array], psf: Array, known: Known)
         return powers
     # What a picture without noise leaks through the window is no evidence.
     marked = math.hypot(noise, believed) > _MARKED
-    trial = Trial(psf, parts, gram, patches, noise, left if marked and doubted else None)
+    trial = Trial(psf, parts, gram, patches, noise, left if marked and doubted else None, is_grainy)
     turned = smear(parts, gram.grid.window, psf, fit.spectrum, math.hypot(noise, believed))
     return replace(powers, verdict=trial.verdict(marked * max(error, gross), turned))

@@ -47,10 +47,11 @@ class Statistics:
 
     def stiffness(self, scene: Array, error: float, tilt: float) -> Array:
         """How the tie to the prior, against the data, varies over frequencies of power `scene`."""
-        stiffness = (error**2 / scene) ** tilt
+        # NumPy's power has no vector loop on most CPUs.
+        stiffness = np.exp(tilt * np.log(error**2 / scene))
         if self.psf_error:
             errors = (self.noise**2 + self.psf_error * scene) / (self.noise**2 + self.misfit**2)
-            stiffness *= errors**_MISFIT_COLOUR
+            stiffness *= np.exp(_MISFIT_COLOUR * np.log(errors))
         return stiffness
 
 

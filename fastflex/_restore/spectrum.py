@@ -39,7 +39,11 @@ class Spectrum:
 
     def on(self, shape: tuple[int, ...]) -> Array:
         """S over the half spectrum of an array of this shape, in float32."""
-        return self.at(squared_frequency(shape))
+        if len(shape) == 1:
+            return self.at(squared_frequency(shape))
+        steps = np.arange(shape[0])
+        half = self.at(squared_frequency(shape)[: shape[0] // 2 + 1])
+        return half[np.minimum(steps, shape[0] - steps)]
 
 
 @lru_cache(maxsize=32)

@@ -20,8 +20,8 @@ _SCALES, _PEAK, _CURED = np.geomspace(0.4, 0.95, 36).tolist(), 0.005, 0.6
 _SHARP_EDGES = 0.93
 # One that is far too wide, as a FWHM taken for σ is, is measured at these shares of its width.
 _FAR = 0.58, 0.45
-# A PSF is wrong if its error has this share of its own power.
-_WRONG = 0.5
+# A PSF is wrong if its error has this share of its own power. This share of that is notable.
+_WRONG, _NOTABLE = 0.5, 0.1
 # It is the wrong way round if it smears edges by so much. Textures reach half of that by chance.
 _TURNED = 0.016
 # Evidence is 1 where it calls for a warning. Trust falls from the first on, to half at the second.
@@ -62,6 +62,8 @@ class Trial:
     noise: float
     #: What that account costs beyond a true one, or None if there is nothing to explain.
     unexplained: float | None
+    #: Whether it took the noise for grainy.
+    grainy: bool
 
     def verdict(self, error: float, smear: float) -> Verdict:
         """The verdict, given the power of the PSF's `error` and its `orientation.smear`."""
@@ -71,9 +73,12 @@ class Trial:
         # Grain favours a narrower PSF too, but does not sway the edges.
         if self.unexplained is not None and not (width and width >= _SHARP_EDGES):
             suspicion = self._gain(_NARROWER[0]) / _LIKELIER
-            if max(wrong, suspicion) > 1 or any(self._gain(s) > _LIKELIER for s in _NARROWER[1:]):
+            # A PSF that is far too wide leaves power that passes for grain or for its error.
+            far = self.grainy or wrong > _NOTABLE
+            gains = map(self._gain, _NARROWER[1:] if far else ())
+            if max(wrong, suspicion) > 1 or any(gain > _LIKELIER for gain in gains):
                 scale = self._cure(self.unexplained) or scale
-            scale = scale or self._far_scale()
+            scale = self._far_scale() if far and not scale else scale
         wrong = max(wrong, min(suspicion, _HALVED))
         findings = {TOO_WIDE: scale > 0, WRONG: wrong > 1, TURNED: turned > 1}
         warning = next((message for message, found in findings.items() if found), None)

@@ -202,7 +202,7 @@ def test_a_chunk_with_its_overlap_matches_the_whole():
 
 def test_the_shot_noise_of_a_small_galaxy_is_found():
     psf, found = moffat(2.5, 2.5, 10), []
-    galaxy = 1000 * np.exp(-np.sqrt(radii(128) / 1.5))
+    galaxy = 1000 * np.exp(-np.sqrt(radii(128) / 3))
     for seed in range(8):
         rng = np.random.default_rng(seed)
         image = rng.normal(rng.poisson(3 * galaxy) / 3, 6)
