@@ -27,11 +27,14 @@ from fastflex._restore.profiles import fit_profiles
 from fastflex._restore.spectrum import centred, second_moment, squared_frequency
 from fastflex._restore.weights import Weights
 from fastflex._support.checks import Array
+from fastflex._support.heap import trim_heap
 
 # The local variance is taken to be at least this share of the mean.
 _QUIETEST = 0.003
 # A misfit spreads as by a Gaussian blur with this many times the variance of the PSF.
 _RINGING = 4.0
+# The lists of so many holes split the heap's free blocks, which then add to the peak.
+_MANY_HOLES = 1 << 18
 
 
 class Rounds:
@@ -108,6 +111,8 @@ class Rounds:
         course = np.geomspace(firsts, lasts, self.estimate.rounds)
         for turn, couplings in enumerate(course.tolist()):
             self.prior.step(couplings, self.leftovers.local())
+            if len(observation.cells) > _MANY_HOLES:
+                trim_heap()
             factors = [(noise / s) ** 2 for noise, s in zip(self.noises, couplings, strict=True)]
             # On a floor, the limits leave a residual of their own, which is no fault of the data.
             due = weights[0].floor < 0.5 and self.leftovers.due(turn)
