@@ -43,6 +43,11 @@ class ForwardBackward(Saved):
         smooth, curvature = space.moved(active, slope)
         return Move(smooth, slope + curvature + change, size, curvature)
 
+    def take_last(self, active: Active) -> float:
+        """Move x as aimed, and leave f and its gradient behind. Return the move's size."""
+        space = self.workspace
+        return self._apply(active, space.point, self.past, space.delta)[2]
+
     def commit(self, active: Active, move: Move, age: float = 0.0) -> None:
         """Let a step stand, unless it shows that the run diverges."""
         space = self.workspace

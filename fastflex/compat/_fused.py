@@ -69,9 +69,12 @@ class FusedIterates(Iterates):
             self.params[self.is_weight] = factor * self.plain.params[self.is_weight]
         inner, active = self.inner, self.inner.active(self.inner.everything)
         inner.taus[:], self.forward.inertias[:] = self.tau, float(self.inertia.value)
-        move = self.forward.take(active)
-        inner.commit(active, move.smooth)
-        self.length = (move.size * self.tau) ** 0.5
+        if self.count + 1 == len(self.factors):
+            size = self.forward.take_last(active)
+        else:
+            smooth, _, size, _ = self.forward.take(active)
+            inner.commit(active, smooth)
+        self.length = (size * self.tau) ** 0.5
         self.inertia.advance()
         self.factor, self.count = factor, self.count + 1
 
@@ -87,7 +90,7 @@ class FusedIterates(Iterates):
         return self._outside(self.point + float(self.inertia.value) * self.inner.delta)
 
     def smooth(self) -> float:
-        return self.inner.smooth
+        return self.inner.recompute() if self.count == len(self.factors) else self.inner.smooth
 
     def penalty(self) -> float:
         return float(self.plain.values(self.point, self.threads).sum())

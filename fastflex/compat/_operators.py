@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 import scipy.sparse.linalg
 
@@ -150,7 +151,9 @@ def recognise(operator: Any, dtype: Any) -> Recognised | None:
             return None
         probe = np.random.default_rng(0).random(operator.shape[1]).astype(dtype, copy=False)
         probe -= 0.5
-        theirs, ours = operator.matvec(probe), guess.matvec(probe)
+        with scipy.fft.set_workers(allowed_threads()):  # Their product is a third of a short run.
+            theirs = operator.matvec(probe)
+        ours = guess.matvec(probe)
     except (AttributeError, TypeError, ValueError) as error:  # It is built otherwise than we know.
         log.debug("%r takes the general path: %s", operator, error)
         return None
