@@ -38,15 +38,13 @@ class ForwardBackward(Saved):
 
     def take(self, active: Active) -> Move:
         """Move x as aimed."""
-        space = self.workspace
-        change, slope, size = self._apply(active, space.point, self.past, space.delta)
-        smooth, curvature = space.moved(active, slope)
+        change, slope, size = self.shift(active)
+        smooth, curvature = self.workspace.moved(active, slope)
         return Move(smooth, slope + curvature + change, size, curvature)
 
-    def take_last(self, active: Active) -> float:
-        """Move x as aimed, and leave f and its gradient behind. Return the move's size."""
-        space = self.workspace
-        return self._apply(active, space.point, self.past, space.delta)[2]
+    def shift(self, active: Active) -> tuple[float, ...]:
+        """Move x, but not yet f or its gradient. Return the change in g, ⟨∇f, Δ⟩ and the size."""
+        return self._apply(active, self.workspace.point, self.past, self.workspace.delta)
 
     def commit(self, active: Active, move: Move, age: float = 0.0) -> None:
         """Let a step stand, unless it shows that the run diverges."""

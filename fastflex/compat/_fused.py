@@ -58,6 +58,8 @@ class FusedIterates(Iterates):
         self.inner.begin()
         self.forward = ForwardBackward(self.inner, looks_back=True)
         self.point, self.length, self.factor = self.inner.point, np.inf, 1.0
+        #: That of the last step, until f and its gradient follow it. At the end they need not.
+        self.slope: float | None = None
         # The table is this run's own, so its weights can be rescaled in place.
         table = self.inner.table
         self.params, self.plain = table.params, replace(table, params=table.params.copy())
@@ -65,15 +67,12 @@ class FusedIterates(Iterates):
         self.is_weight[table.segments[:, step.B]] = False
 
     def step(self) -> None:
+        self.smooth()
         if (factor := float(self.factors[self.count])) != self.factor:
             self.params[self.is_weight] = factor * self.plain.params[self.is_weight]
         inner, active = self.inner, self.inner.active(self.inner.everything)
         inner.taus[:], self.forward.inertias[:] = self.tau, float(self.inertia.value)
-        if self.count + 1 == len(self.factors):
-            size = self.forward.take_last(active)
-        else:
-            smooth, _, size, _ = self.forward.take(active)
-            inner.commit(active, smooth)
+        _, self.slope, size = self.forward.shift(active)
         self.length = (size * self.tau) ** 0.5
         self.inertia.advance()
         self.factor, self.count = factor, self.count + 1
@@ -90,7 +89,11 @@ class FusedIterates(Iterates):
         return self._outside(self.point + float(self.inertia.value) * self.inner.delta)
 
     def smooth(self) -> float:
-        return self.inner.recompute() if self.count == len(self.factors) else self.inner.smooth
+        if self.slope is not None:
+            inner, active = self.inner, self.inner.active(self.inner.everything)
+            inner.commit(active, inner.moved(active, self.slope)[0])
+            self.slope = None
+        return self.inner.smooth
 
     def penalty(self) -> float:
         return float(self.plain.values(self.point, self.threads).sum())

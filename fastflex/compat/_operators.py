@@ -17,6 +17,9 @@ from fastflex._support.checks import Array
 from fastflex._support.limits import allowed_threads
 from fastflex.compat._recognition import agree, is_real, kind_of, log
 
+# A probe repeats after so many entries. It is a prime, so no shift by rows leaves it as it was.
+_PERIOD = 65521
+
 
 class Transform:
     """A wavelet transform as PyLops has it: padded to powers of two, with nested sub-bands."""
@@ -149,8 +152,10 @@ def recognise(operator: Any, dtype: Any) -> Recognised | None:
         guess = _guess(operator, np.dtype(np.float64))
         if guess is None or np.dtype(operator.dtype).kind != "f":
             return None
-        probe = np.random.default_rng(0).random(operator.shape[1]).astype(dtype, copy=False)
-        probe -= 0.5
+        pattern = (np.random.default_rng(0).random(min(operator.shape[1], _PERIOD)) - 0.5).astype(
+            dtype
+        )
+        probe = np.resize(pattern, operator.shape[1])
         with scipy.fft.set_workers(allowed_threads()):  # Their product is a third of a short run.
             theirs = operator.matvec(probe)
         ours = guess.matvec(probe)

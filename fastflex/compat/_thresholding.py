@@ -9,6 +9,7 @@ import numpy as np
 
 from fastflex._problems.penalties import L0, L1
 from fastflex._support.checks import Array, choice, integer
+from fastflex._support.limits import allowed_threads
 from fastflex.compat._driver import Driver
 from fastflex.compat._fused import FusedIterates, FusedProblem
 from fastflex.compat._iterates import GeneralIterates, Inertia
@@ -155,7 +156,8 @@ class _Run:
             pyramid = transform.pyramid
             if not pyramid.extended == pyramid.shape == blur.shape or pyramid.gain != 1:
                 return None
-            start = pyramid.coefficients(self.start.astype(dtype).reshape(blur.shape), None, 1)
+            image = self.start.astype(dtype, copy=False).reshape(blur.shape)
+            start = pyramid.coefficients(image, None, allowed_threads())
         else:
             return None
         penalty = (L1 if self.threshkind == "soft" else L0)(1 / float(self.alpha))
@@ -176,10 +178,10 @@ class _Run:
 
         def finished() -> bool:
             iterates = driver.iterates
-            if iterates is fused or self.accelerated:
-                smooths.append(iterates.smooth())
             # PyLops's ISTA takes the misfit before the step, and its FISTA after.
-            before = smooths[-2] if iterates is fused else self.misfit
+            before = smooths[-1] if iterates is fused else self.misfit
+            if self.accelerated or (iterates is fused and iterates.count < self.niter):
+                smooths.append(iterates.smooth())
             misfit = smooths[-1] if self.accelerated else before
             costs.append(cost := misfit + self.eps * iterates.size())
             reached = cost < goal or (self.rtol > 0 and cost < self.rtol * costs[0])
