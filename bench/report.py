@@ -74,7 +74,7 @@ def plot(text):
         axes.plot(*np.reshape(chosen, (-1, 2)).T, marker, label=f"{side}²")
     axes.axvline(1, color="0.5")
     axes.set(xscale="log", xlabel="ADMM's time over fastflex's, set-up included")
-    axes.set_xticks([1, 2, 5, 10, 20], ["1", "2", "5", "10", "20"])
+    axes.set_xticks(ticks := [1, 2, 5, 10, 20, 50], map(str, ticks))
     axes.set_yticks(range(len(names)), names)
     axes.grid(axis="y", color="0.9")
     axes.legend()
