@@ -1,17 +1,13 @@
-"""How wide a picture's sharpest edges and brightest points are, beside its PSF.
+"""How wide a picture's sharpest edges are, beside its PSF.
 
-The spectrum tells neither well: a Gaussian that is too wide looks like a scene rich in detail, and
-a few bright stars have no smooth spectrum.
+The spectrum cannot tell: a Gaussian that is too wide looks like a scene rich in detail.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.fft
 
 from fastflex._restore.psf.grids import rebinned
-from fastflex._restore.spectrum import transfer_function
-from fastflex._restore.stencils import filtered, laplacian
 from fastflex._support.checks import Array
 
 # The widths that are tried, as multiples of the PSF's.
@@ -27,8 +23,6 @@ _FEWEST, _SHARPEST = 12, 0.4
 _LOPSIDED = 0.3
 # Nor is one whose peak times its deviation exceeds this: it passes a camera's sharpening.
 _CUSP = 0.6
-# So many objects of a tile are measured, out to where the PSF has this share of its peak.
-_BRIGHTEST, _CORE = 8, 0.1
 
 
 def edge_width(parts: Sequence[Array], psf: Array, noise: float) -> float | None:
@@ -79,62 +73,7 @@ def _steepest(part: Array, axis: int, half: int) -> Array:
     return lines[(first + np.arange(-half, half), *others)].astype(np.float64)
 
 
-def point_width(
-    parts: Sequence[Array], clipped: Sequence[Array | None], psf: Array, side: int
-) -> float | None:
-    """The variance of the brightest objects' own blur, in squared pixels, if there are any.
-
-    A small blur of variance c adds c/2 times the PSF's Laplacian to the picture of a point.
-    Objects with `clipped` pixels do not count.
-    """
-    core = np.argwhere(psf >= _CORE * psf.max()) - np.array(psf.shape) // 2
-    radii = np.abs(core).max(axis=0) + 2
-    model = np.pad(psf, [(r + 1, r + 1) for r in radii])
-    model = model[
-        tuple(
-            slice(n // 2 - r - 1, n // 2 + r + 2) for n, r in zip(model.shape, radii, strict=True)
-        )
-    ]
-    inner = (slice(1, -1),) * psf.ndim
-    slopes = [np.gradient(model, axis=axis) for axis in range(psf.ndim)]
-    terms = np.array(
-        [t[inner].ravel() for t in (model, laplacian(model) / 2, *slopes, 1 + 0 * model)]
-    )
-    solver, found = np.linalg.pinv(terms.T), []
-    for part, hidden in zip(parts, clipped, strict=True):
-        if any(n <= 2 * r for n, r in zip(part.shape, radii, strict=True)):
-            return None
-        transfer = transfer_function(psf, part.shape).conj()
-        matches = side * scipy.fft.irfftn(scipy.fft.rfftn(part) * transfer, part.shape)
-        matches = matches[tuple(slice(r, -r) for r in radii)]
-        if hidden is not None:
-            for axis, radius in enumerate(radii):
-                hidden = filtered(hidden, np.ones(2 * radius + 1), axis)
-            matches[hidden > 0] = -np.inf
-        for _ in range(_BRIGHTEST):
-            corner = np.array(np.unravel_index(matches.argmax(), matches.shape))
-            if matches[tuple(corner)] == -np.inf:
-                break
-            flux, spread = (
-                side * solver[:2] @ part[tuple(map(slice, corner, corner + 2 * radii + 1))].ravel()
-            )
-            matches[tuple(map(slice, np.maximum(corner - radii, 0), corner + radii + 1))] = -np.inf
-            if flux > 0:
-                found.append((flux, spread / flux))
-    if not found:
-        return None
-    # The median, where each object counts by its light.
-    fluxes, widths = np.transpose(sorted(found, key=lambda pair: pair[1]))
-    return float(widths[np.searchsorted(fluxes.cumsum(), fluxes.sum() / 2)])
-
-
 def shrunk(psf: Array, scale: float) -> Array:
     """The PSF at this share of its width."""
     smaller = rebinned(psf, (1 / scale,) * psf.ndim, psf.shape).clip(min(psf.min(), 0))
     return (smaller / smaller.sum()).astype(psf.dtype)
-
-
-def narrowed(psf: Array, variance: float) -> Array:
-    """The PSF without a small blur of this variance."""
-    sharper = np.maximum(psf - min(variance, 1) / 2 * laplacian(psf), np.minimum(psf, 0))
-    return sharper / sharper.sum()

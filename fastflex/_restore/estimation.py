@@ -10,16 +10,17 @@ import numpy as np
 from fastflex._restore.background import survey
 from fastflex._restore.camera import Camera, Exposure, Reading
 from fastflex._restore.colours import mixed, principal_colours
-from fastflex._restore.edges import narrowed, point_width, shrunk
+from fastflex._restore.edges import shrunk
 from fastflex._restore.likelihood import Bins
 from fastflex._restore.mismatch import Known, Powers, explain
 from fastflex._restore.noise import LEAST_NOISE, NoiseLaw
 from fastflex._restore.outlook import Outlook, Statistics
 from fastflex._restore.periodogram import periodogram, tile_shape, tiles
 from fastflex._restore.pixels import sample, sparsity
+from fastflex._restore.points import narrowed, point_scale, point_width
 from fastflex._restore.settings import Settings
 from fastflex._restore.spectrum import Spectrum
-from fastflex._restore.verdict import TOO_WIDE
+from fastflex._restore.verdict import TOO_WIDE, Verdict
 from fastflex._restore.weights import Weights, weigh
 from fastflex._support.checks import Array, thread_count
 
@@ -156,7 +157,19 @@ def _estimate(
     # No scene above its floor has points that are narrower than the PSF, so those would ring.
     excess = -(statistics[0].width or 0) if outlooks[0].noisy < _BRIGHT else 0
     mended = [narrowed(psf, excess) for psf in psfs] if excess > _NARROW else None
-    return Estimate(reader, law, usual, basis, statistics, weigh(outlooks), doubt, mended), first
+    if mended or any(reading.set_aside.any() for reading in readings):
+        scale = _scale_of_stars(parts, camera, psfs[0], statistics[0].noise)
+        if scale < 1:
+            statistics = (replace(statistics[0], verdict=Verdict(TOO_WIDE, scale)), *statistics[1:])
+    made = Estimate(reader, law, usual, basis, statistics, weigh(outlooks), doubt, mended)
+    return made, None if mended else first
+
+
+def _scale_of_stars(parts: Sequence[Exposure], camera: Camera, psf: Array, noise: float) -> float:
+    """The `point_scale` of objects on a background, before any pixel is set aside."""
+    lights = [camera.units.working(part.values, part.ignored).mean(axis=0) for part in parts]
+    background = survey(lights, psf, noise)[2]
+    return point_scale(lights, psf, background.side) if background else 1.0
 
 
 def _tile_of(reading: Reading, place: tuple[slice, ...]) -> Reading:

@@ -15,8 +15,9 @@ from fastflex._restore.spectrum import Spectrum
 from fastflex._restore.verdict import Trial, Verdict
 from fastflex._support.checks import Array
 
-# The gain in log-likelihood at which grain is half believed.
-_GRAINY = 100
+# The gain in log-likelihood at which grain is half believed. It must also be this share of what is
+# left unexplained, or a fine texture would pass for grain.
+_GRAINY, _LEFT = 100, 0.75
 # White noise may be this many times what the finest detail shows. More has leaked through the
 # window, as has a misfit of more than so many times the noise.
 _MOST_WHITE, _MOST_MISFIT = 1.2, 6
@@ -69,7 +70,8 @@ def explain(gram: Periodogram, parts: Sequence[Array], psf: Array, known: Known)
     if doubted and psf.ndim < 3:
         start = replace(fit, noise=3 * fit.noise, grain=(0.5, 0.05))
         grainy = bins.fit(finest, start=start, grainy=True, rival=fit.cost - _GRAINY / 3)
-        belief = 1 / (1 + (_GRAINY / max((fit.cost - grainy.cost) * seen**8, 1)) ** 4)
+        needed = max(_GRAINY, _LEFT * bins.excess(grainy))
+        belief = 1 / (1 + (needed / max((fit.cost - grainy.cost) * seen**8, 1)) ** 4)
         noise *= max(white_equivalents(bins, grainy, 0.0)[0] / noise, 1) ** belief
         if belief > 0.5:
             fit, patches = grainy, Patches(gram, grainy)

@@ -29,6 +29,8 @@ _NOISE = 5 * 6**0.5
 _FLAT, _RINGING, _RIM = 0.01, 0.08, 6
 # It has so many pixels on the frame's edge, and this share of its outline is too sharp.
 _LEAST_EDGE, _SEAM = 8, 0.3
+# What covers more than this share of the frame is a sky around sharp objects.
+_MOST_BORDER = 0.75
 
 
 def find_overlays(
@@ -109,6 +111,6 @@ def _border(channel: Channel, strays: Array, span: float) -> Array:
         )
         shares = sharp / np.maximum(length, 1)
         # Flat sky beside a border shares its seam, but has other edges too.
-        if shares.max() > best:
-            border, best = (shares > _SEAM)[labels], float(shares.max())
+        if shares.max() > best and (found := (shares > _SEAM)[labels]).mean() < _MOST_BORDER:
+            border, best = found, float(shares.max())
     return border & ~channel.holes

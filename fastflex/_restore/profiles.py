@@ -12,7 +12,7 @@ step is a step of Richardson-Lucy's, and the descent stops early as theirs does.
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,6 +53,8 @@ _DEPTH = 0.7
 _LEAST_SEEN = 0.1
 # True edges take this share of a step, which settles their flux but hardly moves their shape.
 _LEAST_FREE = 0.01
+# The steps are only safe under a PSF with no negative light. The stage fades out up to this share.
+_MOST_NEGATIVE = 0.005
 
 
 def _gaussian(variance: float) -> Array:
@@ -73,8 +75,10 @@ def fit_profiles(
     threads: int,
 ) -> None:
     """Refine a channel's scene in place. Its objects lie on `side` of a floor."""
-    if channel.holes.all():
+    share = weights.profiles * (1 + float(channel.psf.clip(None, 0).sum()) / _MOST_NEGATIVE)
+    if share <= 0 or channel.holes.all():
         return
+    channel = replace(channel, psf=(psf := channel.psf.clip(0)) / psf.sum())
     low = float(np.quantile(side * sample(scene[domain.inside]), 0.01))
     at_floor = channel.variance(np.full(domain.frame, side * low, np.float32))
     noise = math.sqrt(np.median(sample(at_floor)))
@@ -98,7 +102,7 @@ def fit_profiles(
     evidence.pixels[...] = heights
     heights += np.float32(evidence.shortfall())
     heights -= descent.heights_of(scene)
-    scene += np.float32(side * weights.profiles) * heights.reshape(scene.shape)
+    scene += np.float32(side * share) * heights.reshape(scene.shape)
 
 
 class _Descent:

@@ -68,6 +68,7 @@ class Trial:
     def verdict(self, error: float, smear: float) -> Verdict:
         """The verdict, given the power of the PSF's `error` and its `orientation.smear`."""
         wrong, turned = error / float(_WRONG * (self.psf**2).sum()), smear / _TURNED
+        wrong *= self.unexplained is not None
         width = edge_width(self.parts, self.psf, self.noise) if wrong <= 1 else None
         scale, suspicion = width if width and width < _SHARP_EDGES else 0.0, 0.0
         # Grain favours a narrower PSF too, but does not sway the edges.

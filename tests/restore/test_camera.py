@@ -280,6 +280,36 @@ def test_saturated_stars_have_no_dark_rings(clip):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("factor", [1.25, 1.5, 2.35])
+def test_stars_that_are_far_narrower_than_the_psf_are_no_strays(factor):
+    rng, psf = np.random.default_rng(1), gaussian(1.6, 1.6)
+    case = counted("", points((200, 200), 40, seed=1, width=0), psf, 3e5, 200, rng, 160)
+    with pytest.warns(UserWarning, match="too wide"):
+        scene = ff.deblur(case.observed, gaussian(1.6 * factor, 1.6 * factor))
+    assert case.gain(scene) > 10
+    assert_allclose((scene - 200).sum(), (case.truth - 200).sum(), rtol=0.05)
+
+
+@pytest.mark.parametrize("taken", [0.001, 0.2, 0.4])
+def test_a_psf_with_too_much_background_taken_off_does_not_blow_up(taken):
+    rng, psf = np.random.default_rng(0), np.pad(gaussian(1, 1), 3)
+    case = noisy("", 200 + 1e3 * points((90, 90), 20, seed=2, width=0), psf, 0.05, 64, rng)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        scene = ff.deblur(case.observed, psf - taken * psf.mean())
+    assert np.abs(scene).max() < 2 * case.truth.max()
+
+
+def test_a_fine_texture_does_not_cast_doubt_on_its_psf():
+    scene = skimage.data.brick()[150:362, 150:362] / 255
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for seed in range(3):
+            case = noisy("", scene, gaussian(1, 1), 0.002, 200, np.random.default_rng(seed))
+            assert case.gain(restored(case)) > 5
+
+
+@pytest.mark.slow
 def test_stars_that_are_narrower_than_the_psf_do_not_ring():
     case = star_field(90, side=160, count=24)
     with pytest.warns(UserWarning, match="too wide"):
