@@ -280,6 +280,13 @@ def test_saturated_stars_have_no_dark_rings(clip):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [21, 45])
+def test_a_saturated_star_with_a_close_companion_leaves_the_sky_calm(seed):
+    case = star_field(seed, clip=16383)
+    assert rms(case.error(restored(case))) < 8
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1.25, 1.5, 2.35])
 def test_stars_that_are_far_narrower_than_the_psf_are_no_strays(factor):
     rng, psf = np.random.default_rng(1), gaussian(1.6, 1.6)
