@@ -7,16 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastflex._restore.domain import reach
-from fastflex._restore.outliers import Variance
-from fastflex._restore.pixels import sample
+from fastflex._restore.outliers import Place, Variance
+from fastflex._restore.pixels import sample, tame_range
 from fastflex._support.checks import Array
 
-# The share of the pixels at each end that is too wild to count as black or white.
-_WILD = 0.002
 # A tile's side by the number of axes, if the PSF does not call for more.
 _SIDE = {1: 1 << 16, 2: 384, 3: 96}
-
-Place = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
@@ -41,8 +37,7 @@ class Channel:
     def black_and_white(self) -> tuple[float, float]:
         """The range of the light, without its wildest pixels."""
         some = np.sort(sample(self.light, 2048)[~sample(self.holes, 2048)])
-        wild = int(_WILD * some.size)
-        return (float(some[wild]), float(some[-1 - wild])) if some.size else (0.0, 0.0)
+        return tame_range(some) if some.size else (0.0, 0.0)
 
     def windows(self, chosen: Array, whole: bool = False) -> Iterator[tuple[Place, Place]]:
         """For each tile, a window around its chosen pixels, and the tile's own part of that.

@@ -62,10 +62,15 @@ class Domain:
         views = (array.swapaxes(0, axis)[size:] for axis, size in enumerate(self.frame))
         return [view for view in views if len(view)]
 
+    def padded(self, frame: Array, dtype: type = np.float32) -> Array:
+        """The frame over the domain, with zeros in the margins."""
+        whole: Array = np.zeros(self.shape, dtype)
+        whole[self.inside] = frame
+        return whole
+
     def mirrored(self, frame: Array) -> Array:
         """The frame over the domain. Each margin fades from one end's reflection to the other's."""
-        whole = np.zeros(self.shape, np.float32)
-        whole[self.inside] = frame
+        whole = self.padded(frame)
         for axis, size in enumerate(self.frame):
             lines = whole.swapaxes(0, axis)
             steps = np.arange(len(lines) - size)

@@ -36,8 +36,8 @@ LEVELS = (
     Level(_HAAR, spacing=4, shift=4),
 )
 
-# Where an array's axes lie among the kernels' three. Threads divide the first.
-_AXES = {1: (2,), 2: (0, 2), 3: (0, 1, 2)}
+#: Where an array's axes lie among the kernels' three. Threads divide the first.
+AXES = {1: (2,), 2: (0, 2), 3: (0, 1, 2)}
 
 
 def volume_shape(shape: Sequence[int], fill: int = 1) -> tuple[int, ...]:
@@ -79,7 +79,7 @@ def _layout(level: Level, ndim: int) -> tuple[Array, Array]:
     """The kernels' `banks` and `bands`. An axis that the array lacks has the identity."""
     banks, bands = np.zeros((3, 3, 3), np.float32), np.ones(3, np.int64)
     banks[:, 0, 0] = 1
-    for axis in _AXES[ndim]:
+    for axis in AXES[ndim]:
         banks[axis, : len(level.bank)], bands[axis] = level.bank, len(level.bank)
     return banks, bands
 

@@ -11,10 +11,11 @@ from functools import partial
 import numpy as np
 
 from fastflex._imaging import fourier
-from fastflex._restore.channel import Channel, Place
+from fastflex._restore.channel import Channel
 from fastflex._restore.domain import Domain
+from fastflex._restore.outliers import Place
 from fastflex._restore.sketch import EAGER, WARY, Sketch, confirmed, connected
-from fastflex._restore.spectrum import centred
+from fastflex._restore.spectrum import transfer_function
 from fastflex._restore.stars import find_stars
 from fastflex._restore.stencils import spread
 from fastflex._support.checks import Array
@@ -143,11 +144,8 @@ def _convolved(
     frame: Array, taps: Array, domain: Domain, threads: int, adjoint: bool = False
 ) -> Array:
     """The convolution over the domain of a frame with zeros beyond it."""
-    whole = np.zeros(domain.shape, np.float32)
-    whole[domain.inside] = frame
-    spectrum = fourier.forward(whole, threads)
-    del whole
-    transfer = fourier.forward(centred(taps.astype(np.float32), domain.shape), threads)
+    spectrum = fourier.forward(domain.padded(frame), threads)
+    transfer = transfer_function(taps.astype(np.float32), domain.shape, threads)
     spectrum *= np.conjugate(transfer, out=transfer) if adjoint else transfer
     del transfer
     return fourier.backward(spectrum, domain.shape, threads)

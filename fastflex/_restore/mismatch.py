@@ -89,5 +89,5 @@ def explain(gram: Periodogram, parts: Sequence[Array], psf: Array, known: Known)
     # What a picture without noise leaks through the window is no evidence.
     marked = math.hypot(noise, believed) > _MARKED
     trial = Trial(psf, parts, gram, patches, noise, left if marked and doubted else None, is_grainy)
-    turned = smear(parts, gram.grid.window, psf, fit.spectrum, math.hypot(noise, believed))
+    turned = smear(parts, gram.grid, psf, fit.spectrum, math.hypot(noise, believed))
     return replace(powers, verdict=trial.verdict(marked * max(error, gross), turned))

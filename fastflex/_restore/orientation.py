@@ -9,9 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastflex._kernels.stencils import windowed_laplacian
 from fastflex._restore.canvas import Canvas
-from fastflex._restore.frame import volume_shape
+from fastflex._restore.periodogram import Grid
 from fastflex._restore.spectrum import Spectrum, power, transfer_function
 from fastflex._support.checks import Array
 
@@ -20,7 +19,7 @@ _TILES, _CAUTION = 4, 3.0
 
 
 def smear(
-    parts: Sequence[Array], window: Array, psf: Array, spectrum: Spectrum, noise: float
+    parts: Sequence[Array], grid: Grid, psf: Array, spectrum: Spectrum, noise: float
 ) -> float:
     """The logarithm of the restored Laplacians' mean size, over that with the PSF turned.
 
@@ -28,14 +27,12 @@ def smear(
     """
     if np.allclose(psf, np.flip(psf), 0, 0.01 * psf.max()):
         return 0.0
-    shape, volume = window.shape, volume_shape(window.shape)
+    shape = grid.shape
     turned, scene = transfer_function(psf.astype(np.float32), shape), spectrum.on(shape)
     turned *= scene / (power(turned) * scene + np.float32(_CAUTION * noise**2))
     canvas, sizes = Canvas(shape, 1), np.full(2, 1e-30)
     for part in parts[:: math.ceil(len(parts) / _TILES)]:
-        source = np.ascontiguousarray(part, np.float32).reshape(volume)
-        windowed_laplacian(source, window.reshape(volume), canvas.memory.reshape(*volume[:2], -1))
-        canvas.forward()
+        grid.transform(part, canvas)
         seen = canvas.spectrum.copy()
         for index, gains in enumerate((turned.conj(), turned)):
             np.multiply(seen, gains, out=canvas.spectrum)

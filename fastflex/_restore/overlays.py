@@ -10,7 +10,7 @@ import numpy as np
 
 from fastflex._kernels.sketch import greatest_bends
 from fastflex._restore.channel import Channel
-from fastflex._restore.frame import volume_shape
+from fastflex._restore.frame import AXES, volume_shape
 from fastflex._restore.outliers import extremes
 from fastflex._restore.sketch import EAGER, WARY, Sketch, confirmed
 from fastflex._restore.stencils import spread
@@ -67,7 +67,7 @@ def _too_sharp(channel: Channel, light: Array, span: float, sharpest: float) -> 
     """Where the light bends more than the blur of a scene of this range would, if anywhere."""
     sharp, psf, greatest = None, np.pad(channel.psf, 2), np.zeros(3, np.float32)
     greatest_bends(light.reshape(volume_shape(light.shape)), greatest)
-    for axis, bend in enumerate(greatest[np.flatnonzero(volume_shape((1,) * light.ndim, 0))]):
+    for axis, bend in enumerate(greatest.take(AXES[light.ndim])):
         taps = np.abs(np.diff(psf, 2, axis))
         if bend <= (most := span * min(taps.sum() / 2, sharpest)):
             continue

@@ -49,6 +49,14 @@ class Grid:
         blurred = self._smeared(self._omega2 * power(transfer))
         return np.maximum(blurred / self._sharp, 1e-14)
 
+    def transform(self, part: Array, canvas: Canvas) -> None:
+        """Leave on the canvas the spectrum of a tile's windowed Laplacian."""
+        volume = volume_shape(self.shape)
+        source = np.ascontiguousarray(part, np.float32).reshape(volume)
+        out = canvas.memory.reshape(*volume[:2], -1)
+        windowed_laplacian(source, self.window.reshape(volume), out)
+        canvas.forward()
+
     def _smeared(self, spectrum: Array) -> Array:
         """The window smears a spectrum, which fills the PSF's zeros as if they were noise."""
         lags = backward(spectrum.astype(complex), self.shape, 1)
@@ -99,12 +107,10 @@ def periodogram(parts: Sequence[Array], psf: Array) -> Periodogram:
     the others.
     """
     grid = _grid(parts[0].shape)
-    canvas, volume = Canvas(grid.shape, 1), volume_shape(grid.shape)
-    total, out = np.zeros_like(canvas.memory), canvas.memory.reshape(*volume[:2], -1)
+    canvas = Canvas(grid.shape, 1)
+    total = np.zeros_like(canvas.memory)
     for part in parts:
-        source = np.ascontiguousarray(part, np.float32).reshape(volume)
-        windowed_laplacian(source, grid.window.reshape(volume), out)
-        canvas.forward()
+        grid.transform(part, canvas)
         total += np.square(canvas.memory, out=canvas.memory)
     mean = (total[..., ::2] + total[..., 1::2]).take(grid.order) / (grid.white * len(parts))
     return Periodogram(

@@ -15,6 +15,8 @@ _CELL = 6
 # Too few values to tell anything from, and enough.
 _FEW = 8
 _SAMPLED = 1 << 15
+# The share of the values at each end that is too wild to count towards their range.
+_WILD = 0.002
 
 
 def ignored_pixels(
@@ -55,6 +57,12 @@ def fill_smoothly(values: Array, ignored: Array) -> None:
         neighbours = np.clip(places // 2 + 2 * (places % 2) - 1, 0, coarse.shape[axis] - 1)
         coarse = 0.75 * coarse.take(places // 2, axis) + 0.25 * coarse.take(neighbours, axis)
     np.copyto(values, coarse, where=ignored)
+
+
+def tame_range(ordered: Array) -> tuple[float, float]:
+    """The ends of these sorted values, without the wildest."""
+    wild = int(_WILD * ordered.size)
+    return float(ordered[wild]), float(ordered[-1 - wild])
 
 
 def rounding_step(values: Array) -> float:

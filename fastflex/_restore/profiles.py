@@ -20,7 +20,7 @@ from fastflex._kernels.profiles import REACH, advance, along
 from fastflex._kernels.runtime import Call
 from fastflex._restore.domain import Domain
 from fastflex._restore.evidence import Evidence, Measured
-from fastflex._restore.frame import volume_shape
+from fastflex._restore.frame import AXES
 from fastflex._restore.pixels import sample
 from fastflex._restore.weights import Weights
 from fastflex._support.checks import Array
@@ -110,7 +110,7 @@ class _Descent:
 
     def __init__(self, evidence: Evidence, noise: float) -> None:
         self.evidence, self.noise = evidence, noise
-        self.axes = np.flatnonzero(volume_shape((1,) * len(evidence.domain.shape), 0)).tolist()
+        self.axes = AXES[len(evidence.domain.shape)]
         self._ones = self._free = np.ones((1, 1, evidence.shape[2]), np.float32)
 
     def heights_of(self, scene: Array) -> Array:

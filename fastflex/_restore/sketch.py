@@ -19,11 +19,12 @@ from fastflex._imaging.fourier import backward, forward
 from fastflex._kernels import sketch as passes
 from fastflex._kernels.runtime import Call, launch
 from fastflex._restore.canvas import Canvas
-from fastflex._restore.channel import Channel, Place
+from fastflex._restore.channel import Channel
 from fastflex._restore.domain import Domain
-from fastflex._restore.frame import volume_shape
+from fastflex._restore.frame import AXES, volume_shape
+from fastflex._restore.outliers import Place
 from fastflex._restore.pixels import fill_smoothly, sample
-from fastflex._restore.spectrum import centred, squared_frequency
+from fastflex._restore.spectrum import squared_frequency, transfer_function
 from fastflex._restore.stencils import spread
 from fastflex._support.checks import Array
 
@@ -77,13 +78,13 @@ class Sketch:
         light, holes = (channel.light[window] - black) / self.span, channel.holes[window]
         self.domain = Domain.around(light.shape, channel.psf, "unknown")
         self.threads = channel.threads
-        taps = centred(channel.psf.astype(np.float32), self.domain.shape)
-        self._transfer = forward(taps, self.threads)
+        psf = channel.psf.astype(np.float32)
+        self._transfer = transfer_function(psf, self.domain.shape, self.threads)
         fill_smoothly(light, holes)
         self._data = self.domain.mirrored(light)
         self._noise = np.maximum(channel.noise(window) / self.span, _LEAST_NOISE)
-        self._precision = self._padded(np.where(holes, 0, course.trust / self._noise), np.float32)
-        self._sides = self._padded(channel.sides[window], np.int8)
+        self._precision = self.domain.padded(np.where(holes, 0, course.trust / self._noise))
+        self._sides = self.domain.padded(channel.sides[window], np.int8)
         self._canvas = Canvas((2, *self.domain.shape), self.threads, stack=True)
         self._canvas.pixels[...] = self._data
         self.scene, self.blurred = self._canvas.pixels
@@ -112,7 +113,7 @@ class Sketch:
     def _draw(self, course: Course) -> None:
         """Take the turns of ADMM."""
         shape, canvas = volume_shape(self.domain.shape), self._canvas
-        axes = np.flatnonzero(volume_shape((1,) * self.scene.ndim, fill=0))
+        axes = np.array(AXES[self.scene.ndim])
         scene, blurred = canvas.memory.reshape(2, *shape[:-1], -1)
         spectra = canvas.spectrum.reshape(2, *shape[:-1], -1)[::-1]
         symbols = self._transfer, squared_frequency(self.domain.shape)
@@ -150,11 +151,6 @@ class Sketch:
         usual = np.sort(sample(self._misses() / self._noise, 4096))
         scale = max(float(usual[int(0.8 * len(usual))]) / 1.28, 1)
         return _DEVIATIONS * scale * self._noise + _CONTRAST * contrast
-
-    def _padded(self, frame: Array, dtype: type) -> Array:
-        whole: Array = np.zeros(self.domain.shape, dtype)
-        whole[self.domain.inside] = frame
-        return whole
 
     def _launch(self, kernel: Callable[..., None], *arguments: Any) -> None:
         planes = volume_shape(self.domain.shape)[0]

@@ -69,9 +69,9 @@ def smooth(spectrum: Array, shape: tuple[int, ...], variance: float) -> None:
         spectrum.view(np.float32)[...] *= gains.reshape(-1, *[1] * (len(shape) - 1 - axis))
 
 
-def transfer_function(psf: Array, shape: tuple[int, ...]) -> Array:
+def transfer_function(psf: Array, shape: tuple[int, ...], threads: int = 1) -> Array:
     """The spectrum of periodic convolution by `psf`."""
-    return forward(centred(psf, shape), 1)
+    return forward(centred(psf, shape), threads)
 
 
 def scaled_transfer(psf: Array, shape: tuple[int, ...], factor: float) -> Array:

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from fastflex._restore.encoding import Encoding
-from fastflex._restore.pixels import sample
+from fastflex._restore.pixels import sample, tame_range
 from fastflex._support.checks import Array
 
 # No pixel is taken to lie further out than this, so that squares stay within float32.
 _FURTHEST = 1e9
-# The share of the pixels at each end that is too wild to set the units.
-_WILD = 0.002
 
 
 @dataclass(frozen=True)
@@ -33,8 +31,7 @@ class Units:
                 "every pixel of the image is masked or NaN; some must be left to restore"
             )
         light = np.sort(encoding.decode(pooled))
-        wild = int(_WILD * light.size)
-        low, high = float(light[wild]), float(light[-1 - wild])
+        low, high = tame_range(light)
         if low == high:
             ends = [end for part in values if part.size for end in (part.min(), part.max())]
             span = float(np.ptp(encoding.decode(np.array(ends, np.float64))))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -88,13 +89,13 @@ class Trial:
 
     def _cure(self, unexplained: float) -> float:
         """The scale that explains the periodogram, or 0 if none does."""
-        best = max(_SCALES, key=self._gain)
-        gain, *beside = (self._gain(best * step) for step in (1, _NARROWER[0], 1 / _NARROWER[0]))
+        gain, best = max(((self._gain(scale), scale) for scale in _SCALES), key=itemgetter(0))
+        beside = (self._gain(best * step) for step in (_NARROWER[0], 1 / _NARROWER[0]))
         if min(gain, gain - max(beside)) > _PEAK or self._left(best) < _CURED * unexplained:
             return best
         # Far from the truth, the noise that the patches assume is wrong too.
-        best = min(_SCALES, key=self._left)
-        return best if self._left(best) < _CURED * unexplained else 0.0
+        left, best = min((self._left(scale), scale) for scale in _SCALES)
+        return best if left < _CURED * unexplained else 0.0
 
     def _far_scale(self) -> float:
         """The edges' scale, or 0, under a PSF far too wide for any to be clean along its length."""

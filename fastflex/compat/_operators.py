@@ -152,11 +152,9 @@ def recognise(operator: Any, dtype: Any) -> Recognised | None:
         guess = _guess(operator, np.dtype(np.float64))
         if guess is None or np.dtype(operator.dtype).kind != "f":
             return None
-        pattern = (np.random.default_rng(0).random(min(operator.shape[1], _PERIOD)) - 0.5).astype(
-            dtype
-        )
-        probe = np.resize(pattern, operator.shape[1])
-        with scipy.fft.set_workers(allowed_threads()):  # Their product is a third of a short run.
+        pattern = np.random.default_rng(0).random(min(operator.shape[1], _PERIOD)) - 0.5
+        probe = np.resize(pattern.astype(dtype), operator.shape[1])
+        with scipy.fft.set_workers(allowed_threads()):  # Their product is much of a short run.
             theirs = operator.matvec(probe)
         ours = guess.matvec(probe)
     except (AttributeError, TypeError, ValueError) as error:  # It is built otherwise than we know.
