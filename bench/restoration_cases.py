@@ -152,6 +152,15 @@ def noisy(name, scene, psf, noise, side, rng):
     return Case(name, truth, blurred + noise * rng.standard_normal(truth.shape), psf)
 
 
+def poisson(means, rng):
+    """Counts that are the same on every CPU.
+
+    NumPy changes its sampler at a mean of 10. On a sky of just that, the FFT's last digit would
+    choose the sampler, and so every later draw.
+    """
+    return rng.poisson(means.clip(0).round(6)).astype(float)
+
+
 def counted(name, specimen, psf, peak, background, rng, side=None):
     """Photon counts, with real borders if a `side` is given and periodic otherwise."""
     scene = specimen * (peak / specimen.max()) + background

@@ -14,6 +14,7 @@ from restoration_cases import (
     grey,
     noisy,
     points,
+    poisson,
     radii,
     widefield,
     wrapped,
@@ -22,7 +23,7 @@ from restoration_scores import best_periodic_gain, restored
 
 import fastflex as ff
 from fastflex import _restore as restore
-from fastflex._kernels import profiles
+from fastflex._kernels.restore import profiles
 from fastflex._restore.domain import Domain
 from fastflex._restore.evidence import Evidence, Measured
 
@@ -88,8 +89,10 @@ def test_the_slope_is_that_of_poissons_likelihood(shape):
 
 @pytest.mark.parametrize(("width", "psf"), [(0.5, gaussian(1.2, 1.2)), (0.7, None), (1, None)])
 def test_soft_stars_keep_up_with_richardson_lucy_at_its_best(width, psf):
-    case = stars(width, psf)
-    assert case.gain(restored(case)) > best_periodic_gain(case) - 1
+    # One star holds most of the error, so a single draw of the noise moves the lead by 1 dB.
+    case, rngs = stars(width, psf), map(np.random.default_rng, range(6))
+    cases = [replace(case, observed=poisson(wrapped(case.truth, case.psf), rng)) for rng in rngs]
+    assert np.mean([case.gain(restored(case)) - best_periodic_gain(case) for case in cases]) > -1
 
 
 def test_faint_fibres_do_not_come_back_flat():
