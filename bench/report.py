@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parent.parent / "docs"
 # The figures of the other files stand on the pages of their subjects.
-SOLVER = re.compile(r"test_(races|splitting|iterations|drop_ins|memory|neighbours)\.py")
+SOLVER = re.compile(r"test_(races|splitting|iterations|drop_ins|memory|neighbours|runtime)\.py")
 
 
 def table(head, rows):
