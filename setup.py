@@ -23,10 +23,10 @@ def extension(name: str, headers: list[str], flags: list[str], link: list[str]) 
 
 
 extensions = [
-    extension("jobs", [], [], []),
-    extension("kronecker", ["kronecker*.h"], ARITHMETIC, []),
-    extension("fft", ["fft*.h", "lanes.h"], ARITHMETIC, []),
-    extension("wavelets", ["wavelets*.h", "lanes.h"], ARITHMETIC, []),
+    extension("runtime/jobs", [], [], []),
+    extension("transforms/kronecker", ["kronecker*.h"], ARITHMETIC, []),
+    extension("transforms/fft", ["fft*.h", "lanes.h"], ARITHMETIC, []),
+    extension("transforms/wavelets", ["wavelets*.h", "lanes.h"], ARITHMETIC, []),
     extension("runtime/team", ["team.h"], ["-pthread"], ["-pthread"]),
 ]
 setup(ext_modules=cythonize(extensions, language_level=3))

@@ -5,8 +5,8 @@ import sys
 import numpy as np
 
 from fastflex._imaging.bands import Bands
-from fastflex._kernels import columns
-from fastflex._kernels.kronecker import Product
+from fastflex._kernels.linear import columns
+from fastflex._kernels.transforms.kronecker import Product
 
 if sys.argv[1] == "numba":
     # The column has 8 entries, and the vector 7. The read is in a helper that the kernel calls.

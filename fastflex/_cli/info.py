@@ -39,8 +39,8 @@ def _cache(folder: Path) -> str:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print one line for each fact."""
-    from fastflex._kernels.kronecker import instruction_sets
     from fastflex._kernels.runtime import cache_folders
+    from fastflex._kernels.transforms.kronecker import instruction_sets
     from fastflex._support import limits
 
     best, *others = instruction_sets()

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from fastflex._experiment.race import DEFAULT, FLEX, Results, gradient_norms, table
 from fastflex._experiment.setting import Experiment
-from fastflex._kernels.kronecker import instruction_sets
+from fastflex._kernels.transforms.kronecker import instruction_sets
 from fastflex._support.limits import allowed_threads
 
 

@@ -10,7 +10,7 @@ from bisect import bisect
 
 import numpy as np
 
-from fastflex._kernels.rounds import division_means
+from fastflex._kernels.solver.rounds import division_means
 from fastflex._support.checks import Array
 
 # Values of ρ, as shares of the largest |H|², between which its effects are interpolated.

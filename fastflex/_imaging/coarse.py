@@ -1,7 +1,7 @@
 """The opening of a run on a wide blur: rounds that hold the finest details at zero.
 
 Those details cost three quarters of a round in a picture, and such a blur all but hides them. The
-rest is a periodic problem of its own, on a grid of half the size. _kernels/fft_fold.h finds it.
+rest is a periodic problem of its own, on a grid of half the size. fft_fold.h finds it.
 """
 
 import math
@@ -14,9 +14,9 @@ from fastflex._imaging.grid import Grid, Transfer
 from fastflex._imaging.misfit import PeriodicMisfit, Turn
 from fastflex._imaging.pyramid import Pyramid
 from fastflex._imaging.rounds import WaveletRounds
-from fastflex._kernels import prox, step
-from fastflex._kernels.fft import Fold
 from fastflex._kernels.runtime import launch
+from fastflex._kernels.solver import prox, step
+from fastflex._kernels.transforms.fft import Fold
 from fastflex._solver.moves import Active, Move
 from fastflex._solver.table import PenaltyTable
 from fastflex._support.checks import Array

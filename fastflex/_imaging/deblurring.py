@@ -23,7 +23,7 @@ from fastflex._imaging.pyramid import Pyramid, checked_shape, pyramid_for
 from fastflex._imaging.rounds import WaveletRounds
 from fastflex._imaging.separable import Scratch
 from fastflex._imaging.workspace import WaveletWorkspace
-from fastflex._kernels.vectors import combine
+from fastflex._kernels.solver.vectors import combine
 from fastflex._problems.composite import Composite
 from fastflex._solver.interface import Options, Sample, Stepper
 from fastflex._solver.spells import Spells

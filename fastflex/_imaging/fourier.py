@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 
-from fastflex._kernels import fft
 from fastflex._kernels.runtime import launch
+from fastflex._kernels.transforms import fft
 from fastflex._support.buffers import on_heap
 from fastflex._support.checks import Array
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastflex._imaging.fourier import PASS_WORK, forward, line
-from fastflex._kernels.fft import Columns, Line, Residual, Rows
-from fastflex._kernels.jobs import Job
 from fastflex._kernels.runtime import launch
+from fastflex._kernels.runtime.jobs import Job
+from fastflex._kernels.transforms.fft import Columns, Line, Residual, Rows
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
@@ -165,7 +165,7 @@ class Grid:
             self.run(job, threads)
 
     def columns(self, operation: str, h: Transfer | None = None, **spectra: Any) -> Columns:
-        """The job of an operation in _kernels/fft.h, on stored spectra that are given by name."""
+        """The job of an operation in fft.h, on stored spectra that are given by name."""
         spectra |= {"gains" if h.real else "transfer": h.stored, "factor": h.factor} if h else {}
         sheet = self._sheet(self.buffer)
         return Columns(self.down, sheet, operation, self.shape[-1], self.half, **spectra)

@@ -9,8 +9,8 @@ import numpy as np
 
 from fastflex._imaging.bands import source_of
 from fastflex._imaging.fourier import fast_size
-from fastflex._kernels import margins
 from fastflex._kernels.runtime import Call, launch
+from fastflex._kernels.transforms import margins
 from fastflex._support.checks import Array
 
 # Where less than about this share of the PSF lies within the image, a guess leans to the mean.
@@ -51,7 +51,7 @@ def brightened(observed: Array, psf: Array) -> Array:
 
 
 class _Layout(NamedTuple):
-    """The tables that _kernels/margins.py describes."""
+    """The tables that _kernels/transforms/margins.py describes."""
 
     sizes: Array
     sources: Array

@@ -1,6 +1,6 @@
 """The half of a splitting round that sees the data: ½‖Au - y‖², for the image u on a `Grid`.
 
-docs/method.md derives the formulas, and _kernels/fft_filters.h has those that move the state.
+docs/method.md derives the formulas, and fft_filters.h has those that move the state.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 
 from fastflex._imaging.grid import Grid, Transfer
 from fastflex._imaging.margins import Margins, brightened, fourier_grid
-from fastflex._kernels.fft import Columns
+from fastflex._kernels.transforms.fft import Columns
 from fastflex._solver.interface import Saved, State
 from fastflex._support.checks import Array
 

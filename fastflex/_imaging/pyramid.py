@@ -15,7 +15,7 @@ import pywt
 
 from fastflex._imaging.separable import Parts, Scratch, Task, chain
 from fastflex._kernels.runtime import launch
-from fastflex._kernels.wavelets import Pass
+from fastflex._kernels.transforms.wavelets import Pass
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array, integer
 

@@ -9,8 +9,8 @@ from fastflex._imaging.margins import beyond
 from fastflex._imaging.misfit import Misfit, Turn
 from fastflex._imaging.pyramid import Pyramid
 from fastflex._imaging.separable import Scratch
-from fastflex._kernels import rounds, step
 from fastflex._kernels.runtime import Call, launch
+from fastflex._kernels.solver import rounds, step
 from fastflex._solver.interface import State
 from fastflex._solver.moves import Active, Move
 from fastflex._solver.spells import Splitting

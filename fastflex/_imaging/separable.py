@@ -6,8 +6,8 @@ import numpy as np
 
 from fastflex._imaging.bands import Bands
 from fastflex._imaging.grid import Grid
-from fastflex._kernels.kronecker import Product
 from fastflex._kernels.runtime import launch
+from fastflex._kernels.transforms.kronecker import Product
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 

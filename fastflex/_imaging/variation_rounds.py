@@ -14,8 +14,8 @@ import numpy as np
 
 from fastflex._imaging.grid import Grid, peak_power
 from fastflex._imaging.margins import Margins, brightened, fourier_grid
-from fastflex._kernels import variation
 from fastflex._kernels.runtime import Call, launch
+from fastflex._kernels.solver import variation
 from fastflex._solver.certificate import start_slope
 from fastflex._solver.interface import State, Stepper, refill
 from fastflex._solver.plans import Plan, Planner

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastflex._imaging.constants import WaveletConstants
 from fastflex._imaging.separable import Scratch, Task
-from fastflex._kernels.vectors import combine
+from fastflex._kernels.solver.vectors import combine
 from fastflex._solver.interface import Options, State, refill
 from fastflex._solver.moves import Active
 from fastflex._solver.steps import Computed, Steps

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._kernels import step
+from fastflex._kernels.solver import step
 from fastflex._problems.linear import Linear, Matrix
 from fastflex._problems.smooth import Loss, Smooth
 from fastflex._solver.constants import Constants

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fastflex._kernels import columns, gram
+from fastflex._kernels.linear import columns, gram
 from fastflex._kernels.runtime import Call, launch
 from fastflex._support.checks import Array, real_array, require_finite, working_dtype
 from fastflex._support.limits import allowed_threads, require_memory

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._kernels import columns, step
+from fastflex._kernels.linear import columns
 from fastflex._kernels.runtime import PIECE_WORK
+from fastflex._kernels.solver import step
 from fastflex._problems.general import LinearWorkspace
 from fastflex._problems.linear import Matrix
 from fastflex._problems.smooth import Logistic

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fastflex._kernels import prox
+from fastflex._kernels.solver import prox
 from fastflex._solver.table import Compiled, PenaltyTable
 from fastflex._support.checks import (
     Array,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._kernels import columns
+from fastflex._kernels.linear import columns
 from fastflex._problems.composite import Immutable
 from fastflex._problems.linear import Linear, Matrix
 from fastflex._problems.operators import Operator

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.fft
 
 from fastflex._imaging.fourier import PASS_WORK, line
-from fastflex._kernels.fft import Columns, Rows
-from fastflex._kernels.jobs import Job
 from fastflex._kernels.runtime import launch
+from fastflex._kernels.runtime.jobs import Job
+from fastflex._kernels.transforms.fft import Columns, Rows
 from fastflex._support.buffers import on_heap
 
 # With fewer rows or columns, most lanes of our vectors would be empty, and SciPy is faster.

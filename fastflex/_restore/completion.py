@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from fastflex._imaging.fourier import backward, forward
-from fastflex._kernels import fourier
+from fastflex._kernels.restore import fourier
 from fastflex._kernels.runtime import Call, launch
 from fastflex._restore.canvas import Canvas, room
 from fastflex._restore.colours import mixed

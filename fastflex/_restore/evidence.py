@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from fastflex._kernels.profiles import weigh_misses
+from fastflex._kernels.restore.profiles import weigh_misses
 from fastflex._kernels.runtime import Call, launch
 from fastflex._restore.camera import Exposure, Reading
 from fastflex._restore.canvas import Canvas

@@ -10,8 +10,8 @@ from functools import cache
 
 import numpy as np
 
-from fastflex._kernels.frame import lowpass, shrink_level
-from fastflex._kernels.planes import shrink_plane
+from fastflex._kernels.restore.frame import lowpass, shrink_level
+from fastflex._kernels.restore.planes import shrink_plane
 from fastflex._kernels.runtime import Call, launch
 from fastflex._support.checks import Array
 

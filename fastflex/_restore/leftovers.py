@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastflex._kernels.leftovers import count_beyond, renew_term
+from fastflex._kernels.restore.leftovers import count_beyond, renew_term
 from fastflex._restore.canvas import Canvas
 from fastflex._restore.completion import Completion
 from fastflex._restore.noise import MEDIAN_SQUARE

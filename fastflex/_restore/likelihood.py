@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastflex._kernels.screening import patch_cost
-from fastflex._kernels.whittle import bounded_step, whittle
+from fastflex._kernels.restore.screening import patch_cost
+from fastflex._kernels.restore.whittle import bounded_step, whittle
 from fastflex._restore.periodogram import Periodogram
 from fastflex._restore.spectrum import Spectrum
 from fastflex._support.checks import Array

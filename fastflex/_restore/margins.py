@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from fastflex._kernels.restore.toeplitz import LANES, solve_toeplitz
 from fastflex._kernels.runtime import Call, launch
-from fastflex._kernels.toeplitz import LANES, solve_toeplitz
 from fastflex._restore.canvas import Canvas
 from fastflex._support.checks import Array
 

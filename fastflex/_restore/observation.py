@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fastflex._kernels import fourier
+from fastflex._kernels.restore import fourier
 from fastflex._restore.canvas import Canvas
 from fastflex._restore.colours import mixed
 from fastflex._restore.completion import Completion

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.fft
 
 from fastflex._imaging.fourier import fast_size
-from fastflex._kernels.screening import window_extremes
+from fastflex._kernels.restore.screening import window_extremes
 from fastflex._restore.completion import Completion
 from fastflex._restore.domain import Domain, reach
 from fastflex._restore.frame import volume_shape

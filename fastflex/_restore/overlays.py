@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastflex._kernels.sketch import greatest_bends
+from fastflex._kernels.restore.sketch import greatest_bends
 from fastflex._restore.channel import Channel
 from fastflex._restore.frame import AXES, volume_shape
 from fastflex._restore.outliers import extremes

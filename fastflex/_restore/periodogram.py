@@ -9,7 +9,7 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from fastflex._imaging.fourier import backward, forward
-from fastflex._kernels.stencils import windowed_laplacian
+from fastflex._kernels.restore.stencils import windowed_laplacian
 from fastflex._restore.canvas import Canvas
 from fastflex._restore.frame import volume_shape
 from fastflex._restore.spectrum import power, squared_frequency, transfer_function

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastflex._kernels.stencils import cell_variances
+from fastflex._kernels.restore.stencils import cell_variances
 from fastflex._restore.frame import volume_shape
 from fastflex._restore.settings import Settings
 from fastflex._support.checks import Array, require_finite

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastflex._kernels.frame import LAM
-from fastflex._kernels.layers import join, remove_points
+from fastflex._kernels.restore.frame import LAM
+from fastflex._kernels.restore.layers import join, remove_points
 from fastflex._kernels.runtime import Call, launch
 from fastflex._restore.canvas import Canvas
 from fastflex._restore.frame import shrink, volume_shape

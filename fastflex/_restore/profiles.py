@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastflex._kernels.profiles import REACH, advance, along
+from fastflex._kernels.restore.profiles import REACH, advance, along
 from fastflex._kernels.runtime import Call
 from fastflex._restore.domain import Domain
 from fastflex._restore.evidence import Evidence, Measured

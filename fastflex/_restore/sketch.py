@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from fastflex._imaging.fourier import backward, forward
-from fastflex._kernels import sketch as passes
+from fastflex._kernels.restore import sketch as passes
 from fastflex._kernels.runtime import Call, launch
 from fastflex._restore.canvas import Canvas
 from fastflex._restore.channel import Channel

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from fastflex._imaging.fourier import forward
-from fastflex._kernels.stencils import combine
+from fastflex._kernels.restore.stencils import combine
 from fastflex._support.checks import Array
 
 # Below this ω the model is flat, as no tile is long enough to measure it.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastflex._kernels.stencils import correlate
+from fastflex._kernels.restore.stencils import correlate
 from fastflex._support.checks import Array
 
 

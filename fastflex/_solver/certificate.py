@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastflex._kernels import prox, step
+from fastflex._kernels.solver import prox, step
 from fastflex._solver.interface import Saved
 from fastflex._solver.workspace import Workspace
 from fastflex._support.checks import Array

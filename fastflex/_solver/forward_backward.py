@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from fastflex._kernels import ledger, step
 from fastflex._kernels.runtime import Call, launch
+from fastflex._kernels.solver import ledger, step
 from fastflex._solver.interface import DivergenceError, Saved
 from fastflex._solver.moves import Active, Move
 from fastflex._solver.table import COORDINATE_WORK, foreign_prox, foreign_value

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastflex._kernels import prox
 from fastflex._kernels.runtime import Call
+from fastflex._kernels.solver import prox
 from fastflex._solver.interface import Saved
 from fastflex._solver.sets import Sets
 from fastflex._solver.table import PenaltyTable, index_ranges

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fastflex._kernels import prox, step
 from fastflex._kernels.runtime import Call, launch
+from fastflex._kernels.solver import prox, step
 from fastflex._solver.interface import Sample
 from fastflex._support.checks import Array
 

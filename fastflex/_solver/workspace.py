@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastflex._kernels import ledger, step
+from fastflex._kernels.solver import ledger, step
 from fastflex._solver.constants import Constants
 from fastflex._solver.interface import Options, Saved
 from fastflex._solver.moves import Active, Proposal

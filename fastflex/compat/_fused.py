@@ -7,7 +7,7 @@ import numpy as np
 
 from fastflex._imaging.deblurring import WaveletDeblurring
 from fastflex._imaging.separable import Scratch, Task, chain
-from fastflex._kernels import step
+from fastflex._kernels.solver import step
 from fastflex._problems.penalties import L1
 from fastflex._solver.forward_backward import ForwardBackward
 from fastflex._solver.interface import Options

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 import fastflex as ff
 from fastflex._imaging import grid
 from fastflex._imaging.fourier import line
-from fastflex._kernels import fft
+from fastflex._kernels.transforms import fft
 
 WEIGHT = 1e-3
 

@@ -57,7 +57,7 @@ def test_the_key_covers_all_that_a_module_imports_and_nothing_else(tmp_path, mon
     assert unseen == {"__init__", "stranger", "folder/stranger"}
 
 
-@pytest.mark.parametrize("module", ["step", "runtime.calls"])
+@pytest.mark.parametrize("module", ["solver.step", "runtime.calls"])
 def test_the_real_keys_are_made_from_the_real_sources(module):
     text, imported = cache._source(f"fastflex._kernels.{module}")
     assert b"@kernel" in text

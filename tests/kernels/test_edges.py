@@ -6,7 +6,7 @@ import scipy.ndimage
 import scipy.optimize
 import scipy.signal
 
-from fastflex._kernels import edges
+from fastflex._kernels.restore import edges
 
 SHAPES = [(2, 2), (5, 3), (6, 37)]
 

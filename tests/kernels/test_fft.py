@@ -8,7 +8,7 @@ import scipy.fft
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fastflex._imaging import fourier
-from fastflex._kernels import fft
+from fastflex._kernels.transforms import fft
 
 # Every radix, a factor that needs Bluestein's method, and lines too long for one pass in the cache.
 SIZES = [*range(1, 34), 49, 61, 64, 67, 134, 509, 540, 1024, 2048]

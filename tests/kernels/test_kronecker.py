@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fastflex._imaging.bands import Band, Bands
-from fastflex._kernels.kronecker import Product, instruction_sets
 from fastflex._kernels.runtime import launch
+from fastflex._kernels.transforms.kronecker import Product, instruction_sets
 
 PAIRS = list(itertools.product((0, 1), repeat=2))
 subsets = st.sets(st.sampled_from(PAIRS), min_size=1).map(sorted)

@@ -72,7 +72,7 @@ print(hashlib.sha256(result.x).hexdigest(), f"{result.objective:.12g}")
 # The same uses, in a kernel that compiles at once.
 SMALL = """
 import numpy as np
-from fastflex._kernels.vectors import combine
+from fastflex._kernels.solver.vectors import combine
 x = np.arange(2.0**22)
 combine(x, 2, np.ones_like(x), -1, 2)
 print((x == 2 * np.arange(2**22) - 1).all())

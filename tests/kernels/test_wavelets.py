@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from fastflex._imaging import pyramid
 from fastflex._imaging.separable import Scratch
-from fastflex._kernels.wavelets import Pass
+from fastflex._kernels.transforms.wavelets import Pass
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

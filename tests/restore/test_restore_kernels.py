@@ -12,8 +12,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fastflex._kernels import fourier, layers, leftovers, runtime, screening, stencils, whittle
-from fastflex._kernels.toeplitz import LANES, solve_toeplitz
+from fastflex._kernels import runtime
+from fastflex._kernels.restore import fourier, layers, leftovers, screening, stencils, whittle
+from fastflex._kernels.restore.toeplitz import LANES, solve_toeplitz
 from fastflex._restore import observation
 from fastflex._restore.canvas import Canvas
 from fastflex._restore.domain import Domain

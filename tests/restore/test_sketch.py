@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from restoration_cases import gaussian, wrapped
 
-from fastflex._kernels import sketch as passes
+from fastflex._kernels.restore import sketch as passes
 from fastflex._restore.channel import Channel
 from fastflex._restore.frame import volume_shape
 from fastflex._restore.sketch import EAGER, WARY, Sketch

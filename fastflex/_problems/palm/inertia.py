@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastflex._kernels import prox
+from fastflex._kernels.solver import prox
 from fastflex._problems.palm.workspace import BlockWorkspace
 from fastflex._solver.interface import Saved
 from fastflex._solver.moves import Active

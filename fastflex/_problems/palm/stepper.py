@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._kernels import step
+from fastflex._kernels.solver import step
 from fastflex._problems.palm.inertia import BlockInertia
 from fastflex._problems.palm.steps import LocallyChecked, LocalSteps
 from fastflex._problems.palm.workspace import BlockWorkspace

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fastflex._kernels import prox, step, working
+from fastflex._kernels.linear import working
+from fastflex._kernels.solver import prox, step
 from fastflex._problems.constants import LinearConstants
 from fastflex._problems.linear import Matrix
 from fastflex._problems.smooth import Logistic, Loss

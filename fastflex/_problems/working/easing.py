@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastflex._kernels import prox
+from fastflex._kernels.solver import prox
 from fastflex._problems.working.descent import Descent
 from fastflex._problems.working.model import QuadraticModel
 from fastflex._solver.interface import Saved

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastflex._kernels import gram
+from fastflex._kernels.linear import gram
 from fastflex._problems.linear import Matrix
 from fastflex._solver.interface import Saved, State
 from fastflex._support.checks import Array

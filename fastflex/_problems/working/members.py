@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastflex._kernels import prox, step
+from fastflex._kernels.solver import prox, step
 from fastflex._solver.table import PenaltyTable, index_ranges
 from fastflex._support.checks import Array
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastflex._kernels import working
+from fastflex._kernels.linear import working
 from fastflex._problems.linear import ENTRY_WORK, Matrix
 from fastflex._problems.working.grams import Grams
 from fastflex._problems.working.members import Members

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fastflex._kernels import gram, step, survey
+from fastflex._kernels.linear import gram, survey
+from fastflex._kernels.solver import step
 from fastflex._problems.working.model import QuadraticModel
 from fastflex._solver.table import index_ranges
 from fastflex._support.checks import Array

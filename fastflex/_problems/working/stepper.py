@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._kernels import prox, step, survey
+from fastflex._kernels.linear import survey
+from fastflex._kernels.solver import prox, step
 from fastflex._problems.general import in_users_order
 from fastflex._problems.linear import Matrix
 from fastflex._problems.smooth import Loss

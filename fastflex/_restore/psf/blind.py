@@ -17,7 +17,7 @@ from typing import TypeVar
 import numpy as np
 
 from fastflex._imaging.fourier import backward, fast_size, forward
-from fastflex._kernels import edges
+from fastflex._kernels.restore import edges
 from fastflex._kernels.runtime import launch
 from fastflex._restore.psf.grids import about_origin, at_origin, difference_gains
 from fastflex._restore.psf.noise import Noise

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastflex._imaging.fourier import backward, forward
-from fastflex._kernels import edges
+from fastflex._kernels.restore import edges
 from fastflex._restore.psf.grids import frequencies
 from fastflex._restore.psf.patches import Patch, bridged
 from fastflex._support.checks import Array

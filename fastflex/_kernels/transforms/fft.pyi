@@ -2,7 +2,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastflex._kernels.jobs import Job
+from fastflex._kernels.runtime.jobs import Job
 from fastflex._support.checks import Array
 
 LARGEST_RADIX: int

@@ -2,7 +2,7 @@
 
 from libc.stddef cimport ptrdiff_t
 
-from fastflex._kernels.jobs cimport Job, Runner
+from fastflex._kernels.runtime.jobs cimport Job, Runner
 
 
 cdef extern from "wavelets.h":

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fastflex._kernels.columns import column_dot
+from fastflex._kernels.linear.columns import column_dot
 from fastflex._kernels.runtime import helper, kernel, stack, wide_vectors
 from fastflex._support.checks import Array
 

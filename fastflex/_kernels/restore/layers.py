@@ -6,7 +6,7 @@ planes `start:stop`.
 
 import numpy as np
 
-from fastflex._kernels.frame import kept_share, precisions
+from fastflex._kernels.restore.frame import kept_share, precisions
 from fastflex._kernels.runtime import kernel, wide_vectors
 from fastflex._support.checks import Array
 

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._kernels import prox
 from fastflex._kernels.runtime import exact_helper, helper, kernel, stack, wide_vectors
+from fastflex._kernels.solver import prox
 from fastflex._support.checks import Array
 
 BLOCK, START, STOP, KIND, A, A_STRIDE, B, B_STRIDE = range(8)  # The columns of `segments`.

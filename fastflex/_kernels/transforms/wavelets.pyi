@@ -1,6 +1,6 @@
 from collections.abc import Mapping
 
-from fastflex._kernels.jobs import Job
+from fastflex._kernels.runtime.jobs import Job
 from fastflex._support.checks import Array
 
 class Pass(Job):

@@ -4,7 +4,7 @@ They are compiled because a step empties the cache, after which each small NumPy
 """
 
 from fastflex._kernels.runtime import kernel
-from fastflex._kernels.step import CHANGE, MOVE, SLOPE, VALUE
+from fastflex._kernels.solver.step import CHANGE, MOVE, SLOPE, VALUE
 from fastflex._support.checks import Array
 
 # With inertia θ, a heavy ball is stable for steps below 2(1 + θ)/β. It takes this share of that.

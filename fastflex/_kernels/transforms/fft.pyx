@@ -3,7 +3,7 @@
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t
 
-from fastflex._kernels.jobs cimport Job, Runner
+from fastflex._kernels.runtime.jobs cimport Job, Runner
 
 import numpy as np
 

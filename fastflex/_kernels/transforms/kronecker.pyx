@@ -4,7 +4,7 @@ from cpython.buffer cimport PyBUF_RECORDS, PyBUF_RECORDS_RO, PyBuffer_Release, P
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t
 
-from fastflex._kernels.jobs cimport Job, Runner
+from fastflex._kernels.runtime.jobs cimport Job, Runner
 
 import numpy as np
 

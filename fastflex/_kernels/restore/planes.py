@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba import uint64
 
-from fastflex._kernels.frame import EPS, LAM, SCALE, kept_share
+from fastflex._kernels.restore.frame import EPS, LAM, SCALE, kept_share
 from fastflex._kernels.runtime import helper, kernel, stack, wide_vectors
 from fastflex._support.checks import Array
 

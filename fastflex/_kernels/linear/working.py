@@ -6,11 +6,11 @@ the other arguments.
 
 import math
 
-from fastflex._kernels import prox
-from fastflex._kernels.columns import column_dot
+from fastflex._kernels.linear.columns import column_dot
+from fastflex._kernels.linear.survey import derivatives, shrink_group
 from fastflex._kernels.runtime import helper, kernel, wide_vectors
-from fastflex._kernels.step import KIND, START, STOP, _parameters, _plain_value
-from fastflex._kernels.survey import derivatives, shrink_group
+from fastflex._kernels.solver import prox
+from fastflex._kernels.solver.step import KIND, START, STOP, _parameters, _plain_value
 from fastflex._support.checks import Array
 
 

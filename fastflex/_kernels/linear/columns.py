@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from fastflex._kernels.runtime import exact_helper, helper, kernel
-from fastflex._kernels.step import BLOCK, START, STOP, plain_step
+from fastflex._kernels.solver.step import BLOCK, START, STOP, plain_step
 from fastflex._support.checks import Array
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fastflex._kernels import prox, step
 from fastflex._kernels.runtime import helper, kernel, stack, wide_vectors
-from fastflex._kernels.step import CHUNK, KIND, START, STOP
+from fastflex._kernels.solver import prox, step
+from fastflex._kernels.solver.step import CHUNK, KIND, START, STOP
 from fastflex._support.checks import Array
 
 # The columns of `sums`: the new penalty, the sum of the prox's slopes, and ‖Δ‖².

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from fastflex._kernels import prox
 from fastflex._kernels.runtime import exact_helper, helper, kernel
-from fastflex._kernels.step import (
+from fastflex._kernels.solver import prox
+from fastflex._kernels.solver.step import (
     KIND,
     START,
     STOP,

@@ -1,7 +1,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fastflex._kernels.jobs import Job
+from fastflex._kernels.runtime.jobs import Job
 from fastflex._support.checks import Array
 
 _Stacks = Mapping[tuple[int, ...], Array]

@@ -1,0 +1,1 @@
+"""Matrices by their columns: products, Gram matrices and coordinate descent."""

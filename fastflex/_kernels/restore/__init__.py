@@ -1,0 +1,1 @@
+"""The passes of `deblur`, and of the search for a PSF."""

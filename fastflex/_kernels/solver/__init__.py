@@ -1,0 +1,1 @@
+"""The forward-backward step, the proximal maps, and the splitting methods."""

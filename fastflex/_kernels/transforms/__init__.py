@@ -1,0 +1,1 @@
+"""Linear maps of images: the FFT, wavelets, banded products and margins."""
