@@ -218,13 +218,18 @@ def _overlap(radius: Array, pinhole: float, distance: Array) -> Array:
     return area
 
 
+def photons_absorbed(excitation: float, emission: float) -> int:
+    """The fewest photons that have the energy of the emitted one, give or take a band's width."""
+    return max(1, math.ceil(excitation / emission - 0.1))
+
+
 def confocal(
     na: float,
     wavelength: float,
     spacing: Any,
     *,
     excitation: float | None = None,
-    pinhole: float = 1.0,
+    pinhole: float | None = None,
     immersion: float = 1.515,
     medium: float | None = None,
     depth: float = 0.0,
@@ -237,9 +242,12 @@ def confocal(
     na, wavelength, spacing, immersion, medium, depth, shape
         As for `widefield`.
     excitation
-        The laser's wavelength in µm, by default the same as `wavelength`.
+        The laser's wavelength in µm, by default the same as `wavelength`. If it is over a tenth
+        longer, the excitation is multiphoton: the spot is squared, or raised to as many photons as
+        the emitted light takes.
     pinhole
-        Its diameter in Airy units, which are 1.22·wavelength/na in the sample.
+        Its diameter in Airy units, which are 1.22·wavelength/na in the sample. By default it is 1,
+        and a multiphoton microscope has none.
 
     Examples
     --------
@@ -250,14 +258,21 @@ def confocal(
     emitted = laser = _checked(na, wavelength, immersion, medium, depth)
     if excitation is not None:
         laser = replace(emitted, wavelength=_wavelength("excitation", excitation))
-    if (pinhole := number("pinhole", pinhole, least=0)) > _COARSEST:
+    photons = photons_absorbed(laser.wavelength, emitted.wavelength)
+
+    def spot(z: Array, r: Array) -> Array:
+        return laser.intensity(z, r) ** photons
+
+    if pinhole is None and photons > 1:
+        return _voxels(spot, laser, *_grid(laser, spacing, shape, cone=False), photons)
+    if (pinhole := number("pinhole", 1 if pinhole is None else pinhole, least=0)) > _COARSEST:
         raise ValueError(f"pinhole must be in Airy units, of which 1 is usual, not {pinhole:g}")
     opening, pitch = max(pinhole, 1e-3) * emitted.airy, emitted.airy / _FINENESS
 
     def intensity(z: Array, r: Array) -> Array:
         rings = pitch * np.arange((r[-1] + opening) // pitch + 2)
         inside = _overlap(rings[:, None] + pitch / 2, opening, r)
-        return laser.intensity(z, r) * (emitted.intensity(z, rings) @ np.diff(inside, 1, 0, 0))
+        return spot(z, r) * (emitted.intensity(z, rings) @ np.diff(inside, 1, 0, 0))
 
-    periods = 1 + emitted.wavelength / laser.wavelength
+    periods = 1 + photons * emitted.wavelength / laser.wavelength
     return _voxels(intensity, emitted, *_grid(emitted, spacing, shape, cone=False), periods)

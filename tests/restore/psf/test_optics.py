@@ -67,6 +67,22 @@ def test_confocal_is_the_lasers_spot_times_the_light_through_the_pinhole(pinhole
     assert distance(psf, airy(1.2, 0.488, step, 61, 1) * passed) < 0.01
 
 
+@pytest.mark.parametrize(("excitation", "photons"), [(0.92, 2), (1.04, 2), (1.3, 3)])
+def test_a_multiphoton_psf_is_a_power_of_the_lasers_spot(excitation, photons):
+    psf = ff.psf.confocal(1.0, 0.52, (0.02, 0.02), excitation=excitation, shape=61)
+    assert distance(psf, airy(1.0, excitation, 0.02, 61, 1) ** photons) < 0.01
+
+
+def test_a_two_photon_psf_has_the_widths_of_zipfel_williams_and_webb():
+    steps = (0.04, 0.01, 0.01)
+    options = {"excitation": 0.92, "immersion": 1.333, "shape": (61, 1, 61)}
+    psf = ff.psf.confocal(1.0, 0.52, steps, **options)[:, 0]
+    widths = [np.sum(line > psf.max() / 2) for line in (psf[:, 30], psf[30])]
+    # Their fits for the 1/e radii, from Nature Biotechnology 21, 1369 (2003).
+    radii = np.array([0.532 / (1.333 - np.sqrt(1.333**2 - 1)), 0.325]) * 0.92 / np.sqrt(2)
+    assert np.multiply(widths, steps[:2]) == pytest.approx(2 * np.sqrt(np.log(2)) * radii, rel=0.06)
+
+
 def test_a_pinhole_shuts_out_the_light_of_other_planes():
     wide, confocal = (f(1.4, 0.52, (0.2, 0.08, 0.08)) for f in (ff.psf.widefield, ff.psf.confocal))
     for psf in (wide, confocal):
