@@ -1,4 +1,4 @@
-"""A drop-in's run, as a problem of one block for `solve`."""
+"""The loop of a drop-in: its original's stopping tests, callback and printed table."""
 
 import math
 import time
@@ -7,37 +7,48 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._solver.interface import BlockProblem, Options, Stepper
-from fastflex._solver.loop import solve
-from fastflex._solver.schedules import Full
-from fastflex._solver.sets import Sets
 from fastflex._support.checks import Array
 from fastflex.compat._iterates import GeneralIterates, Iterates
 
 
-class Driver(Stepper, BlockProblem):
+def iterate(
+    step: Callable[[int], bool], niter: int, cost: Callable[[], float],
+    itershow: Sequence[int] | None,
+) -> None:  # fmt: skip
+    """Call `step(k)` until it is true, or `niter` times. Print the rows that `itershow` names."""
+    began, k = time.perf_counter(), -1
+    if itershow:
+        print(f"{'iteration':>9}  {'cost':>13}")
+    for k in range(niter):
+        finished = step(k)
+        if itershow and (k < itershow[0] or niter - k < itershow[1] or k % itershow[2] == 0):
+            print(f"{k + 1:9d}  {cost():13.6e}")
+        if finished:
+            break
+    if itershow:
+        print(f"{k + 1} iterations in {time.perf_counter() - began:.2f} s")
+
+
+def cost_test(cost: Callable[[], float], tol: Any, rtol: Any) -> Callable[[], bool]:
+    """PyProximal's test for the end of a run that begins now. Call it after each step."""
+    if not (tol or rtol):
+        return lambda: False
+    first = now = cost()
+
+    def finished() -> bool:
+        nonlocal now
+        before, now = now, cost()
+        settled = bool(tol and before != 0 and abs(1 - now / before) < tol)
+        return settled or not math.isfinite(now) or (rtol is not None and now < rtol * first)
+
+    return finished
+
+
+class Driver:
     """Steps the fused iterates if there are any. The stopping tests are left to the drop-in."""
 
     def __init__(self, general: GeneralIterates, fused: Iterates | None) -> None:
         self.general, self.iterates = general, fused or general
-
-    @property
-    def blocks(self) -> list[slice]:
-        return [slice(None)]
-
-    def _stepper(self, options: Options) -> Stepper:
-        return self
-
-    @property
-    def x(self) -> Array:
-        return self.iterates.point
-
-    @property
-    def objective(self) -> float:
-        return math.nan
-
-    def advance(self, sets: Sets, opens_cycle: bool) -> None:
-        self.iterates.step()
 
     def _call(self, callback: Callable[[Array], Any]) -> None:
         """A callback may edit x in place, to project it. Only the general path can follow that."""
@@ -51,20 +62,14 @@ class Driver(Stepper, BlockProblem):
         self, niter: int, finished: Callable[[], bool], cost: Callable[[], float],
         callback: Callable[[Array], Any] | None, itershow: Sequence[int] | None,
     ) -> Array:  # fmt: skip
-        """Take `niter` steps, or fewer if `finished`. Print the rows that `itershow` names."""
+        """Take `niter` steps, or fewer if `finished`, and return the solution."""
 
-        def after(_: object) -> bool:
-            stop, k = finished(), self.iterates.count - 1
-            if itershow and (k < itershow[0] or niter - k < itershow[1] or k % itershow[2] == 0):
-                print(f"{k + 1:9d}  {cost():13.6e}  {self.iterates.moved():10.3e}")
+        def step(_: int) -> bool:
+            self.iterates.step()
+            stop = finished()
             if callback is not None:
                 self._call(callback)
-            return bool(stop)
+            return stop
 
-        began = time.perf_counter()
-        if itershow:
-            print(f"{'iteration':>9}  {'cost':>13}  {'update':>10}")
-        solve(self, Full(), max_iter=niter, tol=0, callback=after)
-        if itershow:
-            print(f"{self.iterates.count} iterations in {time.perf_counter() - began:.2f} s")
+        iterate(step, niter, cost, itershow)
         return self.iterates.solution()

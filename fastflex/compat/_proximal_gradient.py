@@ -9,7 +9,7 @@ import numpy as np
 
 from fastflex._support.checks import Array, integer
 from fastflex._support.norms import dot
-from fastflex.compat._driver import Driver
+from fastflex.compat._driver import Driver, cost_test
 from fastflex.compat._fused import FusedIterates, FusedProblem
 from fastflex.compat._iterates import GeneralIterates, Inertia
 from fastflex.compat._operators import Recognised, recognise
@@ -209,14 +209,5 @@ def ProximalGradient(
         factor = factors[max(iterates.count - 1, 0)].item()
         return float(iterates.smooth() + np.sum(factor * iterates.penalty()))
 
-    costs = [cost()] if tol or rtol else []
-
-    def finished() -> bool:
-        if not costs:
-            return False
-        costs.append(cost())
-        first, before, now = costs[0], costs[-2], costs[-1]
-        settled = bool(tol and before != 0 and abs(1 - now / before) < tol)
-        return settled or not math.isfinite(now) or (rtol is not None and now < rtol * first)
-
+    finished = cost_test(cost, tol, rtol)
     return driver.run(niter, finished, cost, callback, itershow if show else None)
