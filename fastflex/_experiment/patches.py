@@ -17,10 +17,9 @@ import numpy as np
 from fastflex._experiment.setting import APPROX, DETAIL, PLAIN, PSF, deblurring
 from fastflex._imaging.separable import Scratch
 from fastflex._solver.interface import BlockProblem, Options
-from fastflex._solver.moves import Active
 from fastflex._solver.stepper import ProximalStepper
 from fastflex._solver.steps import Given, Steps
-from fastflex._solver.table import PenaltyTable
+from fastflex._solver.table import Active, PenaltyTable
 from fastflex._solver.workspace import Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array

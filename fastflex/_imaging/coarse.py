@@ -17,8 +17,8 @@ from fastflex._imaging.rounds import WaveletRounds
 from fastflex._kernels.runtime import launch
 from fastflex._kernels.solver import prox, step
 from fastflex._kernels.transforms.fft import Fold
-from fastflex._solver.moves import Active, Move
-from fastflex._solver.table import PenaltyTable
+from fastflex._solver.moves import Move
+from fastflex._solver.table import Active, PenaltyTable
 from fastflex._support.checks import Array
 
 # A blur is wide if the data hold less than this share of the coarse grid's frequencies.

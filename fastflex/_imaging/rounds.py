@@ -12,10 +12,16 @@ from fastflex._imaging.separable import Scratch
 from fastflex._kernels.runtime import Call, launch
 from fastflex._kernels.solver import rounds, step
 from fastflex._solver.interface import State
-from fastflex._solver.moves import Active, Move
+from fastflex._solver.moves import Move
 from fastflex._solver.spells import Splitting
 from fastflex._solver.steps import SAFETY
-from fastflex._solver.table import COORDINATE_WORK, PenaltyTable, foreign_prox, foreign_value
+from fastflex._solver.table import (
+    COORDINATE_WORK,
+    Active,
+    PenaltyTable,
+    foreign_prox,
+    foreign_value,
+)
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot

@@ -18,6 +18,7 @@ from fastflex._kernels.runtime import Call, launch
 from fastflex._kernels.solver import variation
 from fastflex._solver.certificate import start_slope
 from fastflex._solver.interface import State, Stepper, refill
+from fastflex._solver.moves import Move, Proposal
 from fastflex._solver.plans import Plan, Planner
 from fastflex._solver.rounds import Rounds
 from fastflex._solver.sets import Sets
@@ -81,7 +82,7 @@ class _Split:
         return 2 * self.point - self.state
 
 
-class VariationStepper(Stepper, Planner):
+class VariationStepper(Stepper, Planner, Proposal):
     """`x` is the best image so far. `evaluate` gives the objective of any."""
 
     covered = convex = True
@@ -217,9 +218,10 @@ class VariationStepper(Stepper, Planner):
 
     def advance(self, sets: Sets, opens_cycle: bool) -> None:
         for _ in range(len(sets)):
-            self._round()
+            self.attempt()
 
-    def _round(self) -> None:
+    def make(self, active: None) -> Move:
+        """ADMM converges by itself, so its image need only be no worse than the last one kept."""
         grid, rho, weight = self.grid, self.rho, self.model.weight
         alpha, sigma = _ALPHA if self.count else 1.0, _SIGMA * rho if self.image else 0.0
         self.divide.weigh(mu=self.mu, rho=rho, sigma=sigma)
@@ -228,9 +230,8 @@ class VariationStepper(Stepper, Planner):
         squares, objective = rho**2 * gaps, misfit + weight * variation
         if self.image:
             squares += sigma**2 * self.image.advance(grid.image, alpha)
-            trial = np.maximum(self.inside, 0 if self.model.nonnegative else -math.inf)
-            if (objective := self.evaluate(trial)) <= self.total:
-                self.point[...] = trial
+            self.trial = np.maximum(self.inside, 0 if self.model.nonnegative else -math.inf)
+            objective = self.evaluate(self.trial)
         if self.blurred:
             grid.run(self.blurring, self.threads)
             grid.close(self.threads)
@@ -239,9 +240,17 @@ class VariationStepper(Stepper, Planner):
         self.count, self.residual = self.count + 1, math.sqrt(squares) if self.count else math.inf
         if self.count <= _ADAPTING:
             self.rho = math.sqrt(rho * self._suited(energy))
-        self.carry = rho / self.rho
-        self._pull(objective <= self.total and not self.image)
-        self.total = min(self.total, objective)
+        self.carry, self.proposed = rho / self.rho, objective
+        return Move(misfit, objective - self.total, 0.0)
+
+    def keep(self, active: None, move: Move) -> None:
+        if self.image:
+            self.point[...] = self.trial
+        self.total = self.proposed
+        self._pull(not self.image)
+
+    def drop(self, active: None) -> None:
+        self._pull(False)
 
     @property
     def x(self) -> Array:

@@ -14,9 +14,8 @@ from fastflex._imaging.constants import WaveletConstants
 from fastflex._imaging.separable import Scratch, Task
 from fastflex._kernels.solver.vectors import combine
 from fastflex._solver.interface import Options, State, refill
-from fastflex._solver.moves import Active
 from fastflex._solver.steps import Computed, Steps
-from fastflex._solver.table import COORDINATE_WORK, PenaltyTable
+from fastflex._solver.table import COORDINATE_WORK, Active, PenaltyTable
 from fastflex._solver.workspace import Rung, Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array

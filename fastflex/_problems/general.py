@@ -13,9 +13,9 @@ from fastflex._problems.smooth import Loss, Smooth
 from fastflex._solver.constants import Constants
 from fastflex._solver.inertia import CycleInertia
 from fastflex._solver.interface import DivergenceError, Options, OtherRun
-from fastflex._solver.moves import Active, Proposal
+from fastflex._solver.moves import Proposal
 from fastflex._solver.steps import Backtracking, Computed, Steps
-from fastflex._solver.table import PenaltyTable
+from fastflex._solver.table import Active, PenaltyTable
 from fastflex._solver.workspace import Workspace
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot

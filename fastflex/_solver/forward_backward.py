@@ -8,8 +8,8 @@ import numpy as np
 from fastflex._kernels.runtime import Call, launch
 from fastflex._kernels.solver import ledger, step
 from fastflex._solver.interface import DivergenceError, Saved
-from fastflex._solver.moves import Active, Move
-from fastflex._solver.table import COORDINATE_WORK, foreign_prox, foreign_value
+from fastflex._solver.moves import Move
+from fastflex._solver.table import COORDINATE_WORK, Active, foreign_prox, foreign_value
 from fastflex._solver.workspace import Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array

@@ -14,10 +14,11 @@ import numpy as np
 
 from fastflex._solver.certificate import start_slope
 from fastflex._solver.interface import BlockProblem, State, Stepper
-from fastflex._solver.moves import Active, Proposal
+from fastflex._solver.moves import Proposal
 from fastflex._solver.plans import Adaptive, Plan, Planner, plan_for
 from fastflex._solver.sets import Sets
 from fastflex._solver.stepper import ProximalStepper
+from fastflex._solver.table import Active
 from fastflex._support.checks import Array
 
 # The first pause has this many plain steps, and each later one so many times more.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -231,3 +231,25 @@ class PenaltyTable:
             np.full(blocks, tau), np.zeros(blocks), np.ones(blocks), np.zeros(count),
             np.arange(count), np.empty((count, 4)), 0, count,
         )  # fmt: skip
+
+
+class Active:
+    """A set of blocks, with the segments that it consists of: compiled ones, then foreign ones."""
+
+    def __init__(self, blocks: Array, table: PenaltyTable) -> None:
+        self.blocks, self.table = np.array(blocks, np.int64), table
+        foreign = table.kinds[blocks] == prox.FOREIGN
+        self.foreign = blocks[foreign]
+        self.compiled = table.interleaved(table.segments_of(blocks[~foreign]))
+        self.segments = np.concatenate([self.compiled, table.first[self.foreign]])
+        self.size = int((table.edges[blocks + 1] - table.edges[blocks]).sum())
+        self.sums, self.steps = np.empty((len(self.segments), 4)), np.empty(len(blocks))
+        self.call: Call | None = None  # Its step, once that has been bound to the buffers.
+
+    @cached_property
+    def coordinates(self) -> slice | Array:
+        edges = self.table.edges
+        start, stop = int(edges[self.blocks[0]]), int(edges[self.blocks[-1] + 1])
+        if stop - start == self.size:
+            return slice(start, stop)
+        return index_ranges(edges[self.blocks], edges[self.blocks + 1])

@@ -17,13 +17,14 @@ from fastflex._problems.palm.inertia import BlockInertia
 from fastflex._problems.palm.steps import LocallyChecked, LocalSteps
 from fastflex._problems.palm.workspace import BlockWorkspace
 from fastflex._solver.interface import DivergenceError, Saved, State
-from fastflex._solver.moves import Active, Move, Proposal
+from fastflex._solver.moves import Move, Proposal
 from fastflex._solver.plans import Plan, Planner
 from fastflex._solver.rounds import Rounds
 from fastflex._solver.schedules import GaussSouthwell
 from fastflex._solver.sets import Sets
 from fastflex._solver.stepper import ProximalStepper
 from fastflex._solver.steps import Backtracking
+from fastflex._solver.table import Active
 from fastflex._support.checks import Array
 
 # The automatic schedule's cycle has this many rounds. Without `partial`, it gives the blocks turns
@@ -67,9 +68,10 @@ class TrustedSteps(Proposal):
         finally:
             space.trusting = False
         rise = smooth - space.smooth + float(space.values.sum()) - start
-        if abs(rise) <= 64 * space.eps * abs(space.total) < math.inf and self.overshoot <= 0:
-            rise = -size  # The values cannot tell, and the steps themselves say that all is well.
-        return Move(smooth, rise if math.isfinite(smooth) else math.inf, size)
+        # Where the values cannot tell, the steps themselves may say that all is well.
+        trusted = self.overshoot <= 0 and math.isfinite(space.total)
+        rounding = 64 * space.eps * abs(space.total) if trusted else 0.0
+        return Move(smooth, rise if math.isfinite(smooth) else math.inf, size, rounding=rounding)
 
     def _step(self, blocks: Array) -> tuple[float, float]:
         """Return ‖Δ‖²/τ, and how far the step went against the move that it ended."""

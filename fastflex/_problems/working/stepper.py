@@ -18,7 +18,7 @@ from fastflex._problems.working.grams import Grams
 from fastflex._problems.working.members import Members, choose
 from fastflex._problems.working.model import QuadraticModel, column_work
 from fastflex._solver.interface import DivergenceError, State, Stepper
-from fastflex._solver.moves import SUFFICIENT
+from fastflex._solver.moves import Move, Proposal
 from fastflex._solver.plans import Plan, Planner
 from fastflex._solver.rounds import Rounds
 from fastflex._solver.sets import Sets
@@ -37,7 +37,7 @@ _PRODUCTS = 100
 _CROWDED = 0.01
 
 
-class WorkingSetStepper(Stepper, Planner):
+class WorkingSetStepper(Stepper, Planner, Proposal):
     """Each round gains at least a fixed share of what the best plain step of one unit would.
 
     The set holds that unit, and descent on the model begins with it. A model that lies above the
@@ -106,32 +106,41 @@ class WorkingSetStepper(Stepper, Planner):
     def advance(self, sets: Sets, opens_cycle: bool) -> None:
         self._survey()
         self.stepped = True
-        firsts, left_out = choose(self.urges, self.cheap)
+        firsts, self.left_out = choose(self.urges, self.cheap)
         if not firsts.size:
             return
         members = Members(self.table, firsts)
+        while not self.attempt(members):
+            pass
+
+    def make(self, members: Members) -> Move:
         # Steps that x could not hold are not worth finding.
         held = self.point[members.columns]
         floor = self.eps**2 * dot(held, held / self.curvature.taus[members.columns])
-        while True:
-            damping = _DAMPINGS[self.damping] if self.curvature.varies else 1.0
-            eased = not self.easing.over
-            x = self._propose(members, damping, _CROWDED * left_out + floor, left_out > 0)
-            total = self._objective(x, margin := self._margin(x))
+        damping = _DAMPINGS[self.damping] if self.curvature.varies else 1.0
+        self.eased = not self.easing.over
+        x = self._propose(members, damping, _CROWDED * self.left_out + floor, self.left_out > 0)
+        total = self._objective(x, margin := self._margin(x))
+        self.trial = x, margin, total
+        if damping < 1 or self.eased:
             rounding = 64 * self.eps * abs(total) if math.isfinite(total) else 0.0
-            if total - self.total <= rounding - SUFFICIENT * self.promise:
-                break
-            if eased:
-                self.easing.advance()
-            elif damping < 1:
-                self.damping += 1
-            else:
-                break  # These were plain steps, so only rounding hides their gain.
+            return Move(math.nan, total - self.total, self.promise, rounding=rounding)
         if not math.isfinite(total):
             raise DivergenceError("the run diverged: the objective is no longer finite")
+        # These were plain steps, so only rounding can hide their gain.
+        return Move(math.nan, total - self.total, 0.0, rounding=math.inf)
+
+    def drop(self, members: Members) -> None:
+        if self.eased:
+            self.easing.advance()
+        else:
+            self.damping += 1
+
+    def keep(self, members: Members, move: Move) -> None:
+        x, margin, total = self.trial
         self.easing.advance(int(np.count_nonzero(self.point)), int(np.count_nonzero(x)))
         self.point[:], self.margin, self.surveyed = x, margin, False
-        if not 0 < total - self.total <= math.sqrt(self.eps) * total:  # That is only rounding.
+        if not 0 < move.rise <= math.sqrt(self.eps) * total:  # That is only rounding.
             self.total = total
         self.damping = max(self.damping - 1, 0)
 
