@@ -131,6 +131,6 @@ def opens_coarsely(pyramid: Pyramid, table: PenaltyTable, balance: Balance) -> b
         return False
     if not 1e-12 < balance.peak < 1e12:  # The fold takes fourth powers of H.
         return False
-    if balance.seen() * 2 ** len(shape) > _WIDE or table.foreign or pyramid.defect >= 1e-14:
+    if balance.seen() * 2 ** len(shape) > _WIDE or table.user_defined or pyramid.defect >= 1e-14:
         return False
     return {prox.ZERO, prox.BOX}.isdisjoint(table.kinds[pyramid.hierarchy[-1]].tolist())

@@ -19,8 +19,8 @@ from fastflex._solver.table import (
     COORDINATE_WORK,
     Active,
     PenaltyTable,
-    foreign_prox,
-    foreign_value,
+    user_prox,
+    user_value,
 )
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
@@ -68,7 +68,9 @@ class WaveletRounds(Splitting):
         buffers = (x, self.trial, table.segments, table.params, self.tau)
         self.shrink = Call(rounds.shrink, *buffers, self.everything.compiled, self.everything.sums)
         # Of a penalty that is not ours, only what its prox left behind is known to be one.
-        self.subgradient = np.zeros(x.size if table.foreign and not self.certifies else 0, x.dtype)
+        self.subgradient = np.zeros(
+            x.size if table.user_defined and not self.certifies else 0, x.dtype
+        )
         self._left: dict[int, Array] = {}
 
         # `rho` suits the problem, and the state is ready for a prox with the step 1/`pending`.
@@ -138,18 +140,18 @@ class WaveletRounds(Splitting):
         """x ← the prox of `trial`, which gets the old x. Return the totals of `rounds.shrink`."""
         self.tau[0], count = tau, len(active.compiled)
         launch(self.shrink, count, self.threads, active.size * COORDINATE_WORK)
-        for row, block in enumerate(active.foreign.tolist(), count):
-            here, penalty = self.table.block(block), self.table.foreign[block]
+        for row, block in enumerate(active.user_defined.tolist(), count):
+            here, penalty = self.table.block(block), self.table.user_defined[block]
             v, old = self.trial[here], self.point[here].copy()
-            new = foreign_prox(penalty, v, tau)
+            new = user_prox(penalty, v, tau)
             # The slopes of such a prox can only be probed for.
             nudge = 1e-3 * np.abs(v).mean() * np.random.default_rng(0).choice([-1, 1], v.size)
-            answer = dot(foreign_prox(penalty, v + nudge, tau) - new, nudge)
+            answer = dot(user_prox(penalty, v + nudge, tau) - new, nudge)
             freedom = v.size * answer / (dot(nudge, nudge) or 1.0)
             if self.subgradient.size:
                 self._left[block] = (v - new) / tau
             self.point[here], self.trial[here] = new, old
-            value = foreign_value(penalty, self.point[here], projected=True)
+            value = user_value(penalty, self.point[here], projected=True)
             active.sums[row, :3] = value, freedom, dot(new - old, new - old)
         return np.add.reduce(active.sums[:, :3]).tolist()
 
@@ -181,7 +183,7 @@ class WaveletRounds(Splitting):
         taus = np.full(len(table.kinds), 1 / self.plain.rho)
         arguments = (self.point, gradient, table.segments, table.params, taus)
         squares = table.run(step.certify, arguments, self.everything.compiled, self.threads).sum()
-        for here in map(table.block, table.foreign):
+        for here in map(table.block, table.user_defined):
             squares += dot(part := gradient[here] + self.subgradient[here], part)
         return math.sqrt(squares)
 

@@ -13,7 +13,7 @@ from fastflex._support.norms import largest_eigenvalue
 class LinearConstants(Constants):
     """The loss's bend times ‖A_S‖², where A_S has the columns of the blocks in S.
 
-    With an intercept, the columns are centred first.
+    Rows count with their weights. With an intercept, the columns are centred first.
     """
 
     FEW_COLUMNS = 32  # Up to here a Gram matrix is cheaper than Lanczos.
@@ -22,7 +22,7 @@ class LinearConstants(Constants):
     def __init__(self, linear: Linear, loss: Loss, edges: Array) -> None:
         super().__init__(len(edges) - 1)
         self.linear, self.bend, self.edges = linear, loss._bend, edges
-        self.centred = loss._centred
+        self.centred, self.weights = loss._centred, loss._weights
         self._singles, self._complete = np.full(self.count, np.nan), False
 
     def _compute(self, blocks: Array, threads: int) -> float:
@@ -37,7 +37,9 @@ class LinearConstants(Constants):
             product = linear.forward(x, chosen, threads)
             if self.centred:
                 # The trace of the mean that stays keeps rounding from passing for a constant.
-                product -= (1 - CENTRING_ERROR) * product.mean()
+                product -= (1 - CENTRING_ERROR) * np.average(product, weights=self.weights)
+            if self.weights is not None:
+                product *= self.weights
             linear.adjoint(product, chosen, out, threads)
             return out[chosen]
 

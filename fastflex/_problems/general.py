@@ -54,8 +54,8 @@ class GeneralWorkspace(Workspace):
         return Computed(self.constants, self.threads)
 
     def proposals(self) -> list[Proposal]:
-        # A foreign penalty's subgradient is known only where its own prox has put x.
-        return [] if self.table.foreign else [CycleInertia(self)]
+        # A user-defined penalty's subgradient is known only where its own prox has put x.
+        return [] if self.table.user_defined else [CycleInertia(self)]
 
     def prepare(self, active: Active) -> None:
         self.ages[active.blocks] *= self.recent[active.blocks]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fastflex._kernels.linear import columns, gram
+from fastflex._kernels.linear import columns, gram, working
 from fastflex._kernels.runtime import Call, launch
 from fastflex._support.checks import Array, real_array, require_finite, working_dtype
 from fastflex._support.limits import allowed_threads, require_memory
@@ -23,6 +23,8 @@ _SMALL = 1 << 20
 _SHORT = 64
 # A matrix that is used in place is known by about this many of its entries.
 _WITNESSES = 4096
+# A column is far from zero if its mean is this many times its standard deviation.
+_FAR = 1e3
 
 
 class Linear(ABC):
@@ -52,6 +54,15 @@ class Linear(ABC):
         """What tells this map from others."""
 
 
+def from_frame(given: Any) -> Any:
+    """A DataFrame or Series with boolean or nullable numbers as floats. Anything else as it is."""
+    if hasattr(given, "to_numpy") and hasattr(given, "iloc"):
+        kinds = given.dtypes if given.ndim == 2 else [given.dtype]
+        if all(kind.kind in "biuf" for kind in kinds) and np.asarray(given).dtype == object:
+            return given.to_numpy(float, na_value=np.nan)
+    return given
+
+
 def _by_columns(given: Any) -> bool:
     """Whether the kernels can read this matrix where it lies."""
     if not scipy.sparse.issparse(given):
@@ -77,9 +88,11 @@ def _transposed(given: Array, dtype: np.dtype) -> Array:
 class Matrix(Linear):
     """A dense or sparse matrix stored by columns, so a product costs only the columns it uses."""
 
+    weights: Array | None = None
+
     def __init__(self, given: Any) -> None:
         if not (sparse := scipy.sparse.issparse(given)):
-            given = real_array("operator", given)
+            given = real_array("operator", from_frame(given))
         if given.ndim != 2 or 0 in given.shape:
             raise ValueError(f"operator must be a matrix with entries, but has shape {given.shape}")
         if given.dtype.kind not in "biuf":
@@ -116,11 +129,41 @@ class Matrix(Linear):
         # The user's arrays may be read-only, and one compiled version should serve all.
         self.data.flags.writeable = self.rows.flags.writeable = False
         self.starts, self.stops = bounds[:-1].astype(np.int64), bounds[1:].astype(np.int64)
+        # Each column's squared norm, its mean, and its squared norm about that mean.
+        self.squares, self.means, self.spreads = self._moments()
+
+    def _moments(self) -> Array:
         (height, width), moments = self.shape, np.empty((3, self.shape[1]))
         call = Call(columns.moments, self.data, self.starts, self.stops, height, moments)
         launch(call, width, allowed_threads(), self.work(width))
-        # Each column's squared norm, its mean, and its squared norm about that mean.
-        self.squares, self.means, self.spreads = moments
+        return moments
+
+    def near_zero(self) -> tuple["Matrix", Array]:
+        """This matrix less an offset in each column that lies far from zero, and the offsets.
+
+        An intercept makes up for them, and products with such columns would be mostly rounding.
+        """
+        far = (self.spreads > 0) & (self.squares > _FAR**2 * self.spreads)
+        far &= self.stops - self.starts == self.shape[0]
+        offsets = np.where(far, self.means, 0).astype(self.dtype)
+        if not far.any():
+            return self, offsets
+        require_memory(self.data.nbytes, "a centred copy of the matrix", "centre its columns")
+        other, data = copy(self), self.data.copy()
+        for j in np.flatnonzero(far):
+            data[self.starts[j] : self.stops[j]] -= offsets[j]
+        other._hold(data, self.rows, np.append(0, self.stops))
+        other.witnesses = None
+        return other, offsets
+
+    def weighted(self, weights: Array) -> "Matrix":
+        """The same map, whose moments and norms count each row with its weight."""
+        other, moments = copy(self), np.empty((2, self.shape[1]))
+        working.weighted_moments(*self.arrays, weights, True, moments)
+        other.weights, (other.means, other.spreads) = weights, moments
+        other.squares = other.spreads + weights.sum() * other.means**2
+        other.spreads[other.spreads <= 1e-26 * other.squares] = 0  # Constant, but for rounding.
+        return other
 
     def require_unchanged(self) -> None:
         """Refuse a matrix that is seen to have been written to, since it was taken in place."""
@@ -171,15 +214,16 @@ class Matrix(Linear):
             # A constant column needs a finite step, or rounding in its gradient would move it.
             return np.where(spreads > 0, spreads, squares) if centred else squares
         grams = np.zeros((len(firsts), count, count))
+        weights = np.ones(self.shape[0]) if self.weights is None else self.weights
         launch(
-            lambda a, b: columns.grams(*self.arrays, firsts[a:b], self.shape[0], grams[a:b]),
+            lambda a, b: columns.grams(*self.arrays, firsts[a:b], weights, grams[a:b]),
             len(firsts), threads, self.work(len(firsts) * count * (count + 1) / 2),
         )  # fmt: skip
         error = 0.0
         if centred:
             means = self.means[firsts[:, None] + np.arange(count)]
             error = CENTRING_ERROR * grams.trace(axis1=1, axis2=2)
-            grams -= self.shape[0] * means[:, :, None] * means[:, None, :]
+            grams -= weights.sum() * means[:, :, None] * means[:, None, :]
         return np.linalg.eigvalsh(grams)[:, -1] + error
 
     def gram_rows(

@@ -29,12 +29,13 @@ class MatrixWorkspace(LinearWorkspace):
         count = len(self.everything)
         self.block_work = self.linear.work(len(self.point) / count)
         self.sweeps = (
-            not self.table.foreign
+            not self.table.user_defined
             and len(self.values) == count > 1
             and self.block_work < 2 * PIECE_WORK  # Larger blocks are worth sharing among threads.
         )
-        logistic = isinstance(self.loss, Logistic)
+        logistic, weights = isinstance(self.loss, Logistic), self.loss._weights
         self.labels = self.loss._targets if logistic else np.empty(0)
+        self.weights = np.ones(len(self.labels)) if weights is None else weights
         self.means = self.linear.means if self.loss._centred else np.empty(0)
 
     def sweep(self, sets: Sets) -> bool:
@@ -46,9 +47,9 @@ class MatrixWorkspace(LinearWorkspace):
         piece = max(1, int(1000 * PIECE_WORK / self.block_work))
         for start in range(0, len(order), piece):
             columns.sweep(
-                *self.linear.arrays, self.labels, self.means, self.margin, self.point,
-                self.gradient, self.delta, table.segments, table.params, self.taus, self.values,
-                order[start : start + piece],
+                *self.linear.arrays, self.labels, self.weights, self.means, self.margin,
+                self.point, self.gradient, self.delta, table.segments, table.params, self.taus,
+                self.values, order[start : start + piece],
             )  # fmt: skip
         self.valid[:], self.recent[:] = False, False
         self.smooth = self.loss._value(self.margin)

@@ -73,8 +73,8 @@ class Problem(Composite):
     smooth
         `LeastSquares`, `Logistic` or `Smooth`.
     penalty
-        One for all blocks, or a list with one for each. Any object with ``penalty(x)`` and
-        ``prox(x, tau)`` will do; it is applied block by block.
+        One for all blocks, or a list with one for each. Any object will do that gives its value
+        when it is called on x, and has a method ``prox(x, tau)``. It is applied block by block.
     blocks
         A count of nearly equal runs, or slices or index arrays that partition x.
     hierarchy
@@ -178,7 +178,7 @@ class Problem(Composite):
         if isinstance(smooth, Loss) and isinstance(matrix := self._linear, Matrix):
             matrix.require_unchanged()
             free_hand = options.automatic and options.step is None and options.accelerate
-            if free_hand and not self._table.foreign:
+            if free_hand and not self._table.user_defined:
                 require_memory(90 * matrix.shape[1], "this solve", "use fewer unknowns")
                 start = self._first_iterate(options)
                 return WorkingSetStepper(
@@ -222,8 +222,9 @@ class Problem(Composite):
         yield from (type(smooth).__name__, self._order, repr(self._hierarchy), self._dtype.str)
         yield from self._table.identity()
         if isinstance(smooth, Loss):
-            yield from (smooth._targets, *smooth._linear.identity())
+            yield from (smooth._targets, *smooth._given.identity())
             yield from ["intercept"] * smooth._centred
+            yield from () if smooth._weights is None else ("weights", smooth._weights)
         else:
             yield "local" if callable(smooth._lipschitz) else smooth._lipschitz
             yield from ["partial"] * (smooth._partials is not None)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastflex._kernels.linear import columns
 from fastflex._problems.composite import Immutable
-from fastflex._problems.linear import Linear, Matrix
+from fastflex._problems.linear import Linear, Matrix, from_frame
 from fastflex._problems.operators import Operator
 from fastflex._support.checks import Array, integer, number, real_array, vector, working_dtype
 from fastflex._support.limits import allowed_threads
@@ -25,19 +25,41 @@ class Loss(Immutable, ABC):
     and the Lipschitz constants are those of A with its columns centred.
     """
 
-    _linear: Linear
+    _given: Linear
+    _linear: Linear  # That, less `_offsets` in its columns.
+    _offsets: Array
     _targets: Array
+    _weights: Array | None
     _centred: bool  # Whether there is an intercept.
-    #: The largest second derivative in one row.
+    #: The largest second derivative in one row, before its weight.
     _bend: float
+    #: A part of the intercept that is known in advance, and left out of the margin.
+    _level = 0.0
 
-    def _bind(self, operator: Any, name: str, targets: Any, dtype: Any, centred: Any) -> None:
+    def _bind(
+        self, operator: Any, name: str, targets: Any, dtype: Any, centred: Any, weights: Any
+    ) -> None:
         if not isinstance(centred, bool | np.bool_):
             raise TypeError(f"fit_intercept must be True or False, not {centred!r}")
         is_operator = hasattr(operator, "matvec") and hasattr(operator, "rmatvec")
-        linear = Operator(operator, working_dtype(dtype)) if is_operator else Matrix(operator)
-        checked = vector(name, targets, linear.shape[0], np.float64)
-        self._set(_linear=linear, _targets=checked.copy(), _centred=bool(centred))
+        given = linear = (
+            Operator(operator, working_dtype(dtype)) if is_operator else Matrix(operator)
+        )
+        (rows, width) = given.shape
+        checked, offsets = vector(name, from_frame(targets), rows, np.float64), np.zeros(width)
+        if weights is not None:
+            weights = vector("sample_weight", from_frame(weights), rows, np.float64).copy()
+            if weights.min() < 0 or not weights.any():
+                raise ValueError("sample_weight must not be negative, nor zero on every row")
+        if isinstance(linear, Matrix):
+            linear, offsets = linear.near_zero() if centred else (linear, offsets)
+            linear = linear if weights is None else linear.weighted(weights)
+        self._set(_given=given, _linear=linear, _offsets=offsets, _targets=checked.copy())
+        self._set(_weights=weights, _centred=bool(centred))
+
+    def _arguments(self) -> dict[str, Any]:
+        options = {"fit_intercept": self._centred, "sample_weight": self._weights}
+        return {"operator": self._given.argument(), **options}
 
     def intercept(self, x: Any) -> float:
         """The intercept that goes with the coefficients `x`. It is 0 without `fit_intercept`."""
@@ -46,7 +68,14 @@ class Loss(Immutable, ABC):
         if not self._centred:
             return 0.0
         product = linear.forward(checked, np.arange(len(checked)), allowed_threads())
-        return self._shift(self._bare_margin(product))
+        return self._shift(self._bare_margin(product)) + self._level - dot(self._offsets, checked)
+
+    def _weighted(self, terms: Array) -> Array:
+        return terms if self._weights is None else self._weights * terms
+
+    def _mean(self, terms: Array) -> float:
+        weights = self._weights
+        return float(terms.mean() if weights is None else dot(weights, terms) / weights.sum())
 
     def _margin(self, product: Array) -> Array:
         """The margin for A·x = `product`."""
@@ -76,7 +105,11 @@ class Loss(Immutable, ABC):
         leaves of that sum, so it is taken out.
         """
         derivative = self._derivative(margin)
-        return derivative - derivative.mean() if self._centred else derivative
+        if not self._centred:
+            return derivative
+        weights = self._weights
+        share = 1 / len(margin) if weights is None else weights / weights.sum()
+        return derivative - derivative.sum() * share
 
     @abstractmethod
     def _curvature(self, margin: Array, change: Array) -> float:
@@ -97,6 +130,8 @@ class LeastSquares(Loss):
     fit_intercept
         Add to operator·x the constant that fits best. It is not penalised and is no part of x;
         `intercept(x)` gives it.
+    sample_weight
+        A factor on each row's term. They are not negative, and are used as given.
 
     Examples
     --------
@@ -108,26 +143,31 @@ class LeastSquares(Loss):
     """
 
     _bend = 1.0
+    _deviations: Array  # The data, less `_level`.
 
-    def __init__(self, operator: Any, data: Any, *, fit_intercept: bool = False) -> None:
-        self._bind(operator, "data", data, real_array("data", data).dtype, fit_intercept)
+    def __init__(
+        self, operator: Any, data: Any, *, fit_intercept: bool = False, sample_weight: Any = None
+    ) -> None:
+        dtype = real_array("data", data := from_frame(data)).dtype
+        self._bind(operator, "data", data, dtype, fit_intercept, sample_weight)
+        level = self._mean(self._targets) if fit_intercept else 0.0
+        self._set(_level=level, _deviations=self._targets - level)
 
     def _arguments(self) -> dict[str, Any]:
         precision = self._linear.dtype if isinstance(self._linear, Operator) else np.float64
-        operator, data = self._linear.argument(), self._targets.astype(precision)
-        return {"operator": operator, "data": data, "fit_intercept": self._centred}
+        return {**super()._arguments(), "data": self._targets.astype(precision)}
 
     def _bare_margin(self, product: Array) -> Array:
-        return product - self._targets
+        return product - self._deviations
 
     def _shift(self, margin: Array) -> float:
-        return -float(margin.mean())
+        return -self._mean(margin)
 
     def _value(self, margin: Array) -> float:
-        return 0.5 * dot(margin, margin)
+        return 0.5 * dot(self._weighted(margin), margin)
 
     def _derivative(self, margin: Array) -> Array:
-        return margin
+        return self._weighted(margin)
 
     def _curvature(self, margin: Array, change: Array) -> float:
         return self._value(change)
@@ -136,49 +176,53 @@ class LeastSquares(Loss):
 class Logistic(Loss):
     """Σ log(1 + exp(-labelᵢ·(operator·x)ᵢ)), for labels of ±1.
 
-    `operator` and `fit_intercept` are as in `LeastSquares`.
+    `operator`, `fit_intercept` and `sample_weight` are as in `LeastSquares`.
     """
 
     _bend = 0.25
 
-    def __init__(self, operator: Any, labels: Any, *, fit_intercept: bool = False) -> None:
-        self._bind(operator, "labels", labels, getattr(operator, "dtype", None), fit_intercept)
+    def __init__(
+        self, operator: Any, labels: Any, *, fit_intercept: bool = False, sample_weight: Any = None
+    ) -> None:
+        dtype = getattr(operator, "dtype", None)
+        self._bind(operator, "labels", labels, dtype, fit_intercept, sample_weight)
         if (wrong := np.abs(self._targets) != 1).any():
             raise ValueError(
                 f"labels must be -1 or 1, but labels[{np.argmax(wrong)}] is "
                 f"{self._targets[wrong][0]:g}; for labels of 0 and 1, pass 2 * labels - 1"
             )
-        if fit_intercept and np.ptp(self._targets) == 0:
+        counted = self._targets[self._weighted(self._targets) != 0]
+        if fit_intercept and np.ptp(counted) == 0:
             raise ValueError(
-                f"every label is {self._targets[0]:g}, so the best intercept is infinite; "
+                f"every label is {counted[0]:g}, so the best intercept is infinite; "
                 "fit_intercept needs labels of both signs"
             )
 
     def _arguments(self) -> dict[str, Any]:
-        operator = self._linear.argument()
-        return {"operator": operator, "labels": self._targets, "fit_intercept": self._centred}
+        return {**super()._arguments(), "labels": self._targets}
 
     def _bare_margin(self, product: Array) -> Array:
         return product
 
     def _shift(self, margin: Array) -> float:
-        return columns.logistic_shift(self._targets, margin)
+        weights = np.ones(len(margin)) if self._weights is None else self._weights
+        return columns.logistic_shift(self._targets, weights, margin)
 
     def _value(self, margin: Array) -> float:
         # NumPy's logaddexp is not vectorised, and takes four times as long.
         wrong = np.maximum(-self._targets * margin, 0)
-        return float((wrong + np.log1p(np.exp(-np.abs(margin)))).sum())
+        return float(self._weighted(wrong + np.log1p(np.exp(-np.abs(margin)))).sum())
 
     def _derivative(self, margin: Array) -> Array:
         with np.errstate(over="ignore"):
-            return -self._targets / (1 + np.exp(self._targets * margin))
+            return self._weighted(-self._targets / (1 + np.exp(self._targets * margin)))
 
     def _curvature(self, margin: Array, change: Array) -> float:
         if np.abs(change).max() > 1e-3:
             rise = self._value(margin + change) - self._value(margin)
             return rise - dot(self._derivative(margin), change)
-        wrong = np.abs(self._derivative(margin + change / 3))
-        return 0.5 * dot(wrong * (1 - wrong), change * change)
+        odds = np.exp(-np.abs(margin + change / 3))
+        return 0.5 * dot(self._weighted(odds / (1 + odds) ** 2), change * change)
 
 
 def _require_block_function(name: str, function: Any) -> None:

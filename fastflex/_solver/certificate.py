@@ -52,12 +52,12 @@ class Certificate(Saved):
             return math.inf
         table, total = space.table, 0.0
         for chosen, gradient in space.gradient_parts():
-            if table.foreign:
-                foreign = table.segments[chosen, step.KIND] == prox.FOREIGN
-                for start, stop in table.segments[chosen[foreign], step.START : step.STOP + 1]:
+            if table.user_defined:
+                user_defined = table.segments[chosen, step.KIND] == prox.USER_DEFINED
+                for start, stop in table.segments[chosen[user_defined], step.START : step.STOP + 1]:
                     part = gradient[start:stop] + self.subgradient[start:stop]
                     total += dot(part, part)
-                chosen = chosen[~foreign]
+                chosen = chosen[~user_defined]
             arguments = (space.point, gradient, table.segments, table.params, space.taus)
             total += float(table.run(step.certify, arguments, chosen, space.threads).sum())
             if math.sqrt(total) > enough:

@@ -9,7 +9,7 @@ from fastflex._kernels.runtime import Call, launch
 from fastflex._kernels.solver import ledger, step
 from fastflex._solver.interface import DivergenceError, Saved
 from fastflex._solver.moves import Move
-from fastflex._solver.table import COORDINATE_WORK, Active, foreign_prox, foreign_value
+from fastflex._solver.table import COORDINATE_WORK, Active, user_prox, user_value
 from fastflex._solver.workspace import Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
@@ -24,8 +24,8 @@ class ForwardBackward(Saved):
     def __init__(self, workspace: Workspace, looks_back: bool) -> None:
         self.workspace, self.table, x = workspace, workspace.table, workspace.point
         self.past = aligned(x.size if looks_back else 0, x.dtype, zero=True)
-        # What each foreign prox left behind. For our own penalties the kernels know it.
-        self.subgradient = np.zeros(x.size if self.table.foreign else 0, x.dtype)
+        # What each user-defined prox left behind. For our own penalties the kernels know it.
+        self.subgradient = np.zeros(x.size if self.table.user_defined else 0, x.dtype)
         # For each block: the weight of its push, and a factor on its step.
         self.inertias, self.stretches = np.zeros_like(workspace.taus), np.ones_like(workspace.taus)
 
@@ -54,7 +54,7 @@ class ForwardBackward(Saved):
             raise DivergenceError("the run diverged: the objective is no longer finite")
         # A safe step has a curvature below its size, and lowers the objective if its prox is exact.
         excess = move.curvature - move.size
-        if (excess := excess if self.table.foreign else max(move.rise, excess)) > 0:
+        if (excess := excess if self.table.user_defined else max(move.rise, excess)) > 0:
             scale = abs(move.smooth) + float(space.values[np.isfinite(space.values)].sum())
             # The user's function or operator may work in float32, whatever x is.
             rounding = max(1e-9, 100 * space.eps) * scale
@@ -74,23 +74,29 @@ class ForwardBackward(Saved):
             rules = (space.taus, self.inertias, self.stretches)
             active.call = Call(step.step, *buffers, *rules, space.values, chosen, sums)
         launch(active.call, len(chosen), space.threads, active.size * COORDINATE_WORK)
-        for row, block in enumerate(active.foreign.tolist(), len(chosen)):
-            sums[row] = self._apply_foreign(block, x, past, delta)
+        for row, block in enumerate(active.user_defined.tolist(), len(chosen)):
+            sums[row] = self._apply_user_defined(block, x, past, delta)
         return ledger.totals(sums)
 
-    def _apply_foreign(self, block: int, x: Array, past: Array, delta: Array) -> tuple[float, ...]:
-        space, here, penalty = self.workspace, self.table.block(block), self.table.foreign[block]
+    def _apply_user_defined(
+        self, block: int, x: Array, past: Array, delta: Array
+    ) -> tuple[float, ...]:
+        space, here, penalty = (
+            self.workspace,
+            self.table.block(block),
+            self.table.user_defined[block],
+        )
         tau, gradient = float(space.taus[block]), space.gradient[here]
         v = forward = x[here] - tau * gradient
         if inertia := float(self.inertias[block]):
             v = forward + inertia * (forward - past[here] if past.size else delta[here])
         if past.size:
             past[here] = forward
-        new = foreign_prox(penalty, v, tau).astype(x.dtype)
+        new = user_prox(penalty, v, tau).astype(x.dtype)
         if x is space.point:
             self.subgradient[here] = (v - new) / tau
         delta[here], x[here] = new - x[here], new
-        value = foreign_value(penalty, new, projected=True)
+        value = user_value(penalty, new, projected=True)
         change = value - float(space.values[self.table.first[block]])
         return value, change, dot(gradient, delta[here]), dot(delta[here], delta[here]) / tau
 

@@ -25,8 +25,8 @@ class Inertia(Proposal):
 
     def __init__(self, forward: ForwardBackward) -> None:
         self.forward, self.workspace, self.age = forward, forward.workspace, 0.0
-        # The share of its longer step that a heavy ball dares. A foreign prox gets the step given.
-        self.boldness = float(self.workspace.heavy_ball and not forward.table.foreign)
+        # The share of its longer step that a heavy ball dares. A user's prox gets the step given.
+        self.boldness = float(self.workspace.heavy_ball and not forward.table.user_defined)
 
     def make(self, active: Active) -> Move | None:
         self.age = self.forward.aim(active, self.boldness)

@@ -93,7 +93,7 @@ class Spells(Stepper, Planner):
         self.spell: Splitting | ProximalStepper = rounds(x, fresh)
         self.inner: Plan = _Singly(self.spell)
         table = self.spell.everything.table
-        self.covered, self.convex = not table.foreign, bool(table.convex.all())
+        self.covered, self.convex = not table.user_defined, bool(table.convex.all())
         if not self.spell.usable:
             self.reference = start_slope(start_gradient)
             self._rest()

@@ -18,7 +18,10 @@ class ProximalStepper(Stepper):
         self.workspace, options = workspace, workspace.options
         workspace.begin()
         unchecked = workspace.constants is None and options.step is not None
-        self.covered, self.convex = not (workspace.table.foreign or unchecked), workspace.convex
+        self.covered, self.convex = (
+            not (workspace.table.user_defined or unchecked),
+            workspace.convex,
+        )
         self.forward = ForwardBackward(workspace, options.accelerate and not workspace.heavy_ball)
         self.inertia = (HeavyBall if workspace.heavy_ball else Inertia)(self.forward)
         self.proposals = workspace.proposals() if options.accelerate else []

@@ -34,12 +34,12 @@ def check_penalty(name: str, penalty: Any) -> None:
     """Refuse what does not follow PyProximal's protocol."""
     if isinstance(penalty, type) or not (callable(penalty) and hasattr(penalty, "prox")):
         raise TypeError(
-            f"{name} must be a penalty such as L1(0.1), or any object with penalty(x) and "
-            f"prox(x, tau), not {penalty!r}"
+            f"{name} must be a penalty such as L1(0.1), or any object with the methods "
+            f"__call__(x), for its value, and prox(x, tau), not {penalty!r}"
         )
 
 
-def foreign_value(penalty: Any, x: Array, projected: bool = False) -> float:
+def user_value(penalty: Any, x: Array, projected: bool = False) -> float:
     """A user's penalty at `x`, which is `projected` if the penalty's own prox gave it."""
     try:
         value = penalty(x.copy())
@@ -54,7 +54,7 @@ def foreign_value(penalty: Any, x: Array, projected: bool = False) -> float:
     return float(value)
 
 
-def foreign_prox(penalty: Any, v: Array, tau: float) -> Array:
+def user_prox(penalty: Any, v: Array, tau: float) -> Array:
     """A user's prox at `v`."""
     result = np.asarray(penalty.prox(v.copy(), tau))
     if result.size != v.size:
@@ -104,7 +104,7 @@ class PenaltyTable:
     convex: Array
     offsets: Array  # Each block's columns A to B_STRIDE of `segments`.
     params: Array
-    foreign: dict[int, Any]
+    user_defined: dict[int, Any]
     segments: Array
     first: Array
 
@@ -117,13 +117,13 @@ class PenaltyTable:
         A parameter that is an array spans its group, once it has been put in `order`.
         """
         count = len(edges) - 1
-        kinds, convex = np.full(count, prox.FOREIGN), np.zeros(count, bool)
-        offsets, foreign = np.zeros((count, 4), np.int64), {}
+        kinds, convex = np.full(count, prox.USER_DEFINED), np.zeros(count, bool)
+        offsets, user_defined = np.zeros((count, 4), np.int64), {}
         params, used, block = [np.zeros(1)], 1, 0
         for penalty, length in groups:
             here, block = slice(block, block + length), block + length
             if not isinstance(penalty, Compiled) or penalty._plain() is not penalty:
-                foreign.update(dict.fromkeys(range(here.start, here.stop), penalty))
+                user_defined.update(dict.fromkeys(range(here.start, here.stop), penalty))
                 continue
             kinds[here], convex[here] = penalty._kind, penalty._convex
             for place, (name, given) in enumerate(vars(penalty).items()):
@@ -144,22 +144,24 @@ class PenaltyTable:
                         values = values.astype(dtype)
                 params.append(values.ravel())
                 used += values.size
-        return cls._cut(edges, kinds, convex, offsets, np.concatenate(params), foreign)
+        return cls._cut(edges, kinds, convex, offsets, np.concatenate(params), user_defined)
 
     @classmethod
     def _cut(
         cls, edges: Array, kinds: Array, convex: Array, offsets: Array, params: Array,
-        foreign: dict[int, Any],
+        user_defined: dict[int, Any],
     ) -> "PenaltyTable":  # fmt: skip
         layout = (np.asarray(part, np.int64).tobytes() for part in (edges, kinds, offsets))
         segments, first = (_recent_segments if len(kinds) <= _FEW else _segments)(*layout)
-        return cls(edges, kinds, convex, offsets, params, foreign, segments, first)
+        return cls(edges, kinds, convex, offsets, params, user_defined, segments, first)
 
     def head(self, count: int) -> "PenaltyTable":
         """The table of the first `count` blocks."""
-        foreign = {block: penalty for block, penalty in self.foreign.items() if block < count}
+        user_defined = {
+            block: penalty for block, penalty in self.user_defined.items() if block < count
+        }
         per_block = (self.kinds[:count], self.convex[:count], self.offsets[:count])
-        return self._cut(self.edges[: count + 1], *per_block, self.params, foreign)
+        return self._cut(self.edges[: count + 1], *per_block, self.params, user_defined)
 
     def refined(self) -> "PenaltyTable":
         """The same objective, with each coordinate of a separable penalty as its own block."""
@@ -169,16 +171,18 @@ class PenaltyTable:
         offsets = self.offsets[parents]
         offsets[:, ::2] += (starts - self.edges[parents])[:, None] * offsets[:, 1::2]
         ends = counts.cumsum()
-        foreign = {int(ends[block]) - 1: penalty for block, penalty in self.foreign.items()}
+        user_defined = {
+            int(ends[block]) - 1: penalty for block, penalty in self.user_defined.items()
+        }
         per_block = (self.kinds[parents], self.convex[parents], offsets)
-        return self._cut(np.append(starts, self.edges[-1]), *per_block, self.params, foreign)
+        return self._cut(np.append(starts, self.edges[-1]), *per_block, self.params, user_defined)
 
     def identity(self) -> Iterator[Any]:
         yield from (self.segments, self.params)
-        yield from (type(penalty).__qualname__ for penalty in self.foreign.values())
-        if self.foreign:  # These can only be known by what they do.
+        yield from (type(penalty).__qualname__ for penalty in self.user_defined.values())
+        if self.user_defined:  # These can only be known by what they do.
             probe = np.random.default_rng(0).standard_normal(self.edges[-1])
-            proxes = [foreign_prox(p, probe[self.block(b)], 1.0) for b, p in self.foreign.items()]
+            proxes = [user_prox(p, probe[self.block(b)], 1.0) for b, p in self.user_defined.items()]
             yield Sample(np.concatenate(proxes))
             yield Sample(self.values(probe, 1).clip(max=1e30))
 
@@ -215,8 +219,8 @@ class PenaltyTable:
         """The penalty on each segment."""
         every = np.arange(len(self.segments))
         values = self.run(step.evaluate, (x, self.segments, self.params), every, threads)
-        for block, penalty in self.foreign.items():
-            values[self.first[block]] = foreign_value(penalty, x[self.block(block)])
+        for block, penalty in self.user_defined.items():
+            values[self.first[block]] = user_value(penalty, x[self.block(block)])
         return values
 
     def squares(self, x: Array, threads: int) -> Array:
@@ -224,7 +228,7 @@ class PenaltyTable:
         return self.run(step.square, (x, self.segments), np.arange(len(self.segments)), threads)
 
     def prox(self, x: Array, tau: float | Array) -> None:
-        """Replace `x` by its prox, with a step for all blocks or each. None may be foreign."""
+        """Replace `x` by its prox, with a step for all blocks or each. None may be user-defined."""
         count, blocks = len(self.segments), len(self.kinds)
         step.step(
             x, np.zeros_like(x), x[:0], np.empty_like(x), self.segments, self.params,
@@ -234,14 +238,14 @@ class PenaltyTable:
 
 
 class Active:
-    """A set of blocks, with the segments that it consists of: compiled ones, then foreign ones."""
+    """A set of blocks, with the segments that it consists of: compiled ones, then users'."""
 
     def __init__(self, blocks: Array, table: PenaltyTable) -> None:
         self.blocks, self.table = np.array(blocks, np.int64), table
-        foreign = table.kinds[blocks] == prox.FOREIGN
-        self.foreign = blocks[foreign]
-        self.compiled = table.interleaved(table.segments_of(blocks[~foreign]))
-        self.segments = np.concatenate([self.compiled, table.first[self.foreign]])
+        user_defined = table.kinds[blocks] == prox.USER_DEFINED
+        self.user_defined = blocks[user_defined]
+        self.compiled = table.interleaved(table.segments_of(blocks[~user_defined]))
+        self.segments = np.concatenate([self.compiled, table.first[self.user_defined]])
         self.size = int((table.edges[blocks + 1] - table.edges[blocks]).sum())
         self.sums, self.steps = np.empty((len(self.segments), 4)), np.empty(len(blocks))
         self.call: Call | None = None  # Its step, once that has been bound to the buffers.

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pyproximal
 import pytest
 import scipy.sparse
@@ -99,3 +100,58 @@ def test_a_users_penalty_a_pickle_and_a_checkpoint_all_know_of_it(tmp_path):
 def test_bad_input(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("options", RUNS, ids=repr)
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize(("loss", "targets"), [(ff.LeastSquares, DATA), (ff.Logistic, LABELS)])
+def test_whole_weights_repeat_rows(form, options, intercept, loss, targets):
+    counts = np.arange(90) % 4
+    repeated = loss(MATRIX.repeat(counts, 0), targets.repeat(counts), fit_intercept=intercept)
+    weighted = loss(form(MATRIX), targets, fit_intercept=intercept, sample_weight=counts)
+    penalties = [ff.L1(2), ff.GroupL2(3), ff.ElasticNet(1, 1), ff.Zero()]
+    expected = ff.solve(ff.Problem(repeated, penalties, 4), tol=1e-12)
+    problem = pickle.loads(pickle.dumps(ff.Problem(weighted, penalties, 4)))
+    result = ff.solve(problem, tol=1e-10, **options)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-12)
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-7)
+    assert weighted.intercept(result.x) == pytest.approx(repeated.intercept(expected.x), abs=1e-6)
+    if "schedule" in options:  # The constants, and so the steps, are the same too.
+        plain = {"max_iter": 9, "tol": 0, "accelerate": False, **options}
+        steps = [
+            ff.solve(each, **plain).x for each in (problem, ff.Problem(repeated, penalties, 4))
+        ]
+        np.testing.assert_allclose(*steps, atol=1e-8)
+
+
+@pytest.mark.parametrize("weights", [-np.ones(90), np.zeros(90), np.ones(89), np.full(90, np.nan)])
+def test_bad_weights_are_named(weights):
+    with pytest.raises(ValueError, match="sample_weight"):
+        ff.LeastSquares(MATRIX, DATA, sample_weight=weights)
+
+
+@pytest.mark.parametrize("form", FORMS[:2])
+@pytest.mark.parametrize("options", RUNS, ids=repr)
+def test_a_column_of_unix_times_is_as_good_as_centred(form, options):
+    seconds = np.arange(90) / 8
+    data, found = DATA + seconds, []
+    for origin in (1.7e9, 0):
+        matrix = form(np.column_stack([MATRIX, origin + seconds]))
+        smooth = ff.LeastSquares(matrix, data + origin, fit_intercept=True)
+        result = ff.solve(ff.Problem(smooth, ff.L1(2), 4), tol=1e-9, **options)
+        found.append([*result.x, smooth.intercept(result.x) + origin * (result.x[-1] - 1)])
+    np.testing.assert_allclose(*found, atol=1e-5)
+
+
+def test_a_frame_with_boolean_and_nullable_columns_is_converted():
+    frame = pd.DataFrame({"a": DATA, "b": DATA > 5, "c": pd.array(range(90), "Int64")})
+    smooths = (
+        ff.LeastSquares(frame, pd.Series(DATA, dtype="Float64"), sample_weight=frame["b"]),
+        ff.LeastSquares(frame.to_numpy(float), DATA, sample_weight=DATA > 5),
+    )
+    ours, plain = (ff.Problem(smooth, ff.Zero()).gradient([1, 2, 3]) for smooth in smooths)
+    np.testing.assert_array_equal(ours, plain)
+    frame.loc[4, "c"] = pd.NA
+    with pytest.raises(ValueError, match=r"NaN at index \(4, 2\)"):
+        ff.LeastSquares(frame, DATA)

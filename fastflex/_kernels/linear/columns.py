@@ -130,35 +130,38 @@ def pack(
 
 @kernel
 def grams(
-    data: Array, rows: Array, starts: Array, stops: Array, firsts: Array, height: int, out: Array
+    data: Array, rows: Array, starts: Array, stops: Array, firsts: Array, weights: Array, out: Array
 ) -> None:
-    """out[k] ← the lower triangle of the Gram matrix of the columns from firsts[k] on."""
-    spread = np.zeros(height)
+    """out[k] ← the lower triangle of the weighted Gram matrix of the columns from firsts[k] on."""
+    spread = np.zeros(weights.size)
     for k in range(firsts.size):
         for a in range(out.shape[1]):
             j = firsts[k] + a
-            _add(data, rows, starts[j], stops[j], 1.0, spread)
+            for entry in range(starts[j], stops[j]):
+                i = np.int64(rows[entry]) if rows.size else entry - starts[j]
+                spread[i] = weights[i] * data[entry]
             for b in range(a + 1):
                 out[k, a, b] = column_dot(data, rows, starts[j - a + b], stops[j - a + b], spread)
-            _add(data, rows, starts[j], stops[j], -1.0, spread)
+            for i in rows[starts[j] : stops[j]]:
+                spread[i] = 0
 
 
 @kernel
 def sweep(
-    data: Array, rows: Array, starts: Array, stops: Array, labels: Array, means: Array,
-    margin: Array, x: Array, gradient: Array, delta: Array, segments: Array, params: Array,
-    taus: Array, values: Array, order: Array,
+    data: Array, rows: Array, starts: Array, stops: Array, labels: Array, weights: Array,
+    means: Array, margin: Array, x: Array, gradient: Array, delta: Array, segments: Array,
+    params: Array, taus: Array, values: Array, order: Array,
 ) -> None:  # fmt: skip
     """Step the segments in `order` one after another, keeping `margin` up to date.
 
-    The loss is logistic, or least squares if there are no `labels`. If the columns' `means` are
-    given, there is an intercept, and `margin` is kept at the best one.
+    The loss is logistic, or least squares if there are no `labels`. Only that may lack `weights`.
+    If the columns' `means` are given, there is an intercept, and `margin` is kept at the best one.
     """
-    u = np.empty_like(margin) if labels.size else margin  # The loss's derivative.
-    for i in range(labels.size):
-        u[i] = _logistic_slope(labels[i], margin[i])
+    u = np.empty_like(margin) if weights.size else margin  # The loss's derivative.
+    for i in range(weights.size):
+        u[i] = _slope(labels, weights, margin, i)
     # Centring a residual at each step would cost more than a sparse column, so that is put off.
-    offset, puts_off = 0.0, means.size > 0 and labels.size == 0
+    offset, puts_off = 0.0, means.size > 0 and weights.size == 0
     for s in order:
         for j in range(segments[s, START], segments[s, STOP]):
             excess = offset * margin.size * means[j] if puts_off else 0.0
@@ -171,25 +174,29 @@ def sweep(
             if delta[j] != 0:
                 _add(data, rows, starts[j], stops[j], np.float64(delta[j]), margin)
                 offset += delta[j] * means[j] if means.size else 0.0
-                for i in rows[starts[j] : stops[j] if labels.size else 0]:
-                    u[i] = _logistic_slope(labels[i], margin[i])
-        if means.size and (labels.size or not rows.size):
-            shift = _logistic_shift(labels, margin, -offset) if labels.size else -_mean(margin)
+                for i in rows[starts[j] : stops[j] if weights.size else 0]:
+                    u[i] = _slope(labels, weights, margin, i)
+        if means.size and (weights.size or not rows.size):
+            if labels.size:
+                shift = _logistic_shift(labels, weights, margin, -offset)
+            else:
+                shift = -_mean(margin, weights)
             for i in range(margin.size):
                 margin[i] += shift
             offset = 0.0
-        for i in range(0 if rows.size and not means.size else labels.size):
-            u[i] = _logistic_slope(labels[i], margin[i])
+        for i in range(0 if rows.size and not means.size else weights.size):
+            u[i] = _slope(labels, weights, margin, i)
     for i in range(margin.size if offset else 0):
         margin[i] -= offset
 
 
 @helper
-def _mean(u: Array) -> float:
-    total = 0.0
+def _mean(u: Array, weights: Array) -> float:
+    total = count = 0.0
     for i in range(u.size):
-        total += u[i]
-    return total / u.size
+        weight = weights[i] if weights.size else 1.0
+        total, count = total + weight * u[i], count + weight
+    return total / count
 
 
 @exact_helper
@@ -198,14 +205,19 @@ def _logistic_slope(label: float, margin: float) -> float:
 
 
 @exact_helper
-def _logistic_shift(labels: Array, margin: Array, shift: float) -> float:
+def _slope(labels: Array, weights: Array, margin: Array, i: int) -> float:
+    return weights[i] * (_logistic_slope(labels[i], margin[i]) if labels.size else margin[i])
+
+
+@exact_helper
+def _logistic_shift(labels: Array, weights: Array, margin: Array, shift: float) -> float:
     """Newton's method from `shift`, kept to a growing reach and then to a bracket of the root."""
     below, above, reach = -math.inf, math.inf, 2.0
     for _ in range(200):
         slope = bend = 0.0
         for i in range(labels.size):
             term = _logistic_slope(labels[i], margin[i] + shift)
-            slope, bend = slope + term, bend + abs(term) * (1 - abs(term))
+            slope, bend = slope + weights[i] * term, bend + weights[i] * abs(term) * (1 - abs(term))
         if not abs(slope) > 0:
             break
         below, above = (below, shift) if slope > 0 else (shift, above)
@@ -218,6 +230,6 @@ def _logistic_shift(labels: Array, margin: Array, shift: float) -> float:
 
 
 @kernel
-def logistic_shift(labels: Array, margin: Array) -> float:
+def logistic_shift(labels: Array, weights: Array, margin: Array) -> float:
     """The number that, added to every margin, makes the logistic loss least."""
-    return _logistic_shift(labels, margin, -_mean(margin))
+    return _logistic_shift(labels, weights, margin, -_mean(margin, weights))

@@ -32,16 +32,16 @@ def _surely_rests(kind: int, slope: float, tau: float, a: float, b: float) -> bo
 
 @kernel
 def survey(
-    x: Array, gradient: Array, taus: Array, segments: Array, params: Array, urges: Array
+    x: Array, gradient: Array, taus: Array, segments: Array, params: Array, violations: Array
 ) -> tuple[float, float, float]:
-    """Rank the units by their need of a step. Each has its urge at its first column.
+    """Rank the units by how far they violate optimality. Each has its entry at its first column.
 
-    A unit that is off its penalty's kink, such as zero, has an infinite urge. At a kink the urge is
-    ‖Δ‖²/τ for the plain step Δ; if there is no such step it is negative, and nearer to zero the
-    nearer the unit is to moving. Return the squared norm of a subgradient, the greatest ‖Δ‖²/τ of
-    any unit, and the first column of that unit.
+    It is infinite for a unit that is off its penalty's kink, such as zero. At a kink it is ‖Δ‖²/τ
+    for the plain step Δ; if there is no such step it is negative, and nearer to zero the nearer the
+    unit is to moving. Return the squared norm of a subgradient, the greatest ‖Δ‖²/τ of any unit,
+    and the first column of that unit, which the Gauss-Southwell rule would choose.
     """
-    squares, best, leader = 0.0, 0.0, 0
+    squares, best, southwell = 0.0, 0.0, 0
     for s in range(len(segments)):
         start, stop, kind = segments[s, START], segments[s, STOP], segments[s, KIND]
         if kind == prox.GROUP:
@@ -53,27 +53,27 @@ def survey(
             if entry != 0 or not _surely_rests(kind, abs(slope), tau, a, b):
                 move = prox.prox(kind, entry - tau * slope, tau, a, b) - entry
             if entry == 0 and move == 0 and kind not in (prox.ZERO, prox.BOX):
-                urges[j] = -a / (abs(slope) + 1e-300)
+                violations[j] = -a / (abs(slope) + 1e-300)
                 continue
             size, resting = move * move / tau, entry == 0 and kind != prox.ZERO
             if kind == prox.BOX:
                 resting = entry in (a, b)
             if size > best:
-                best, leader = size, j
+                best, southwell = size, j
             if resting and move == 0:
-                urges[j] = -abs(slope)
+                violations[j] = -abs(slope)
             else:
-                urges[j] = size if resting else math.inf
+                violations[j] = size if resting else math.inf
                 squares += prox.residual(kind, entry, slope, tau, a, b) ** 2
-    return squares, best, leader
+    return squares, best, southwell
 
 
 @kernel
 def survey_groups(
-    x: Array, gradient: Array, taus: Array, segments: Array, params: Array, urges: Array
+    x: Array, gradient: Array, taus: Array, segments: Array, params: Array, violations: Array
 ) -> tuple[float, float, float]:
     """`survey`, for the groups that it leaves out."""
-    squares, best, leader, v = 0.0, 0.0, 0, np.empty(x.size)
+    squares, best, southwell, v = 0.0, 0.0, 0, np.empty(x.size)
     for s in range(len(segments)):
         start, stop, tau = segments[s, START], segments[s, STOP], taus[segments[s, START]]
         if segments[s, KIND] != prox.GROUP:
@@ -86,11 +86,13 @@ def survey_groups(
         for j in range(start, stop):
             size, resting = size + (v[j] - x[j]) ** 2 / tau, resting and x[j] == 0
             weights += _parameters(segments, s, params, j - start)[0] ** 2 / (stop - start)
-            slopes, urges[j] = slopes + gradient[j] ** 2, -math.inf
-        urges[start] = math.inf if not resting else size if size else -math.sqrt(weights / slopes)
+            slopes, violations[j] = slopes + gradient[j] ** 2, -math.inf
+        violations[start] = (
+            math.inf if not resting else size if size else -math.sqrt(weights / slopes)
+        )
         if size > best:
-            best, leader = size, start
-    return squares, best, leader
+            best, southwell = size, start
+    return squares, best, southwell
 
 
 @helper

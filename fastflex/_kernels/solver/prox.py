@@ -9,7 +9,7 @@ from fastflex._kernels.runtime import exact_helper
 
 # Checkpoints know a problem by these numbers, so none may change.
 ZERO, L1, LOGSUM, L0, MCP, SCAD, ELASTIC, BOX = range(8)
-GROUP, FOREIGN = 100, 101  # The norm of a whole block, and what is left to Python.
+GROUP, USER_DEFINED = 100, 101  # The norm of a whole block, and what is left to Python.
 
 
 @exact_helper

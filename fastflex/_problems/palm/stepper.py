@@ -113,7 +113,7 @@ class PalmStepper(ProximalStepper, Planner):
         # that was cut short is taken again from its start when the run goes on.
         self.opening = self.memory.note()
         self.taken: list[Array] = []
-        self.ours = not space.table.foreign
+        self.ours = not space.table.user_defined
         self._cover()
         space.verify_partials()
         if not self.certificate.reference:

@@ -36,13 +36,17 @@ class Curvature:
     def of(self, members: Members, margin: Array, damping: float) -> tuple[Array, ...]:
         """The `weights`, `means`, `taus` and `flat` of a `QuadraticModel`."""
         loss, matrix, columns = self.loss, self.matrix, members.columns
-        weights = np.full(len(margin), loss._bend)
+        # A model divides by its weights, so none may be zero.
+        given = np.ones(len(margin)) if loss._weights is None else loss._weights
+        given, seconds = np.maximum(given, 1e-40 * given.max()), np.full(1, loss._bend)
         if damping == 1:
+            weights = given * seconds
             means = matrix.means[columns] if loss._centred else np.zeros(len(columns))
             diagonal = loss._bend * self.squares[columns]
         else:
             odds = np.exp(-np.abs(margin))
-            weights += (1 - max(damping, _FLOOR)) * (odds / (1 + odds) ** 2 - weights)
+            seconds = seconds + (1 - max(damping, _FLOOR)) * (odds / (1 + odds) ** 2 - seconds)
+            weights = given * seconds
             means, diagonal = moments = np.empty((2, len(columns)))
             arrays = matrix.reordered(columns).arrays
             working.weighted_moments(*arrays, weights, loss._centred, moments)
@@ -54,7 +58,7 @@ class Curvature:
         bends = np.add.reduceat(diagonal, members.segments[:, step.START])
         if (groups := members.groups).size:
             bounds = self.constants.each(members.segments[groups, step.BLOCK], self.threads)
-            bends[groups] = np.minimum(bends[groups], bounds * weights.max() / loss._bend)
+            bends[groups] = np.minimum(bends[groups], bounds * seconds.max() / loss._bend)
         # Where the loss is flat, a very long step goes to the penalty's own minimiser.
         longest = self.taus[members.firsts] / _FLOOR
         return weights, means, np.divide(1, bends, out=longest, where=bends > 0), diagonal == 0

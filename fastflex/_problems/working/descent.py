@@ -34,8 +34,8 @@ class Descent(Saved):
     def open_round(self) -> None:
         self.sweeps, self.expected = 0, self.sweeps
 
-    def lower(self, model: QuadraticModel, leader: int, enough: float, final: bool) -> None:
-        """Sweep, from the unit `leader` on, at most until Σ‖Δ‖²/τ is down to `enough`.
+    def lower(self, model: QuadraticModel, southwell: int, enough: float, final: bool) -> None:
+        """Sweep, from the unit `southwell` on, at most until Σ‖Δ‖²/τ is down to `enough`.
 
         A model that is not `final` is only a stage on the way, and a rough solution will do.
         """
@@ -43,7 +43,7 @@ class Descent(Saved):
         saving = model.sweep_work(count, count // 2, False)
         saving -= model.sweep_work(count, count // 2, True)
         price, horizon = None, max(self.expected, _HORIZON)
-        order, start, spent = np.append(leader, np.arange(count)), 0.0, 0.0
+        order, start, spent = np.append(southwell, np.arange(count)), 0.0, 0.0
         for _ in range(_BURSTS):
             if not model.gram.size and saving > 0:
                 price = model.grams.work(model.members.columns) if price is None else price

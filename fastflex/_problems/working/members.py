@@ -10,21 +10,21 @@ from fastflex._support.checks import Array
 _NEWCOMERS = 50
 
 
-def choose(urges: Array, cheap: int) -> tuple[Array, float]:
-    """The first columns of the next set's units, from the `urges` of `survey.survey`.
+def choose(violations: Array, cheap: int) -> tuple[Array, float]:
+    """The first columns of the next set's units, from the `violations` of `survey.survey`.
 
     The units that are off their kinks come first. The most urgent of the rest follow: as many
     again, or more if they cost little. `cheap` units cost as much as a round does, so that many may
     join before they are about to move, as the nearest to it are likely to.
 
-    Also return the sum of the urges of those that are about to move, but find no room.
+    Also return the sum of the violations of those that are about to move, but find no room.
     """
-    held, eager = np.flatnonzero(urges == np.inf), int(np.count_nonzero(urges > 0))
-    count = min(len(held) + max(_NEWCOMERS, len(held), 3 * cheap), eager + cheap, len(urges))
-    order = np.argpartition(urges, -count)
-    top = np.sort(order[-count:][np.isfinite(urges[order[-count:]])])
-    left_out = float(urges[order[:-count]].clip(min=0).sum()) if eager > count else 0.0
-    return np.concatenate([held, top[np.argsort(-urges[top], kind="stable")]]), left_out
+    held, eager = np.flatnonzero(violations == np.inf), int(np.count_nonzero(violations > 0))
+    count = min(len(held) + max(_NEWCOMERS, len(held), 3 * cheap), eager + cheap, len(violations))
+    order = np.argpartition(violations, -count)
+    top = np.sort(order[-count:][np.isfinite(violations[order[-count:]])])
+    left_out = float(violations[order[:-count]].clip(min=0).sum()) if eager > count else 0.0
+    return np.concatenate([held, top[np.argsort(-violations[top], kind="stable")]]), left_out
 
 
 class Members:

@@ -11,9 +11,9 @@ from fastflex._kernels.solver import prox, step
 from fastflex._problems.general import in_users_order
 from fastflex._problems.linear import Matrix
 from fastflex._problems.smooth import Loss
+from fastflex._problems.working.continuation import Continuation
 from fastflex._problems.working.curvature import Curvature
 from fastflex._problems.working.descent import Descent
-from fastflex._problems.working.easing import Easing
 from fastflex._problems.working.grams import Grams
 from fastflex._problems.working.members import Members, choose
 from fastflex._problems.working.model import QuadraticModel, column_work
@@ -59,9 +59,9 @@ class WorkingSetStepper(Stepper, Planner, Proposal):
         unit_work = column_work(matrix, matrix.data.size / len(x)) * len(x) / self.curvature.units
         self.cheap = 1 + int(round_work / (_PRODUCTS * unit_work))
         self.stepped, self.damping = False, 0
-        self.descent, self.easing = Descent(round_work), Easing(table, x)
-        self.parts = (self.grams, self.descent, self.easing)
-        self.gradient, self.urges = np.empty((2, len(x)))
+        self.descent, self.continuation = Descent(round_work), Continuation(table, x)
+        self.parts = (self.grams, self.descent, self.continuation)
+        self.gradient, self.violations = np.empty((2, len(x)))
         self.margin, self.surveyed = self._margin(x), False
         self.total = self._objective(x, self.margin)
         if not math.isfinite(smooth := loss._value(self.margin)):
@@ -85,7 +85,7 @@ class WorkingSetStepper(Stepper, Planner, Proposal):
         return self.loss._value(margin) + float(self.table.values(x, self.threads).sum())
 
     def _survey(self) -> None:
-        """Compute the gradient at x, and from it the certificate and the units' urges."""
+        """Compute the gradient at x, and from it the certificate and the units' violations."""
         if self.surveyed:
             return
         slopes, table = self.loss._slopes(self.margin), self.table
@@ -93,11 +93,11 @@ class WorkingSetStepper(Stepper, Planner, Proposal):
         self.gradient[self.curvature.flat] = 0
         x = self.point.astype(np.float64, copy=False)
         arguments = (x, self.gradient, self.curvature.taus, table.segments, table.params)
-        found = [survey.survey(*arguments, self.urges)]
+        found = [survey.survey(*arguments, self.violations)]
         if (table.segments[:, step.KIND] == prox.GROUP).any():
-            found.append(survey.survey_groups(*arguments, self.urges))
+            found.append(survey.survey_groups(*arguments, self.violations))
         self.residual = math.sqrt(sum(squares for squares, *_ in found))
-        self.promise, self.leader = max(best for _, *best in found)
+        self.promise, self.southwell = max(best for _, *best in found)
         self.surveyed = True
 
     def plan(self, schedule: Any) -> Plan:
@@ -106,7 +106,7 @@ class WorkingSetStepper(Stepper, Planner, Proposal):
     def advance(self, sets: Sets, opens_cycle: bool) -> None:
         self._survey()
         self.stepped = True
-        firsts, self.left_out = choose(self.urges, self.cheap)
+        firsts, self.left_out = choose(self.violations, self.cheap)
         if not firsts.size:
             return
         members = Members(self.table, firsts)
@@ -118,11 +118,11 @@ class WorkingSetStepper(Stepper, Planner, Proposal):
         held = self.point[members.columns]
         floor = self.eps**2 * dot(held, held / self.curvature.taus[members.columns])
         damping = _DAMPINGS[self.damping] if self.curvature.varies else 1.0
-        self.eased = not self.easing.over
+        self.relaxed = not self.continuation.over
         x = self._propose(members, damping, _CROWDED * self.left_out + floor, self.left_out > 0)
         total = self._objective(x, margin := self._margin(x))
         self.trial = x, margin, total
-        if damping < 1 or self.eased:
+        if damping < 1 or self.relaxed:
             rounding = 64 * self.eps * abs(total) if math.isfinite(total) else 0.0
             return Move(math.nan, total - self.total, self.promise, rounding=rounding)
         if not math.isfinite(total):
@@ -131,14 +131,14 @@ class WorkingSetStepper(Stepper, Planner, Proposal):
         return Move(math.nan, total - self.total, 0.0, rounding=math.inf)
 
     def drop(self, members: Members) -> None:
-        if self.eased:
-            self.easing.advance()
+        if self.relaxed:
+            self.continuation.advance()
         else:
             self.damping += 1
 
     def keep(self, members: Members, move: Move) -> None:
         x, margin, total = self.trial
-        self.easing.advance(int(np.count_nonzero(self.point)), int(np.count_nonzero(x)))
+        self.continuation.advance(int(np.count_nonzero(self.point)), int(np.count_nonzero(x)))
         self.point[:], self.margin, self.surveyed = x, margin, False
         if not 0 < move.rise <= math.sqrt(self.eps) * total:  # That is only rounding.
             self.total = total
@@ -152,12 +152,12 @@ class WorkingSetStepper(Stepper, Planner, Proposal):
             grams, members, self.point[columns].astype(np.float64), self.gradient[columns],
             *self.curvature.of(members, self.margin, damping),
         )  # fmt: skip
-        leader = int(np.argmax(members.firsts == self.leader))
+        southwell = int(np.argmax(members.firsts == self.southwell))
         self.descent.open_round()
-        if self.easing.over:
-            self.descent.lower(model, leader, enough, final=True)
+        if self.continuation.over:
+            self.descent.lower(model, southwell, enough, final=True)
         else:
-            self.easing.lower(self.descent, model, leader, enough, crowded)
+            self.continuation.lower(self.descent, model, southwell, enough, crowded)
         x = self.point.copy()
         x[columns] = model.z
         return x
@@ -189,7 +189,7 @@ class WorkingSetStepper(Stepper, Planner, Proposal):
         if "gram" not in state:
             # Formats 1 and 2 hold the inertia of another method. Only the iterate is of use.
             kept = {name: state[name] for name in ("point", "total")}
-            self.easing.end()
+            self.continuation.end()
             state = self.state() | kept | {"stepped": state["taus"].all()}
         super().restore(state)
         for part in self.parts:

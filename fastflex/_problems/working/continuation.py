@@ -33,7 +33,7 @@ def _positions(table: PenaltyTable, kinds: tuple[int, ...], place: int) -> Array
     return np.unique(index_ranges(starts, starts + sizes))
 
 
-class Easing(Saved):
+class Continuation(Saved):
     """A run that starts elsewhere than at zero has chosen its valley, and is left in it."""
 
     saved = ("stage",)
@@ -53,7 +53,7 @@ class Easing(Saved):
     def end(self) -> None:
         self.stage = len(_STAGES)
 
-    def _eased(self, share: float) -> Array:
+    def _relaxed(self, share: float) -> Array:
         """The parameters of penalties with the same slope at zero, and a share of the concavity."""
         params = self.table.params.copy()
         params[self._stretched] /= share
@@ -70,7 +70,7 @@ class Easing(Saved):
         return _positions(self.table, (prox.SCAD,), 1)
 
     def lower(
-        self, descent: Descent, model: QuadraticModel, leader: int, enough: float, crowded: bool
+        self, descent: Descent, model: QuadraticModel, southwell: int, enough: float, crowded: bool
     ) -> None:
         """Take the model through this stage if its set is `crowded`, or else all that remain."""
         last = self.stage if crowded else len(_STAGES) - 1
@@ -79,8 +79,8 @@ class Easing(Saved):
         if shares[-1] == 1:
             descent.expected = max(descent.expected, _SWEEPS)
         for share in shares:
-            model.params = self.table.params if share == 1 else self._eased(share)
-            descent.lower(model, leader, enough, final=share == 1)
+            model.params = self.table.params if share == 1 else self._relaxed(share)
+            descent.lower(model, southwell, enough, final=share == 1)
         if share < 1:
             return
         self.end()
@@ -88,7 +88,7 @@ class Easing(Saved):
         for factor in _SHAKES:
             before, model.params = model.z.copy(), self.table.params.copy()
             model.params[weights] *= factor
-            descent.lower(model, leader, 0.0, final=False)
+            descent.lower(model, southwell, 0.0, final=False)
             model.params = self.table.params
-            descent.lower(model, leader, enough, final=True)
+            descent.lower(model, southwell, enough, final=True)
             model.offer(before)
