@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from fastflex._cli.console import UsageError, complain, explain, progress_bar, say
-from fastflex._cli.engines import Cluster, Engine, local_engine
+from fastflex._cli.executors import Cluster, Executor, local_executor
 from fastflex._cli.job import check_dtype, run_job
-from fastflex._cli.pieces.making import require_room
-from fastflex._cli.pieces.subject import DEBLUR_OPTIONS, load_mask
+from fastflex._cli.pieces.pipeline import require_room
+from fastflex._cli.pieces.plan import DEBLUR_OPTIONS, load_mask
 from fastflex._cli.planning import plan
 from fastflex._cli.preview import is_preview
 from fastflex._cli.psf import Request, read_request
@@ -25,7 +25,7 @@ from fastflex._cli.psf_file import check_psf_target
 from fastflex._cli.record import describe_file
 from fastflex._cli.report import Outcome, Report, announce
 from fastflex._cli.stopping import on_stop
-from fastflex._cli.task import Job, NeedsAll, Task
+from fastflex._cli.task import Job, NeedsAllResources, Task
 from fastflex._restore import check_settings
 from fastflex._support.atomic import sweep
 from fastflex._support.limits import allowed_memory, allowed_threads
@@ -119,11 +119,11 @@ def _outcomes(
     """Run the jobs side by side, and then one at a time those that need everything."""
     cores, large = jobs[0].threads, jobs
 
-    def hire(memory: int, count: int) -> AbstractContextManager[Engine]:
+    def make_executor(memory: int, count: int) -> AbstractContextManager[Executor]:
         if cluster:
             return nullcontext(cluster)
         require_room(memory)
-        return local_engine(cores, min(count, allowed_memory() // memory))
+        return local_executor(cores, min(count, allowed_memory() // memory))
 
     if cluster or min(len(jobs), cores) > 1:
         # Large files go first, so that the cores finish together. One that outweighs the rest
@@ -131,11 +131,11 @@ def _outcomes(
         small = sorted(jobs, key=lambda job: -_size(job).bit_length())
         alone = not cluster and _size(small[0]) > 2 * sum(map(_size, small[1:]))
         large = [small.pop(0)] if alone else []
-        with nullcontext(cluster) if cluster else local_engine(cores, len(small)) as engine:
-            memory = math.inf if cluster else allowed_memory() / engine.workers
-            beside = (replace(job, threads=engine.threads, memory=memory) for job in small)
-            for job, result in engine.run(run_job, beside):
-                if isinstance(result, NeedsAll):
+        with nullcontext(cluster) if cluster else local_executor(cores, len(small)) as executor:
+            memory = math.inf if cluster else allowed_memory() / executor.workers
+            beside = (replace(job, threads=executor.threads, memory=memory) for job in small)
+            for job, result in executor.run(run_job, beside):
+                if isinstance(result, NeedsAllResources):
                     large.append(replace(job, threads=cores, memory=math.inf))
                 elif isinstance(result, BaseException):
                     yield Outcome(str(job.task.input), str(job.task.output), error=explain(result))
@@ -143,7 +143,7 @@ def _outcomes(
                     yield result
     for job in large:
         yield run_job(
-            replace(job, progress=progress and (len(jobs) == 1 or large is not jobs)), hire
+            replace(job, progress=progress and (len(jobs) == 1 or large is not jobs)), make_executor
         )
 
 
@@ -178,9 +178,11 @@ def _run(arguments: argparse.Namespace, tasks: list[Task], psf: Request) -> int:
             announce(outcome)
             advance()
     if len(jobs) > 1:
-        tally = ", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
-        tally += f", {counts['partial']} left to other shards" * bool(counts["partial"])
-        complain(f"{len(jobs)} inputs: {tally}")
+        summary = ", ".join(
+            f"{counts[status]} {status}" for status in ("done", "skipped", "failed")
+        )
+        summary += f", {counts['partial']} left to other shards" * bool(counts["partial"])
+        complain(f"{len(jobs)} inputs: {summary}")
     return 1 if counts["failed"] or counts["unreported"] else 0
 
 

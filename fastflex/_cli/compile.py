@@ -45,7 +45,7 @@ def _first_writable(folders: list[Path]) -> Path:
 
 def run(arguments: argparse.Namespace) -> int:
     """Compile what the cache lacks, and say where it is."""
-    from fastflex._cli.rehearsal import JOBS
+    from fastflex._cli.warmup import JOBS
     from fastflex._kernels.runtime import cache_folders
 
     folders = cache_folders()

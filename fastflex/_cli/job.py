@@ -11,15 +11,22 @@ from typing import Any
 import numpy as np
 
 from fastflex._cli.console import explain
-from fastflex._cli.pieces.making import Making
-from fastflex._cli.pieces.subject import Subject, prepare
-from fastflex._cli.pieces.tally import Tally
-from fastflex._cli.pieces.workshop import Workshop
+from fastflex._cli.pieces.pipeline import Pipeline
+from fastflex._cli.pieces.plan import ImagePlan, prepare
+from fastflex._cli.pieces.staging import Staging
+from fastflex._cli.pieces.statistics import Statistics
 from fastflex._cli.preview import save_preview
 from fastflex._cli.psf_file import save_psf
 from fastflex._cli.record import difference, is_from_first_release, make_record, stored_record
 from fastflex._cli.report import Outcome
-from fastflex._cli.task import Hire, Job, NeedsAll, count_samples, is_large, open_input
+from fastflex._cli.task import (
+    ExecutorFactory,
+    Job,
+    NeedsAllResources,
+    count_samples,
+    is_large,
+    open_input,
+)
 from fastflex._support.atomic import give_name
 from fastflex.io import _formats
 from fastflex.io._dataset import Dataset
@@ -52,34 +59,34 @@ def _stamps(job: Job) -> list[tuple[int, int]]:
     return [(each.st_size, each.st_mtime_ns) for each in map(os.stat, job.files or [job.input])]
 
 
-def _describe(outcome: Outcome, subjects: list[Subject], tally: Tally, samples: int) -> None:
+def _describe(outcome: Outcome, plans: list[ImagePlan], stats: Statistics, samples: int) -> None:
     """Say what was made, and what was found on the way."""
-    first, notes = subjects[0], outcome.warnings
-    outcome.images, outcome.rgb, outcome.gamma = len(subjects), first.rgb, first.gamma
+    first, notes = plans[0], outcome.warnings
+    outcome.images, outcome.rgb, outcome.gamma = len(plans), first.rgb, first.gamma
     outcome.axes, outcome.shape = first.layout.axes, list(first.layout.shape)
-    outcome.dtype, outcome.noise = first.dtype, float(np.median(tally.noises))
-    outcome.saturated, outcome.set_aside = tally.saturated, tally.set_aside
+    outcome.dtype, outcome.noise = first.dtype, float(np.median(stats.noises))
+    outcome.saturated, outcome.set_aside = stats.saturated, stats.set_aside
     # Each image of a plate may have a remark of its own, and a line has room for a few.
-    remarks = list(dict.fromkeys(remark for each in subjects for remark in each.remarks))
-    remarks += ["errors from the file"] * bool(tally.weighed)
+    remarks = list(dict.fromkeys(remark for each in plans for remark in each.remarks))
+    remarks += ["errors from the file"] * bool(stats.weighed)
     outcome.remarks[:0] = remarks if len(remarks) <= 8 else [*remarks[:7], "…"]
-    if tally.warnings:
-        more = len(tally.warnings) - 1
-        notes.append(min(tally.warnings) + f" (and likewise in {more} more planes)" * bool(more))
-    if tally.unweighed:
+    if stats.warnings:
+        more = len(stats.warnings) - 1
+        notes.append(min(stats.warnings) + f" (and likewise in {more} more planes)" * bool(more))
+    if stats.unweighed:
         notes.append(
-            f"the errors of {tally.unweighed} planes are mostly 0 or NaN, and were not used"
+            f"the errors of {stats.unweighed} planes are mostly 0 or NaN, and were not used"
         )
-    if tally.empty:
-        notes.append(f"{tally.empty} planes are wholly masked or NaN, and were copied")
-    if tally.saturated:
-        notes.append(saturation_note(tally.saturated, samples, first.dtype))
+    if stats.empty:
+        notes.append(f"{stats.empty} planes are wholly masked or NaN, and were copied")
+    if stats.saturated:
+        notes.append(saturation_note(stats.saturated, samples, first.dtype))
 
 
-def _save_psfs(job: Job, path: Path, subjects: list[Subject], notes: list[str]) -> None:
+def _save_psfs(job: Job, path: Path, plans: list[ImagePlan], notes: list[str]) -> None:
     """The first image's PSF as `path`, and those of other images, if they differ, beside it."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    kind, psfs = _formats.by_name(path), [subject.psf for subject in subjects]
+    kind, psfs = _formats.by_name(path), [plan.psf for plan in plans]
     assert kind
     suffix = next(end for end in (".ome.tif", *kind.suffixes) if path.name.lower().endswith(end))
     stem, suffix = path.name[: -len(suffix)], path.name[-len(suffix) :]
@@ -90,7 +97,7 @@ def _save_psfs(job: Job, path: Path, subjects: list[Subject], notes: list[str]) 
         notes += save_psf(own, psf, overwrite=job.overwrite and not number)
 
 
-def _preview(job: Job, path: Path, dataset: Dataset, first: Subject) -> None:
+def _preview(job: Job, path: Path, dataset: Dataset, first: ImagePlan) -> None:
     """From the output's file, so that it shows what was saved, also by an earlier run."""
     with open_dataset(Source(job.output)) as saved:
         alike = len(saved.parts) == len(dataset.parts)
@@ -99,7 +106,11 @@ def _preview(job: Job, path: Path, dataset: Dataset, first: Subject) -> None:
 
 
 def _restore(
-    job: Job, record: dict[str, Any], stamps: Any, outcome: Outcome, hire: Hire | None
+    job: Job,
+    record: dict[str, Any],
+    stamps: Any,
+    outcome: Outcome,
+    make_executor: ExecutorFactory | None,
 ) -> str:
     notes, replace = outcome.warnings, os.path.exists(job.output) and job.overwrite
 
@@ -112,20 +123,22 @@ def _restore(
 
     with _opened(job, notes) as (dataset, kind):
         large = job.task.share[1] > 1 or is_large(dataset, job.settings["chunk"])
-        subjects = prepare(job, dataset, kind, notes)
-        output = Output(dataset, kind, job.output.name, [each.target for each in subjects], record)
+        plans = prepare(job, dataset, kind, notes)
+        output = Output(dataset, kind, job.output.name, [each.target for each in plans], record)
         notes += output.notes
         # Saved first, so that a file in its place is found before the long part of the work.
         if job.task.saved_psf and job.task.share[0] == 0:
-            _save_psfs(job, job.folder / job.task.saved_psf, subjects, notes)
-        tally = Making(job, subjects, output, publish).run(record if large else None, hire, outcome)
-        if tally is None:
+            _save_psfs(job, job.folder / job.task.saved_psf, plans, notes)
+        stats = Pipeline(job, plans, output, publish).run(
+            record if large else None, make_executor, outcome
+        )
+        if stats is None:
             return "partial"
         if len(dataset.files) > 1:
             outcome.remarks.insert(0, f"from {len(dataset.files)} files")
-        _describe(outcome, subjects, tally, count_samples(dataset))
+        _describe(outcome, plans, stats, count_samples(dataset))
         if job.task.preview:
-            _preview(job, job.folder / job.task.preview, dataset, subjects[0])
+            _preview(job, job.folder / job.task.preview, dataset, plans[0])
     return "done"
 
 
@@ -141,7 +154,7 @@ def _shortcomings(job: Job) -> Iterator[str]:
 
 def _skip(job: Job, record: dict[str, Any], found: dict[str, Any], notes: list[str]) -> str:
     """Do what is left to do beside a finished output."""
-    Workshop(job.output, record).discard()
+    Staging(job.output, record).discard()
     if is_from_first_release(found):
         notes += _shortcomings(job)
     saved_psf, preview = job.task.saved_psf, job.task.preview
@@ -150,15 +163,15 @@ def _skip(job: Job, record: dict[str, Any], found: dict[str, Any], notes: list[s
         saved_psf = None if (job.folder / saved_psf).exists() else saved_psf
     if saved_psf or preview:
         with _opened(job, []) as (dataset, kind):
-            subjects = prepare(job, dataset, kind, [])
+            plans = prepare(job, dataset, kind, [])
             if saved_psf:
-                _save_psfs(job, job.folder / saved_psf, subjects, notes)
+                _save_psfs(job, job.folder / saved_psf, plans, notes)
             if preview:
-                _preview(job, job.folder / preview, dataset, subjects[0])
+                _preview(job, job.folder / preview, dataset, plans[0])
     return "skipped"
 
 
-def _finish(job: Job, outcome: Outcome, hire: Hire | None) -> str:
+def _finish(job: Job, outcome: Outcome, make_executor: ExecutorFactory | None) -> str:
     """Bring the output into being, unless it is there. Returns the status."""
     stamps, record = _stamps(job), make_record(job.input, job.files, job.shared)
 
@@ -176,7 +189,7 @@ def _finish(job: Job, outcome: Outcome, hire: Hire | None) -> str:
     if found := finished():
         return _skip(job, record, found, outcome.warnings)
     try:
-        status = _restore(job, record, stamps, outcome, hire)
+        status = _restore(job, record, stamps, outcome, make_executor)
         found = finished() if status == "partial" else None
     except (OSError, ValueError) as error:
         # Another job may have got there first, with this very result.
@@ -197,17 +210,17 @@ def _is_of_a_draft(error: OSError) -> bool:
     return name is None or any(word in str(name) for word in (".partial", ".unfinished"))
 
 
-def run_job(job: Job, hire: Hire | None = None) -> Outcome:
-    """Do a job. Without `hire` it is one among others, and raises `NeedsAll` if too large."""
+def run_job(job: Job, make_executor: ExecutorFactory | None = None) -> Outcome:
+    """Do a job. Without `make_executor` it runs beside others, or raises `NeedsAllResources`."""
     start = time.perf_counter()
     outcome = Outcome(str(job.task.input), str(job.task.output))
     try:
-        outcome.status = _finish(job, outcome, hire)
-    except NeedsAll:
+        outcome.status = _finish(job, outcome, make_executor)
+    except NeedsAllResources:
         raise
     except Exception as error:
-        if isinstance(error, MemoryError) and not hire and job.memory < math.inf:
-            raise NeedsAll from None
+        if isinstance(error, MemoryError) and not make_executor and job.memory < math.inf:
+            raise NeedsAllResources from None
         outcome.error = explain(error).removeprefix(f"{job.input}: ")
     outcome.seconds = round(time.perf_counter() - start, 4)
     return outcome

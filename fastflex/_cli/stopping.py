@@ -15,18 +15,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_chores: list[Callable[[], object]] = []
+_cleanups: list[Callable[[], object]] = []
 _stopping = threading.RLock()
 
 
 @contextmanager
-def on_stop(chore: Callable[[], object]) -> Iterator[None]:
-    """Have `chore` done if a signal ends the program within the block. It must import nothing."""
-    _chores.append(chore)
+def on_stop(cleanup: Callable[[], object]) -> Iterator[None]:
+    """Have `cleanup` done if a signal ends the program within the block. It must import nothing."""
+    _cleanups.append(cleanup)
     try:
         yield
     finally:
-        _chores.remove(chore)
+        _cleanups.remove(cleanup)
 
 
 def _end_workers() -> None:
@@ -48,9 +48,9 @@ def _stop(number: int, frame: object = None) -> None:
             with suppress(ValueError):  # Only the main thread may do this.
                 signal.signal(each, lambda *_: None)
         # A module that is not loaded yet has left nothing to clear up.
-        for chore in (_end_workers, _abandon_drafts, *_chores):
+        for cleanup in (_end_workers, _abandon_drafts, *_cleanups):
             with suppress(Exception):
-                chore()
+                cleanup()
         with suppress(OSError):
             os.write(2, b"\n" * os.isatty(2) + b"fastflex: interrupted\n")
         os._exit(128 + number)
@@ -61,11 +61,11 @@ def stop_on_signals() -> None:
     if threading.current_thread() is not threading.main_thread():
         return
     numbers = [number for number in _SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
-    ear, mouth = socket.socketpair()
+    receiver, sender = socket.socketpair()
 
     def watch() -> None:
-        with ear, mouth:
-            while (number := ear.recv(1)[0]) not in numbers:
+        with receiver, sender:
+            while (number := receiver.recv(1)[0]) not in numbers:
                 pass
             _stop(number)
 
@@ -74,8 +74,8 @@ def stop_on_signals() -> None:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
 
-    mouth.setblocking(False)
-    signal.set_wakeup_fd(mouth.fileno())
+    sender.setblocking(False)
+    signal.set_wakeup_fd(sender.fileno())
     for number in numbers:
         signal.signal(number, _stop)
     if hasattr(os, "register_at_fork"):

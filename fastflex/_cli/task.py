@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fastflex._cli.engines import Engine
+from fastflex._cli.executors import Executor
 from fastflex._cli.psf import Request
 from fastflex.io import _formats
 from fastflex.io._dataset import Dataset
@@ -18,11 +18,11 @@ from fastflex.io._source import Source
 # The result for a file of up to this many samples is held in memory, and made again after a kill.
 _SMALL_SAMPLES = 1 << 21
 
-# Given the bytes that a piece needs and how many may run at once, an engine to run them on.
-Hire = Callable[[int, int], AbstractContextManager[Engine]]
+# Given the bytes that a piece needs and how many may run at once, an executor to run them on.
+ExecutorFactory = Callable[[int, int], AbstractContextManager[Executor]]
 
 
-class NeedsAll(Exception):
+class NeedsAllResources(Exception):
     """A job that should have all the workers, or all the memory, to itself."""
 
 

@@ -23,8 +23,8 @@ from fastflex.io._source import (
     MAX_STORE_SAMPLES,
     Refused,
     Source,
-    blaming,
     check_claim,
+    errors_naming,
 )
 
 
@@ -42,7 +42,7 @@ def _settled(part: Part, limit: int) -> Part:
 
 def _open(source: Source) -> Dataset:
     try:
-        with blaming(source.path):
+        with errors_naming(source.path):
             kind = _formats.by_content(source.path)
             dataset: Dataset = kind.function("read")(source)
             dataset.files, dataset.whole = dataset.files or [source.path], source.whole
@@ -78,7 +78,7 @@ def open_dataset(source: Source) -> Dataset:
 
 def load(source: Source, *, lazy: bool = False) -> Image:
     """Read one image, with remarks in `source.notes`. If `lazy`, its pixels may stay on disk."""
-    with _open(source) as dataset, blaming(source.path):
+    with _open(source) as dataset, errors_naming(source.path):
         image = dataset.parts[0].image
         if not lazy:
             if not isinstance(image.data, np.ndarray):

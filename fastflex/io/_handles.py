@@ -13,7 +13,7 @@ import numpy as np
 
 from fastflex._support.checks import Array
 from fastflex.io._lazy import Lazy, Region
-from fastflex.io._source import blaming
+from fastflex.io._source import errors_naming
 
 _OPEN_FILES = 4
 # Opening can cost as much as the file has planes, so a process keeps its latest files open.
@@ -82,5 +82,5 @@ class FileArray(Lazy):
         self.how, self.reader = how, reader
 
     def read(self, region: Region) -> Array:
-        with blaming(self.how[0]), opened(*self.how) as handle:
+        with errors_naming(self.how[0]), opened(*self.how) as handle:
             return np.asarray(self.reader(handle, region))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fastflex._support.checks import Array
-from fastflex.io._source import Refused, blaming
+from fastflex.io._source import Refused, errors_naming
 
 # A slice for each axis, with a start and a stop inside the array and no step.
 Region = tuple[slice, ...]
@@ -163,7 +163,7 @@ class RawArray(Lazy):
                 raise Refused("the file is truncated")
             return values[:, *rest[1:]]
 
-        with blaming(self.path), self.path.open("rb") as file:
+        with errors_naming(self.path), self.path.open("rb") as file:
             values = by_frames(region, axis, run)
         return values if self.stored.isnative else values.byteswap(True).view(self.dtype)
 

@@ -21,25 +21,25 @@ class Refused(ValueError):
     """A file that cannot be used, for a reason that is put in the user's terms."""
 
 
-class _Blamed(ValueError):
+class _Named(ValueError):
     """An error that already names its file."""
 
 
 @contextmanager
-def blaming(path: Path) -> Iterator[None]:
+def errors_naming(path: Path) -> Iterator[None]:
     """Turn the many exceptions that decoders raise into a `ValueError` that names the file."""
     try:
         yield
     except Refused as error:
-        raise _Blamed(f"{path}: {error}") from None
-    except (ImportError, MemoryError, _Blamed):
+        raise _Named(f"{path}: {error}") from None
+    except (ImportError, MemoryError, _Named):
         raise
     except Exception as error:
         if isinstance(error, OSError) and error.filename is not None:
             raise
         # Some libraries quote the bytes that they found.
         reason = re.sub(r""" b(['"]).*""", "", str(error), flags=re.DOTALL) or type(error).__name__
-        raise _Blamed(f"{path}: the file is truncated or damaged ({reason})") from error
+        raise _Named(f"{path}: the file is truncated or damaged ({reason})") from error
 
 
 def choices(names: Sequence[str]) -> str:

@@ -14,7 +14,7 @@ from fastflex.io._dataset import IMAGE, TABLE, Dataset, Part, role_by_name
 from fastflex.io._formats import ZARR, is_store
 from fastflex.io._image import Image, axes_from_names, voxel_size
 from fastflex.io._lazy import Lazy, Region
-from fastflex.io._source import Source, blaming
+from fastflex.io._source import Source, errors_naming
 from fastflex.io._tiff import ome
 
 zarr = optional("zarr", "Zarr")
@@ -32,7 +32,7 @@ class StoreArray(Lazy):
         self.path, self.array = path, array
 
     def read(self, region: Region) -> Array:
-        with blaming(self.path):
+        with errors_naming(self.path):
             return np.asarray(self.array[region])
 
     def write(self, region: Region, values: Array) -> None:

@@ -16,8 +16,8 @@ import tifffile
 import fastflex as ff
 from fastflex._cli import batch as batch_module
 from fastflex._cli import job, planning
-from fastflex._cli.engines import LocalPool
-from fastflex._cli.pieces import making
+from fastflex._cli.executors import LocalPool
+from fastflex._cli.pieces import pipeline
 from fastflex._support.atomic import give_name
 
 COMMAND = "fastflex deblur in --psf gaussian:1"
@@ -211,7 +211,7 @@ def test_files_too_large_to_share_the_memory_take_turns(deblur, batch, contents,
     batch(3)
     deblur("in -o plain")
     here = []
-    monkeypatch.setattr(making, "require_memory", lambda *arguments: here.append(os.getpid()))
+    monkeypatch.setattr(pipeline, "require_memory", lambda *arguments: here.append(os.getpid()))
     monkeypatch.setattr(batch_module, "allowed_memory", lambda: 40_000)
     deblur("in -o out --threads 2")
     assert len(here) == 3

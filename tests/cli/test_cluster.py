@@ -14,7 +14,7 @@ import zarr
 from distributed import Client
 
 import fastflex as ff
-from fastflex._cli import engines
+from fastflex._cli import executors
 
 pytestmark = pytest.mark.slow
 
@@ -102,7 +102,7 @@ def test_chunks_survive_a_lost_worker_and_a_lost_scheduler_ends_the_run(
 
 def test_a_scheduler_that_does_not_answer(deblur, batch, monkeypatch):
     batch(1)
-    monkeypatch.setattr(engines, "_PATIENCE", 0.3)
+    monkeypatch.setattr(executors, "_TIMEOUT", 0.3)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"

@@ -11,7 +11,7 @@ import tifffile
 import zarr
 
 from fastflex._cli import task
-from fastflex._cli.pieces import restoring, workshop
+from fastflex._cli.pieces import restoring, staging
 
 CALL = "a.zarr --chunk 64 --threads 1"
 
@@ -150,7 +150,7 @@ def test_an_old_output_stays_until_the_new_one_is_whole(deblur, contents):
 @pytest.mark.usefixtures("store")
 def test_a_file_system_without_locks(deblur, contents, monkeypatch):
     deblur(f"{CALL} -o plain/")
-    monkeypatch.setattr(workshop, "_lock", lambda file, alone: False)
+    monkeypatch.setattr(staging, "_lock", lambda file, alone: False)
     deblur(f"{CALL} -o out/ --shard 0/2")
     (claim := marks()[0].parents[1] / "finishing").mkdir()
     assert "another job is finishing" in deblur(f"{CALL} -o out/ --shard 1/2", status=1).err

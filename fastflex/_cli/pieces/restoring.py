@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._cli.engines import Engine
+from fastflex._cli.executors import Executor
 from fastflex._cli.pieces.mosaic import Folded
+from fastflex._cli.pieces.plan import Frame
 from fastflex._cli.pieces.planes import Cutout, Layers, Plane
-from fastflex._cli.pieces.subject import Frame
-from fastflex._cli.pieces.tally import Tally
+from fastflex._cli.pieces.statistics import Statistics
 from fastflex._restore import Estimate, Settings, estimate
 from fastflex._restore.chunked import Chunk, Place, cores, sample_places
 from fastflex._support.checks import Array
 from fastflex.io._depth import convert
 
-# So many frames that are cut into chunks are surveyed side by side, before those are restored.
+# So many frames that are cut into chunks are sampled side by side, before those are restored.
 _FRAMES_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
-class _Findings:
+class _Calibration:
     """What the chunks of a frame share. `least_error` is None if the errors are not to be used."""
 
     settings: Settings
@@ -54,25 +54,25 @@ def _weighed(layers: Layers, least_error: float | None) -> Layers:
     return Layers(layers.pixels, unknown if layers.mask is None else unknown | layers.mask, error)
 
 
-def _find(samples: list[Layers], settings: Settings) -> _Findings | None:
+def _find(samples: list[Layers], settings: Settings) -> _Calibration | None:
     """None for a frame with nothing in it to go by."""
     if all(_ignored(layers).all() for layers in samples):
         return None
     least_error = _least_error(samples)
     settings = replace(settings, noise_map=least_error is not None)
     tiles, masks, errors = zip(*(_weighed(layers, least_error) for layers in samples), strict=True)
-    return _Findings(settings, estimate(tiles, settings, masks, errors), least_error)
+    return _Calibration(settings, estimate(tiles, settings, masks, errors), least_error)
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _Sampling:
     """The estimate for a frame that is cut into chunks, from samples of it."""
 
     number: int
     samples: list[Cutout]
     settings: Settings
 
-    def run(self) -> _Findings | None:
+    def run(self) -> _Calibration | None:
         return _find([cutout.read() for cutout in self.samples], self.settings)
 
 
@@ -90,22 +90,24 @@ class _Slot:
             return self.target.plane, self.target.on_sensor(self.core)
         return self.target, self.core
 
-    def fill(self, values: Array, gain: float, tally: Tally) -> None:
+    def fill(self, values: Array, gain: float, stats: Statistics) -> None:
         plane, place = self._place()
         if isinstance(self.target, Folded):
             values = self.target.unfold(self.core, values)
-        values, tally.saturated = convert(values, plane.array.dtype, gain)
+        values, stats.saturated = convert(values, plane.array.dtype, gain)
         plane[place] = values
         if self.mark:
-            tally.checksum = _checksum(values)
-            tally.save(self.mark)
+            stats.checksum = _checksum(values)
+            stats.save(self.mark)
 
     def is_filled(self) -> bool:
         """Whether the result is what its mark says. A machine that went down may have lost it."""
         assert self.mark
         plane, place = self._place()
         try:
-            filled = (tally := Tally.load(self.mark)) and tally.checksum == _checksum(plane[place])
+            filled = (stats := Statistics.load(self.mark)) and stats.checksum == _checksum(
+                plane[place]
+            )
         except (ValueError, RuntimeError):
             filled = False
         if not filled:
@@ -124,36 +126,40 @@ def _checksum(values: Array) -> int:
 
 @dataclass(frozen=True)
 class _Piece:
-    """One piece. `guide` is the findings, the settings to find them with, or None for a copy."""
+    """One piece. `calibration` may be the settings to find it with, or None for a copy."""
 
     cutout: Cutout
-    guide: _Findings | Settings | None
+    calibration: _Calibration | Settings | None
     slot: _Slot
     gain: float
     #: Whether it is the first of a frame that should be restored, and so speaks for the frame.
     first: bool
     progress: bool
 
-    def run(self) -> Tally:
+    def run(self) -> Statistics:
         layers, chunk = self.cutout.read(), self.cutout.chunk
-        found = _find([layers], self.guide) if isinstance(self.guide, Settings) else self.guide
-        values, tally = layers.pixels, Tally(empty=int(self.first and not found))
+        found = (
+            _find([layers], self.calibration)
+            if isinstance(self.calibration, Settings)
+            else self.calibration
+        )
+        values, stats = layers.pixels, Statistics(empty=int(self.first and not found))
         if found:
             pixels, mask, error = _weighed(layers, found.least_error)
-            values, tally.set_aside = chunk.restore(
+            values, stats.set_aside = chunk.restore(
                 pixels, found.settings, found.estimates, mask, error, self.progress
             )
         if found and self.first:
-            tally.noises = [each.noise for each in found.estimates]
-            tally.warnings = [each.warning for each in found.estimates if each.warning][:1]
-            tally.weighed = int(error is not None)
-            tally.unweighed = int(error is None and layers.error is not None)
-        self.slot.fill(values, self.gain, tally)
-        return tally
+            stats.noises = [each.noise for each in found.estimates]
+            stats.warnings = [each.warning for each in found.estimates if each.warning][:1]
+            stats.weighed = int(error is not None)
+            stats.unweighed = int(error is None and layers.error is not None)
+        self.slot.fill(values, self.gain, stats)
+        return stats
 
 
-def _results(engine: Engine, run: Callable[[Any], Any], calls: Iterable[Any]) -> Iterator[Any]:
-    for call, result in engine.run(run, calls):
+def _results(executor: Executor, run: Callable[[Any], Any], calls: Iterable[Any]) -> Iterator[Any]:
+    for call, result in executor.run(run, calls):
         if isinstance(result, BaseException):
             raise result
         yield call, result
@@ -176,55 +182,61 @@ def _bare(frame: Frame, place: Place) -> Chunk:
     return Chunk(frame.shape, place, ((0, 0),) * len(place))
 
 
-def _surveys(group: list[Entry]) -> Iterator[_Survey]:
+def _samplings(group: list[Entry]) -> Iterator[_Sampling]:
     for number, (frame, _) in enumerate(group):
         if frame.settings and frame.sides != frame.shape:
             places = sample_places(frame.shape, frame.settings)
             samples = [Cutout(_bare(frame, place), frame.planes) for place in places]
-            yield _Survey(number, samples, frame.settings)
+            yield _Sampling(number, samples, frame.settings)
 
 
-def _pieces(entry: Entry, guide: _Findings | Settings | None, progress: bool) -> Iterator[_Piece]:
+def _pieces(
+    entry: Entry, calibration: _Calibration | Settings | None, progress: bool
+) -> Iterator[_Piece]:
     frame, slots = entry
     for slot in slots:
         chunk = _bare(frame, slot.core)
-        if guide and frame.settings:
+        if calibration and frame.settings:
             chunk = Chunk.around(slot.core, frame.shape, frame.settings)
         first = frame.settings is not None and not any(span.start for span in slot.core)
-        yield _Piece(Cutout(chunk, frame.planes), guide, slot, frame.gain, first, progress)
+        yield _Piece(Cutout(chunk, frame.planes), calibration, slot, frame.gain, first, progress)
 
 
 def kept_pieces(
-    frames: Iterable[Frame], marked: Container[int], marks: Path, engine: Engine
+    frames: Iterable[Frame], marked: Container[int], marks: Path, executor: Executor
 ) -> set[int]:
     """Those of the `marked` pieces whose results are sound. The others lose their marks."""
     slots = (slot for _, slots in _slots(frames, marked, marks) for slot in slots)
-    return {slot.number for slot, filled in _results(engine, _Slot.is_filled, slots) if filled}
+    return {slot.number for slot, filled in _results(executor, _Slot.is_filled, slots) if filled}
 
 
-def _guided(entries: Iterator[Entry], cut: bool, engine: Engine) -> Iterator[Iterable[Any]]:
-    """Batches of entries, each entry with the guide for its pieces."""
+def _calibrated(entries: Iterator[Entry], cut: bool, executor: Executor) -> Iterator[Iterable[Any]]:
+    """Batches of entries, each entry with the calibration for its pieces."""
     if not cut:
         # A frame that is one piece makes its own estimate, and so waits for nothing.
         yield ((entry, entry[0].settings) for entry in entries)
         return
     while group := list(itertools.islice(entries, _FRAMES_AT_ONCE)):
-        results = _results(engine, _Survey.run, _surveys(group))
-        findings = {survey.number: found for survey, found in results}
-        yield [(entry, findings.get(number)) for number, entry in enumerate(group)]
+        results = _results(executor, _Sampling.run, _samplings(group))
+        calibrations = {sampling.number: found for sampling, found in results}
+        yield [(entry, calibrations.get(number)) for number, entry in enumerate(group)]
 
 
 def restore_pieces(
     frames: Iterable[Frame],
     wanted: Container[int],
     marks: Path | None,
-    engine: Engine,
+    executor: Executor,
     progress: bool,
-) -> Iterator[Tally]:
-    """Restore the pieces with the `wanted` numbers, and yield a tally as each is done."""
+) -> Iterator[Statistics]:
+    """Restore the pieces with the `wanted` numbers, and yield each one's statistics."""
     runs = itertools.groupby(_slots(frames, wanted, marks), lambda e: e[0].sides != e[0].shape)
     for cut, entries in runs:
-        for batch in _guided(entries, cut, engine):
-            pieces = (piece for entry, guide in batch for piece in _pieces(entry, guide, progress))
-            for _, tally in _results(engine, _Piece.run, pieces):
-                yield tally
+        for batch in _calibrated(entries, cut, executor):
+            pieces = (
+                piece
+                for entry, calibration in batch
+                for piece in _pieces(entry, calibration, progress)
+            )
+            for _, stats in _results(executor, _Piece.run, pieces):
+                yield stats

@@ -63,7 +63,7 @@ class Frame:
     gain: float
 
 
-class Subject:
+class ImagePlan:
     """The image `part` of a dataset, for an output in the format `kind`."""
 
     def __init__(
@@ -179,16 +179,16 @@ class Subject:
             yield Frame(self.shape, self.sides, own, [pixels, error, *masks], target, self.gain)
 
 
-def prepare(job: Job, dataset: Dataset, kind: _formats.Format, notes: list[str]) -> list[Subject]:
+def prepare(job: Job, dataset: Dataset, kind: _formats.Format, notes: list[str]) -> list[ImagePlan]:
     """The images to restore. Any that do not fit the call are copied, provided that one does."""
     mask = load_mask(job.folder / job.mask) if job.mask else None
-    subjects, unfit = [], []
+    plans, unfit = [], []
     for part in dataset.images:
         try:
-            subjects.append(Subject(job, dataset, part, kind, mask))
+            plans.append(ImagePlan(job, dataset, part, kind, mask))
         except ValueError as error:
             unfit.append((part, error))
-    if not subjects:
+    if not plans:
         reason = unfit[0][1]
         if isinstance(reason, NoDepth) and len(unfit) == 1:
             advice = "If it is one plane of many, --planes reads their folder as one volume"
@@ -197,5 +197,5 @@ def prepare(job: Job, dataset: Dataset, kind: _formats.Format, notes: list[str])
     for part, reason in unfit:
         part.role = UNFIT
         notes.append(f"{part.name} is not restored, but copied: {reason}")
-    notes += dict.fromkeys(note for subject in subjects for note in subject.notes)
-    return subjects
+    notes += dict.fromkeys(note for plan in plans for note in plan.notes)
+    return plans

@@ -2,7 +2,7 @@
 
     .NAME.*.unfinished/KEY/     KEY is a digest of the record, so only like work meets here
         result, scratch         the output in the making, which `Output` looks after
-        done/N                  the tally of piece N, written after its result
+        done/N                  the statistics of piece N, written after its result
         lock
 
 Jobs share the lock while they write pieces. Whichever then finds all pieces done takes it alone,
@@ -19,7 +19,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from fastflex._cli.pieces.tally import Tally
+from fastflex._cli.pieces.statistics import Statistics
 from fastflex._cli.stopping import on_stop
 from fastflex._support.atomic import draft_path, remove
 from fastflex.io._output import Output
@@ -51,7 +51,7 @@ def _unlock(file: Any) -> None:
         fcntl.flock(file, fcntl.LOCK_UN)
 
 
-class Workshop:
+class Staging:
     """The work on the output at `path`. It outlasts the process if it has a `record` to go by."""
 
     def __init__(self, path: Path, record: dict[str, Any] | None) -> None:
@@ -90,10 +90,10 @@ class Workshop:
             return {int(name) for name in os.listdir(self.marks) if name.isdecimal()}
         return set()
 
-    def tallies(self, count: int) -> list[Tally]:
-        """The tallies of those of the `count` pieces that are done."""
-        found = (Tally.load(self.marks / str(n)) for n in sorted(self.marked()) if n < count)
-        return [tally for tally in found if tally]
+    def statistics(self, count: int) -> list[Statistics]:
+        """The statistics of those of the `count` pieces that are done."""
+        found = (Statistics.load(self.marks / str(n)) for n in sorted(self.marked()) if n < count)
+        return [stats for stats in found if stats]
 
     @contextmanager
     def locked(self, *, alone: bool) -> Iterator[None]:

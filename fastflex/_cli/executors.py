@@ -21,11 +21,11 @@ from fastflex._support.extras import optional
 Results = Iterator[tuple[Any, Any]]
 
 # The seconds that a scheduler has to answer.
-_PATIENCE = 15
+_TIMEOUT = 15
 _LOST = "the connection to the scheduler was lost; run again to go on"
 
 
-class Engine:
+class Executor:
     """Runs calls one after another in this process. Subclasses run them elsewhere.
 
     `workers` calls run at once, if that is known, and each may use `threads` threads.
@@ -58,7 +58,7 @@ class Engine:
 def _windowed(
     submit: Callable[[Any], Any], items: Iterator[Any], room: Callable[[], int]
 ) -> Results:
-    """`Engine.run` on futures, of which at most `room()` exist, however long the batch is."""
+    """`Executor.run` on futures, of which at most `room()` exist, however long the batch is."""
     pending: dict[futures.Future[Any], Any] = {}
     while True:
         for item in itertools.islice(items, max(0, room() - len(pending))):
@@ -70,12 +70,12 @@ def _windowed(
             yield pending.pop(future), lost or future.exception() or future.result()
 
 
-def _start_worker(lifeline: Any, parents_end: Any) -> None:
+def _start_worker(pipe: Any, parents_end: Any) -> None:
     """Make a worker end when its parent closes the pipe, or is killed."""
 
     def watch() -> None:
         with suppress(OSError, EOFError):
-            lifeline.recv()
+            pipe.recv()
         os._exit(1)
 
     parents_end.close()
@@ -84,7 +84,7 @@ def _start_worker(lifeline: Any, parents_end: Any) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-class LocalPool(Engine):
+class LocalPool(Executor):
     """Processes on this machine. Threads would queue for the interpreter on small files."""
 
     def __init__(self, workers: int, threads: int) -> None:
@@ -129,10 +129,10 @@ class LocalPool(Engine):
             self._pool = None
 
 
-def local_engine(cores: int, most: int) -> Engine:
-    """An engine that shares `cores` among at most `most` calls at a time."""
+def local_executor(cores: int, most: int) -> Executor:
+    """An executor that shares `cores` among at most `most` calls at a time."""
     workers = min(cores, most)
-    return LocalPool(workers, cores // workers) if workers > 1 else Engine(cores)
+    return LocalPool(workers, cores // workers) if workers > 1 else Executor(cores)
 
 
 def _address(scheduler: str) -> str:
@@ -146,7 +146,7 @@ def _address(scheduler: str) -> str:
         raise UsageError(f"{scheduler} is not a scheduler file: it holds no address") from None
 
 
-class Cluster(Engine):
+class Cluster(Executor):
     """The workers of a dask.distributed scheduler, which repeats the calls of one that is lost."""
 
     def __init__(self, scheduler: str, threads: int) -> None:
@@ -156,7 +156,7 @@ class Cluster(Engine):
             address = _address(scheduler)
             # A client that is given a malformed address hangs when it is discarded.
             distributed.comm.get_address_host_port(address)
-            self._client = distributed.Client(address, set_as_default=False, timeout=_PATIENCE)
+            self._client = distributed.Client(address, set_as_default=False, timeout=_TIMEOUT)
         except (OSError, ValueError) as error:
             raise UsageError(f"the scheduler {scheduler} cannot be reached: {error}") from None
         # Dask and its event loop would log tracebacks for losses that are reported here in a line.

@@ -1,4 +1,4 @@
-"""What was found while restoring pieces. Saved as JSON, a piece's tally marks it as done."""
+"""What was found while restoring pieces. Saved as JSON, a piece's statistics mark it as done."""
 
 import json
 from collections.abc import Iterable
@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 @dataclass
-class Tally:
+class Statistics:
     """Of one piece, or of many. What concerns a whole frame is counted by its first piece."""
 
     #: Samples that the output's type could not hold, and pixels that the blur cannot have made.
@@ -24,19 +24,19 @@ class Tally:
     checksum: int = 0
 
     @classmethod
-    def total(cls, tallies: Iterable["Tally"]) -> "Tally":
+    def total(cls, all_stats: Iterable["Statistics"]) -> "Statistics":
         """The sums of the counts, and the lists joined."""
         sums = vars(cls())
-        for tally in tallies:
+        for stats in all_stats:
             for key in sums:
-                sums[key] += getattr(tally, key)
+                sums[key] += getattr(stats, key)
         return cls(**sums)
 
     def save(self, path: Path) -> None:
         path.write_text(json.dumps(asdict(self), default=float), "ascii")
 
     @classmethod
-    def load(cls, path: Path) -> "Tally | None":
+    def load(cls, path: Path) -> "Statistics | None":
         """None if the file is missing, or is not whole."""
         try:
             return cls(**json.loads(path.read_bytes()))
