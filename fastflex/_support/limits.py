@@ -63,14 +63,25 @@ def allowed_threads() -> int:
     return max(1, min(limits))
 
 
+def _memory_in_use(folder: str) -> int:
+    """What all of a cgroup's processes hold, without the page cache, which gives way to them."""
+    words = _words(f"{folder}/memory.stat")
+    stat = dict(zip(words[::2], words[1::2], strict=False))
+    # Version 1 has the sums over a cgroup's descendants under "total_".
+    kinds = ("active_file", "inactive_file")
+    cache = sum(int(stat.get(f"total_{kind}", stat.get(kind, 0))) for kind in kinds)
+    return sum(_numbers(folder, "memory.current", "memory.usage_in_bytes")) - cache
+
+
 def allowed_memory() -> int:
     """Bytes that this process can still allocate, under the machine's, cgroup's and its limits."""
     process = psutil.Process()
     used = process.memory_info()
     limits = [psutil.virtual_memory().available]
     for folder in _cgroups("memory"):
-        caps = _numbers(folder, "memory.max", "memory.limit_in_bytes")
-        limits += [cap - used.rss for cap in caps]
+        if caps := _numbers(folder, "memory.max", "memory.high", "memory.limit_in_bytes"):
+            in_use = _memory_in_use(folder)
+            limits.append(min(caps) - (in_use if in_use > 0 else used.rss))
     if hasattr(psutil, "RLIMIT_AS"):
         soft, _ = process.rlimit(psutil.RLIMIT_AS)
         if soft != psutil.RLIM_INFINITY:

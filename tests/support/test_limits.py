@@ -117,6 +117,33 @@ def test_a_job_beyond_its_cgroups_memory_is_refused_with_the_estimate(node, job,
         job(image)
 
 
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        (
+            "0::/job/step",
+            {
+                "job/memory.max": 9000,
+                "job/memory.current": 8000,
+                "job/memory.stat": "anon 4000\nshmem 1000\nactive_file 1000\ninactive_file 2000",
+            },
+        ),
+        ("0::/job", {"job/memory.max": "max", "job/memory.high": 5000, "job/memory.current": 1000}),
+        (
+            "5:memory:/job",
+            {
+                "memory/job/memory.limit_in_bytes": 9000,
+                "memory/job/memory.usage_in_bytes": 8000,
+                "memory/job/memory.stat": "inactive_file 7\ntotal_inactive_file 3000",
+            },
+        ),
+    ],
+)
+def test_a_shared_cgroup_leaves_what_its_processes_do_not_hold(node, membership, files):
+    node(membership, files)
+    assert limits.allowed_memory() == 4000
+
+
 @pytest.mark.slow
 @linux_only
 def test_a_job_is_refused_under_ulimit_and_fits_in_what_it_asks_for():
