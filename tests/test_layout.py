@@ -19,7 +19,9 @@ PUBLIC = {
         Full Cyclic Reshuffled Random Pattern Flex AlternatingFlex StochasticFlex VCycle
         StochasticVCycle GaussSouthwell
     """,
-    "fastflex.compat": "ProximalGradient ista fista",
+    "fastflex.compat": """
+        ProximalGradient PrimalDual ista fista richardson_lucy denoise_tv_chambolle
+    """,
     "fastflex.io": "Image read write",
     "fastflex.psf": "gaussian disk motion moffat widefield confocal from_points estimate resample",
 }

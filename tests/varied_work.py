@@ -132,10 +132,20 @@ def drop_ins():
             (pylops.MatrixMult(matrix, dtype=dtype), data),
             (blur @ wavelet.H, picture),
         ]:
-            ff.compat.fista(operator, y, niter=3, eps=0.1)
+            ff.compat.fista(operator, y, niter=30, eps=0.1)
             x0 = np.zeros(operator.shape[1], dtype)
             terms = pyproximal.L2(Op=operator, b=y), pyproximal.L1(0.1)
-            ff.compat.ProximalGradient(*terms, x0, tau=1e-3, niter=3)
+            ff.compat.ProximalGradient(*terms, x0, tau=1e-3, niter=30)
+        for shape in [*SHAPES, (400, 400), (160_000,)]:
+            for image in layouts(np.random.default_rng(0).random(shape).astype(dtype)):
+                ff.compat.richardson_lucy(image, psf_for(shape), 2)
+                ff.compat.denoise_tv_chambolle(image, 1, max_num_iter=2)
+        for size in (50, 160_000):
+            line = pylops.signalprocessing.Convolve1D(size, np.ones(3, dtype), dtype=dtype)
+            stack = pylops.VStack([line, pylops.Gradient(size, dtype=dtype)])
+            for y in layouts(np.ones(size, dtype)):
+                ff.compat.fista(line, y, y, alpha=0.1, threshkind="hard")
+                ff.compat.PrimalDual(pyproximal.L2(b=y), pyproximal.L1(), stack, y, 0.1, 0.1, z=y)
 
 
 def everything():

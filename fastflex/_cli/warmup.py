@@ -9,6 +9,8 @@ import scipy.ndimage
 import scipy.sparse
 
 import fastflex as ff
+from fastflex.compat import _iterates, _spikes, _stacks
+from fastflex.compat._convolution import same_size
 
 
 def _deblurring(dtype: Any) -> None:
@@ -34,6 +36,19 @@ def _regression(dtype: Any) -> None:
         problem = ff.Problem(smooth, [ff.L1(0.1)] * 49 + [ff.GroupL2(0.1)], blocks=50)
         for schedule in (None, ff.schedules.Cyclic(seed=0), ff.schedules.Full()):
             ff.solve(problem, schedule, max_iter=4, threads=2)
+
+
+def _drop_ins(dtype: Any) -> None:
+    """Those for PyLops and PyProximal are entered past the recognition of their objects."""
+    image, taps = np.ones((512, 512), dtype), np.ones(3, dtype)
+    ff.compat.richardson_lucy(image, np.eye(3), 1)
+    ff.compat.denoise_tv_chambolle(image, max_num_iter=1)
+    signal, terms = image.ravel(), [_stacks.Term(image.size, {})] * 2
+    stack = _stacks.Stack([_stacks.Blur(taps, signal.shape)], terms, image.size, None, image.dtype)
+    stack.dual(1.0)
+    stack.primal(1.0, 1.0)
+    blur = same_size(taps, signal.shape)
+    _spikes.SpikeIterates(blur, signal, signal, 0.1, taps, _iterates.Inertia(None)).step()
 
 
 def _restoration(blind: bool) -> None:
@@ -62,6 +77,7 @@ def _stars() -> None:
 JOBS: list[Callable[[], None]] = [
     *(partial(job, dtype) for job in (_deblurring, _regression) for dtype in ("f8", "f4")),
     *(partial(_restoration, blind) for blind in (False, True)),
+    *(partial(_drop_ins, dtype) for dtype in ("f8", "f4")),
     _stack,
     _stars,
 ]

@@ -18,7 +18,10 @@ from fastflex._support.limits import allowed_threads
 from fastflex.compat._iterates import Inertia, Iterates
 from fastflex.compat._operators import Transform
 from fastflex.compat._penalties import Weighted
-from fastflex.compat._recognition import log
+from fastflex.compat._recognition import log, pays
+
+# With more, a blur goes through the FFT.
+_MOST_TERMS = 6
 
 
 def _by_block(penalty: Weighted, transform: Transform) -> list[tuple[Weighted, int]]:
@@ -28,6 +31,12 @@ def _by_block(penalty: Weighted, transform: Transform) -> list[tuple[Weighted, i
     weights = transform.ours(penalty.weight)
     parts = (weights[flat] for flat, _, _ in transform.places)
     return [(replace(penalty, weight=part if np.ptp(part) else part[0]), 1) for part in parts]
+
+
+def pays_to_fuse(psf: Array, size: int, niter: int) -> bool:
+    """The Gram operator that we set up has a term for each pair of the PSF's separable terms."""
+    rank = np.linalg.matrix_rank(psf.reshape(len(psf), -1))
+    return pays(size, niter, int(rank) ** 2 if rank <= _MOST_TERMS else 1)
 
 
 class FusedProblem(WaveletDeblurring):

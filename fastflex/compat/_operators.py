@@ -2,23 +2,27 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import scipy.fft
 import scipy.linalg
 import scipy.sparse.linalg
 
-from fastflex._imaging.convolution import Banded, Convolution, convolution
+from fastflex._imaging.convolution import Convolution, rank_one_terms
+from fastflex._imaging.fourier import fast_size
+from fastflex._imaging.grid import ROUNDING
 from fastflex._imaging.pyramid import Pyramid
-from fastflex._imaging.separable import Scratch
+from fastflex._imaging.separable import Scratch, Task
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 from fastflex._support.limits import allowed_threads
-from fastflex.compat._recognition import agree, is_real, kind_of, log
+from fastflex._support.norms import largest_eigenvalue
+from fastflex.compat._convolution import same_size
+from fastflex.compat._recognition import agree, is_real, kind_of, log, probe
 
-# A probe repeats after so many entries. It is a prime, so no shift by rows leaves it as it was.
-_PERIOD = 65521
+# Beyond so many taps, iterating with a convolution finds its norm sooner than factoring it.
+_MOST_TAPS = 256
 
 
 class Transform:
@@ -54,21 +58,37 @@ class Recognised:
 
     shape: tuple[int, ...]
     psf: Array | None
-    blur: Convolution | None
     transform: Transform | None
     dtype: np.dtype
+    threads: int
+
+    @cached_property
+    def blur(self) -> Convolution:
+        assert self.psf is not None
+        return same_size(self.psf, self.shape)
+
+    @cached_property
+    def _plans(self) -> tuple[Array, Array, list[Task]]:
+        """Two buffers, and the blur and its adjoint from the first to the second."""
+        source, target, scratch = *aligned((2, *self.shape), self.dtype), Scratch()
+        return (
+            source,
+            target,
+            [self.blur.plan(source, target, scratch, way) for way in (False, True)],
+        )
 
     def _blurred(self, image: Array, adjoint: bool) -> Array:
-        if self.blur is None:
+        if self.psf is None:
             return image
-        out = aligned(self.shape, self.dtype)
-        self.blur.plan(image, out, Scratch(), adjoint)(allowed_threads())
-        return out
+        source, target, tasks = self._plans
+        source[...] = image
+        tasks[adjoint](self.threads)
+        return target.copy()
 
     def matvec(self, x: Array) -> Array:
         x = np.require(x, self.dtype, ["C", "A"])
         if self.transform:
-            x = self.transform.pyramid.image(self.transform.ours(x), allowed_threads())
+            x = self.transform.pyramid.image(self.transform.ours(x), self.threads)
         return self._blurred(x.reshape(self.shape), False).ravel()
 
     def rmatvec(self, u: Array) -> Array:
@@ -76,13 +96,15 @@ class Recognised:
         if self.transform is None:
             return image.ravel()
         pyramid = self.transform.pyramid
-        return self.transform.theirs(pyramid.coefficients(image, "constant", allowed_threads()))
+        return self.transform.theirs(pyramid.coefficients(image, "constant", self.threads))
 
     def squared_norm(self, tol: float) -> float:
         """‖·‖² itself and not a bound, since a default step, and so each iterate, rests on it."""
-        blur, exact = self.blur, self.transform is None or self.transform.pyramid.gain == 1
-        if exact and isinstance(blur, Banded) and len(blur.terms) == 1:
-            return math.prod(map(_squared_norm, blur.terms[0], self.shape))
+        psf, exact = self.psf, self.transform is None or self.transform.pyramid.gain == 1
+        if exact and psf is not None and max(psf.shape) <= _MOST_TAPS:
+            terms = rank_one_terms(psf.astype(np.float64), ROUNDING)
+            if len(terms) == 1:
+                return math.prod(map(_squared_norm, terms[0], self.shape))
         size = math.prod(self.shape)
         if size == 1:
             return float(self.matvec(self.rmatvec(np.ones(1)))[0])
@@ -94,16 +116,21 @@ class Recognised:
 
 
 def _squared_norm(taps: Array, size: int) -> float:
-    """‖·‖² of a convolution along one axis, with a zero boundary."""
-    offsets = len(taps) // 2 - np.arange(len(taps))
-    used = (np.abs(offsets) < size) & (taps != 0)
-    if not used.any():
-        return 0.0
-    band = scipy.sparse.diags_array(list(taps[used]), offsets=offsets[used], shape=(size, size))
-    gram, width = band.T @ band, min(int(np.ptp(offsets[used])) + 1, size)
-    lower = np.array([np.pad(gram.diagonal(k), (0, k)) for k in range(width)])
-    top = (size - 1, size - 1)
-    return float(scipy.linalg.eigvals_banded(lower, True, select="i", select_range=top)[0])
+    """‖·‖² of a convolution along one axis, with a zero boundary.
+
+    The largest eigenvalues of AᵀA crowd just below the peak of the filter's power spectrum. Those
+    of (shift - AᵀA)⁻¹ lie well apart, if the shift is barely above that peak.
+    """
+    rows = np.arange(size)[:, None] + np.arange(len(taps)) - len(taps) // 2
+    columns = taps * ((rows >= 0) & (rows < size))
+    diagonals = -np.einsum("it,td", columns, scipy.linalg.toeplitz(taps, 0 * taps), order="F")
+    count = fast_size(16 * max(size, len(taps)))
+    # Bernstein's inequality bounds what the spectrum can do between its samples.
+    shift = np.abs(np.fft.rfft(taps, count)).max() ** 2 * (1 + (np.pi * len(taps) / count) ** 2)
+    diagonals[0] += shift * (1 + 1e-12)
+    factor = scipy.linalg.cholesky_banded(diagonals, overwrite_ab=True, lower=True), True
+    inverse = partial(scipy.linalg.cho_solve_banded, factor, check_finite=False)
+    return float(shift * (1 + 1e-12) - 1 / largest_eigenvalue(inverse, size, taps.dtype))
 
 
 def _factors(operator: Any, adjoint: bool = False) -> list[tuple[Any, bool]]:
@@ -114,9 +141,27 @@ def _factors(operator: Any, adjoint: bool = False) -> list[tuple[Any, bool]]:
     if kind in ("_ProductLinearOperator", "_ScaledLinearOperator"):
         parts = operator.args[::-1] if adjoint else operator.args
         return [factor for part in parts for factor in _factors(part, adjoint)]
-    if kind in ("LinearOperator", "Convolve1D") and hasattr(operator, "Op"):
+    if kind in ("LinearOperator", "Convolve1D", "Gradient") and hasattr(operator, "Op"):
         return _factors(operator.Op, adjoint)
     return [(operator, adjoint)]
+
+
+def factors_of(operator: Any) -> tuple[Any, list[tuple[Any, bool]]]:
+    """The product of the numbers among an operator's `_factors`, and the rest of them."""
+    factors = _factors(operator)
+    numbers: list[Any] = [factor for factor, _ in factors if np.isscalar(factor)]
+    return math.prod(numbers), [pair for pair in factors if not np.isscalar(pair[0])]
+
+
+def psf_of(theirs: Any, flipped: bool, scale: Any) -> tuple[Array, tuple[int, ...]]:
+    """The PSF and shape of `scale` times a PyLops convolution or its adjoint, or `ValueError`."""
+    if kind_of(theirs, "pylops") not in ("_Convolve1Dshort", "Convolve2D", "ConvolveND"):
+        raise ValueError(f"{theirs!r} is not a convolution")
+    # PyLops has padded the PSF to an odd size, with its offset at the centre.
+    psf, shape = np.flip(theirs.h) if flipped else theirs.h, tuple(map(int, theirs.dims))
+    if not (is_real(psf, scale) and (psf := scale * psf).any() and psf.ndim == len(shape)):
+        raise ValueError(f"{theirs!r} has no real PSF of its own count of axes")
+    return psf, shape
 
 
 def _transform(operator: Any) -> Transform:
@@ -124,47 +169,32 @@ def _transform(operator: Any) -> Transform:
     return Transform(Pyramid(shape, operator.wavelet, operator.level, extended))
 
 
-def _guess(operator: Any, dtype: np.dtype) -> Recognised | None:
-    factors = _factors(operator)
-    scale = math.prod(factor for factor, _ in factors if np.ndim(factor) == 0)
-    factors = [pair for pair in factors if np.ndim(pair[0])]
-    psf = blur = transform = None
+def _guess(operator: Any) -> tuple[tuple[int, ...], Array | None, Transform | None]:
+    (scale, factors), psf, transform = factors_of(operator), None, None
     if kind_of(factors[-1][0], "pylops") in ("DWT", "DWT2D", "DWTND") and factors[-1][1]:
         transform = _transform(factors.pop()[0])
         shape = transform.pyramid.shape
     if factors:
-        (theirs, flipped), kinds = factors[0], ("_Convolve1Dshort", "Convolve2D", "ConvolveND")
-        if len(factors) > 1 or kind_of(theirs, "pylops") not in kinds:
-            return None
-        # PyLops has padded the PSF to an odd size, with its offset at the centre.
-        psf, shape = np.flip(theirs.h) if flipped else theirs.h, tuple(map(int, theirs.dims))
-        if not (is_real(psf, scale) and (psf := scale * psf).any() and psf.ndim == len(shape)):
-            return None
-        blur = convolution(psf.astype(np.float64), "zero", shape, given=psf)
-    if len(shape) > 3 or (transform and transform.pyramid.shape != shape):
-        return None
-    return Recognised(shape, psf, blur, transform, dtype)
+        psf, shape = psf_of(*factors.pop(), scale)
+    if factors or (transform and (len(shape) > 3 or transform.pyramid.shape != shape)):
+        raise ValueError("it is no blur of a wavelet synthesis")
+    return shape, psf, transform
 
 
 def recognise(operator: Any, dtype: Any) -> Recognised | None:
     """Ours for a PyLops operator that acts on real vectors of `dtype`, if a probe confirms it."""
     try:
-        guess = _guess(operator, np.dtype(np.float64))
-        if guess is None or np.dtype(operator.dtype).kind != "f":
+        guess = _guess(operator)
+        vector, theirs = probe(operator, dtype)
+        if np.dtype(operator.dtype).kind != "f" or theirs.dtype not in (np.float32, np.float64):
             return None
-        pattern = np.random.default_rng(0).random(min(operator.shape[1], _PERIOD)) - 0.5
-        probe = np.resize(pattern.astype(dtype), operator.shape[1])
-        with scipy.fft.set_workers(allowed_threads()):  # Their product is much of a short run.
-            theirs = operator.matvec(probe)
-        ours = guess.matvec(probe)
+        ours = Recognised(*guess, theirs.dtype, allowed_threads())
+        product = ours.matvec(vector)
     except (AttributeError, TypeError, ValueError) as error:  # It is built otherwise than we know.
         log.debug("%r takes the general path: %s", operator, error)
         return None
-    inputs = [probe] if guess.psf is None else [probe, guess.psf * 1.0]
-    eps = max(float(np.finfo(array.dtype).eps) for array in inputs)
-    if theirs.dtype not in (np.float32, np.float64) or ours.shape != theirs.shape:
-        return None
-    if not agree(ours, theirs, eps):
-        log.debug("%r takes the general path: it answers a probe otherwise than ours", operator)
-        return None
-    return Recognised(guess.shape, guess.psf, guess.blur, guess.transform, theirs.dtype)
+    psf = vector if ours.psf is None else ours.psf
+    if product.shape == theirs.shape and agree(product, theirs, vector, psf):
+        return ours
+    log.debug("%r takes the general path: it answers a probe otherwise than ours", operator)
+    return None

@@ -34,8 +34,7 @@ def _confirmed(penalty: Any, shape: tuple[int, ...]) -> Weighted | None:
     # A probe on both sides of the threshold, which is near the weight or its root.
     weight, rng = float(np.max(ours.weight)) or 1.0, np.random.default_rng(0)
     probe = 2 * max(weight, weight**0.5) * rng.standard_normal(np.shape(penalty.sigma) or 256)
-    eps = float(np.finfo(np.result_type(penalty.sigma, 1.0)).eps)
-    return ours if agree(ours.prox(probe, 1.0), penalty.prox(probe, 1.0), eps) else None
+    return ours if agree(ours.prox(probe, 1.0), penalty.prox(probe, 1.0), penalty.sigma) else None
 
 
 def _stacked(stack: Any, size: int) -> Weighted | None:

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from fastflex._problems.penalties import L1
 from fastflex._support.checks import Array, integer
 from fastflex._support.norms import dot
 from fastflex.compat._driver import Driver, cost_test
-from fastflex.compat._fused import FusedIterates, FusedProblem
-from fastflex.compat._iterates import GeneralIterates, Inertia
+from fastflex.compat._fused import FusedIterates, FusedProblem, pays_to_fuse
+from fastflex.compat._iterates import GeneralIterates, Inertia, Iterates
 from fastflex.compat._operators import Recognised, recognise
 from fastflex.compat._penalties import Weighted, recognise_penalty
-from fastflex.compat._recognition import is_real, kind_of
+from fastflex.compat._recognition import is_real, kind_of, pays
+from fastflex.compat._spikes import SpikeIterates
 
 _ACCELERATIONS = (None, "None", "vandenberghe", "fista")
 # On fewer coordinates, laying out a call of our prox takes longer than all of theirs.
@@ -61,8 +63,8 @@ class _Squares:
         """Whether tau ≤ 1/β, by the bound ‖A‖ ≤ Σ|psf|. Every step then passes the test."""
         psf, transform = self.operator.psf, self.operator.transform
         assert psf is not None
-        assert transform is not None
-        bound = self.sigma * transform.pyramid.gain * np.abs(psf).sum(dtype=np.float64) ** 2
+        gain = transform.pyramid.gain if transform else 1
+        bound = self.sigma * gain * np.abs(psf).sum(dtype=np.float64) ** 2
         return bool(tau * bound <= 1 + 1e-12)
 
 
@@ -105,21 +107,29 @@ class _Update:
             x = x + self.eta * (self.plain(x, self.proxf.grad(x), factor) - x)
         if hasattr(self.proxf, "updatexy"):  # A bilinear term keeps the iterate.
             self.proxf.updatexy(x)
-        self.tau = _single_precision(self.tau)
+        if self.backtracking:
+            self.tau = _single_precision(self.tau)
         return x
 
-    def fused(self, x: Array, inertia: Inertia) -> FusedIterates | None:
+    def fused(self, x: Array, inertia: Inertia) -> Iterates | None:
         """The same run on the fused kernels, if they cover it."""
         squares, penalty = self.proxf, self.penalty
         if not (isinstance(squares, _Squares) and penalty and self.eta == 1):
             return None
         psf, transform, dtype = squares.operator.psf, squares.operator.transform, squares.data.dtype
-        if psf is None or transform is None:
+        if psf is None or not (transform or (type(penalty) is L1 and np.ndim(penalty.weight) == 0)):
             return None
         if self.backtracking and not squares.never_backtracks(self.tau):
             return None
         if inertia.kind == "fista" and len(self.factors) > 1:
             dtype = (np.ones(1, dtype) * np.float64(1)).dtype
+        if transform is None:
+            weight, data = float(penalty.weight), squares.data.astype(dtype)
+            levels = self.factors.astype(np.float64) * (self.tau * weight)
+            given = squares.operator.blur, data, x, self.tau, levels, inertia
+            return SpikeIterates(*given, sigma=squares.sigma, weight=weight)
+        if not pays_to_fuse(psf, x.size, len(self.factors)):
+            return None
         root = math.sqrt(squares.sigma)
         problem = FusedProblem(root * psf, transform, root * squares.data.astype(dtype), penalty)
         start = transform.ours(x)
@@ -191,15 +201,17 @@ def ProximalGradient(
         )
     factors = factors[: max(niter, 1)]
     step = _single_precision(1.0 if tau is None else tau)
-    if not (np.all(step > 0) and np.all(factors > 0)):
+    if not (np.greater(step, 0).all() and factors.min() > 0):
         raise ValueError(f"tau and epsg must be positive, not {tau} and {epsg}")
     backtracking = backtracking or tau is None
     if backtracking:
         integer("niterback", niterback, 1)
 
     penalty = None
-    if is_real(x) and np.ndim(step) == 0:
-        proxf, penalty = _Squares.recognise(proxf, x) or proxf, recognise_penalty(proxg, x.shape)
+    if pays(x.size, niter) and isinstance(step, float) and is_real(x):
+        proxf = _Squares.recognise(proxf, x) or proxf
+        if isinstance(proxf, _Squares) or x.size >= _WORTH_COMPILED:
+            penalty = recognise_penalty(proxg, x.shape)
     update = _Update(proxf, proxg, penalty, step, factors, backtracking, beta, eta, niterback)
     inertia = Inertia(acceleration)
     driver = Driver(GeneralIterates(x, update, inertia, proxf, proxg), update.fused(x, inertia))

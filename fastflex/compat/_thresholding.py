@@ -11,10 +11,11 @@ from fastflex._problems.penalties import L0, L1
 from fastflex._support.checks import Array, choice, integer
 from fastflex._support.limits import allowed_threads
 from fastflex.compat._driver import Driver
-from fastflex.compat._fused import FusedIterates, FusedProblem
-from fastflex.compat._iterates import GeneralIterates, Inertia
+from fastflex.compat._fused import FusedIterates, FusedProblem, pays_to_fuse
+from fastflex.compat._iterates import GeneralIterates, Inertia, Iterates
 from fastflex.compat._operators import Recognised, recognise
-from fastflex.compat._recognition import is_real
+from fastflex.compat._recognition import is_real, pays
+from fastflex.compat._spikes import SpikeIterates
 
 # Half thresholding (Xu, Chang, Xu and Zhang, 2012) sends |v| ≤ _HALF·level^(2/3) to zero.
 _HALF = 54 ** (1 / 3) / 4
@@ -92,7 +93,8 @@ class _Run:
 
     def recognise(self) -> None:
         """Swap the operators for ours where we can, and settle the step."""
-        if self.y.ndim == 1 and is_real(self.y, self.start):
+        worthwhile = self.alpha is None or pays(self.y.size, self.niter)
+        if worthwhile and self.y.ndim == 1 and is_real(self.y, self.start):
             dtype = np.result_type(self.y, self.start, np.float32)
             ours = recognise(self.Op, dtype)
             if self.SOp is not None and ours:
@@ -136,7 +138,7 @@ class _Run:
         v = threshold(v, level)
         return v if self.SOp is None else self.product(self.SOp, v)
 
-    def fused(self, inertia: Inertia) -> FusedIterates | None:
+    def fused(self, inertia: Inertia) -> Iterates | None:
         """The same run on the fused kernels, if they cover it."""
         blur, synthesis = self.Op, self.SOp
         if not isinstance(blur, Recognised) or blur.psf is None or self.monitorres:
@@ -144,12 +146,20 @@ class _Run:
         factors = np.asarray(self.decay) * self.level
         if self.threshkind not in ("soft", "hard") or self.perc is not None or not is_real(factors):
             return None
-        if not (np.ndim(self.alpha) == 0 < self.alpha and factors.ndim == 1 and all(factors >= 0)):
+        if not (
+            np.ndim(self.alpha) == 0 < self.alpha and factors.ndim == 1 and (factors >= 0).all()
+        ):
             return None
         dtype = (np.ones(1, blur.dtype) * self.alpha * factors[:1].sum()).dtype
+        if synthesis is None and blur.transform is None:
+            hard, data = self.threshkind == "hard", self.y.astype(dtype)
+            levels = np.sqrt(2 * factors) if hard else factors
+            return SpikeIterates(blur.blur, data, self.start, self.alpha, levels, inertia, hard)
+        if not pays_to_fuse(blur.psf, self.y.size, self.niter):
+            return None
         if synthesis is None and (transform := blur.transform):
             start = transform.ours(self.start)
-        elif isinstance(synthesis, Recognised) and not (blur.transform or synthesis.blur):
+        elif isinstance(synthesis, Recognised) and not blur.transform and synthesis.psf is None:
             transform = synthesis.transform
             assert transform is not None
             # Only an orthogonal SOp makes this the iteration on its coefficients.

@@ -1,7 +1,6 @@
 """The drop-ins, against the originals."""
 
 import inspect
-import logging
 import subprocess
 import sys
 
@@ -12,7 +11,9 @@ import pytest
 from pylops.optimization import sparsity
 from pylops.signalprocessing import DWT, DWT2D, DWTND, Convolve1D, Convolve2D, ConvolveND
 from pyproximal.optimization.primal import ProximalGradient
+from pyproximal.optimization.primaldual import PrimalDual
 from samples import gaussian
+from skimage.restoration import denoise_tv_chambolle, richardson_lucy
 
 import fastflex as ff
 from fastflex import compat
@@ -49,18 +50,13 @@ PAIRS = {
     "matrix": (pylops.MatrixMult(RNG.standard_normal((20, 32)) / 11), DWT(32), False),
 }
 HAAR = PAIRS["haar"][0] * PAIRS["haar"][1].H
+ALONE = Convolve1D(512, LOPSIDED.ravel(), offset=4)
 MATRIX = pylops.MatrixMult(RNG.standard_normal((300, 512)) / 42)
 
 
 def vectors(operator):
     rng = np.random.default_rng(1)
     return rng.standard_normal(operator.shape[0]), rng.standard_normal(operator.shape[1])
-
-
-@pytest.fixture
-def fused(caplog):
-    caplog.set_level(logging.DEBUG, "fastflex")
-    return lambda: "fused kernels" in caplog.text
 
 
 def assert_same(ours, theirs, *arguments, atol=1e-9, **options):
@@ -89,7 +85,17 @@ def same_thresholding(name, *arguments, **options):
     assert_same(getattr(compat, name), getattr(sparsity, name), *arguments, **options)
 
 
-@pytest.mark.parametrize("theirs", [ProximalGradient, sparsity.ista, sparsity.fista])
+@pytest.mark.parametrize(
+    "theirs",
+    [
+        ProximalGradient,
+        PrimalDual,
+        sparsity.ista,
+        sparsity.fista,
+        richardson_lucy,
+        denoise_tv_chambolle,
+    ],
+)
 def test_signatures(theirs):
     a, b = (
         inspect.signature(f).parameters.values() for f in (getattr(compat, theirs.__name__), theirs)
@@ -106,7 +112,7 @@ def test_proximal_gradient_on_each_operator(name, fused):
     assert fused() == expected
 
 
-@pytest.mark.parametrize("operator", [HAAR, MATRIX], ids=["wavelet", "matrix"])
+@pytest.mark.parametrize("operator", [HAAR, ALONE, MATRIX], ids=["wavelet", "alone", "matrix"])
 @pytest.mark.parametrize(
     "options",
     [
@@ -124,6 +130,7 @@ def test_proximal_gradient_on_each_operator(name, fused):
     ],
     ids=lambda options: "+".join(options),
 )
+@pytest.mark.usefixtures("fused")
 def test_proximal_gradients_options(operator, options):
     data, start = vectors(operator)
     same_gradient(pyproximal.L2(operator, data, sigma=0.9), pyproximal.L1(0.2), start, **options)
@@ -185,7 +192,8 @@ def test_float32(acceleration, psf_type, fused):
 
 
 @pytest.mark.parametrize("name", ["ProximalGradient", "ista", "fista"])
-@pytest.mark.parametrize("operator", [HAAR, MATRIX], ids=["wavelet", "matrix"])
+@pytest.mark.parametrize("operator", [HAAR, ALONE, MATRIX], ids=["wavelet", "alone", "matrix"])
+@pytest.mark.usefixtures("fused")
 def test_a_callback_that_projects_in_place(name, operator):
     data, start = vectors(operator)
     if name == "ProximalGradient":
@@ -224,7 +232,7 @@ def test_thresholding_on_each_operator(function, name, fused):
 
 
 @pytest.mark.parametrize("function", ["ista", "fista"])
-@pytest.mark.parametrize("form", ["composed", "SOp", "matrix"])
+@pytest.mark.parametrize("form", ["composed", "SOp", "alone", "matrix"])
 @pytest.mark.parametrize(
     "options",
     [
@@ -246,7 +254,7 @@ def test_thresholding_on_each_operator(function, name, fused):
 )
 def test_thresholdings_options(function, form, options, fused):
     convolve, wavelet, _ = PAIRS["haar"]
-    operator = {"composed": HAAR, "SOp": convolve, "matrix": MATRIX}[form]
+    operator = {"composed": HAAR, "SOp": convolve, "alone": ALONE, "matrix": MATRIX}[form]
     synthesis = wavelet.H if form == "SOp" else None
     same_thresholding(function, operator, vectors(operator)[0], SOp=synthesis, alpha=0.8, **options)
     general = {"perc", "monitorres"} & set(options) or options.get("threshkind") == "half"
@@ -273,6 +281,16 @@ def test_a_diverging_run_ends_without_an_error():
         compat.ista(HAAR, vectors(HAAR)[0], alpha=9, monitorres=True)
 
 
+@pytest.mark.parametrize("size", [41, 61, 300])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_seismic_trace_with_the_default_step(size, dtype, fused):
+    t = np.linspace(-4, 4, 41, dtype=dtype)
+    ricker = Convolve1D(size, (1 - 2 * t * t) * np.exp(-t * t), offset=20, dtype=dtype)
+    options = {"atol": 1e-6 if dtype == "float64" else 1e-3, "eigsdict": {"tol": 1e-9}}
+    same_thresholding("fista", ricker, vectors(ricker)[0].astype(dtype), **options)
+    assert fused()
+
+
 def test_show(capsys):
     compat.fista(HAAR, vectors(HAAR)[0], niter=12, show=True, itershow=(2, 2, 5))
     rows = capsys.readouterr().out.splitlines()[1:-1]
@@ -294,6 +312,7 @@ def test_bad_input(options, message):
 
 
 @pytest.mark.slow
-def test_neither_library_is_imported():
-    code = "import sys, fastflex.compat; sys.exit(bool({'pylops', 'pyproximal'} & {*sys.modules}))"
+def test_no_original_is_imported():
+    originals = {"pylops", "pyproximal", "skimage", "sklearn", "skglm"}
+    code = f"import sys, fastflex.compat; sys.exit(bool({originals} & set(sys.modules)))"
     subprocess.run([sys.executable, "-c", code], check=True)
