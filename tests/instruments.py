@@ -37,10 +37,11 @@ def _nd2_loop(axis, count):
     return {"eType": 4, "uLoopPars": {"uiCount": count, "iType": 0, **heights}}
 
 
-def write_nd2(path, data, loops="T", *, acquired=None, packed=False):
+def write_nd2(path, data, loops="T", *, acquired=None, packed=False, colour=False):
     """`data` is uint16, with an axis for each of `loops` (T, P or Z) and then C, Y and X.
 
-    The voxels are 0.5 × 0.25 × 0.25 µm, 1.5 s apart, through an objective of NA 1.4 in oil.
+    The voxels are 0.5 × 0.25 × 0.25 µm, 1.5 s apart, through an objective of NA 1.4 in oil. With
+    `colour`, C is one camera's blue, green and red.
     """
     *counts, channels, height, width = data.shape
     indices = list(np.ndindex(*counts))[:acquired]
@@ -52,12 +53,18 @@ def write_nd2(path, data, loops="T", *, acquired=None, packed=False):
     sizes |= {"uiComp": channels, "uiBpcInMemory": 16, "uiBpcSignificant": 16}
     sizes |= {"uiSequenceCount": len(indices), "eCompression": 0 if packed else 2}
     planes = {f"a{n}": {"sDescription": f"dye {n}", "uiCompCount": 1} for n in range(channels)}
+    if colour:
+        planes = {"a0": {"sDescription": "camera", "uiCompCount": 3}}
     probe = {"m_EmissionSpectrum": {"pPoint": {"Point0": {"dWavelength": 520.0}}}}
     for plane in planes.values():
         plane["pFluorescentProbe"] = probe
     picture = {"dCalibration": 0.25, "bCalibrated": True, "dObjectiveNA": 1.4}
     picture |= {"dRefractIndex1": 1.515, "dObjectiveMag": 60.0}
-    picture["sPicturePlanes"] = {"uiCount": channels, "uiCompCount": channels, "sPlaneNew": planes}
+    picture["sPicturePlanes"] = {
+        "uiCount": len(planes),
+        "uiCompCount": channels,
+        "sPlaneNew": planes,
+    }
     places = []
     with open(path, "wb") as file:
 
@@ -105,7 +112,7 @@ def _czi_encoded(plane, codec):
 
 
 def write_czi(path, blocks, codec=0):
-    """`blocks` are pairs of a plane and its start by letter, with "scale" in a pyramid."""
+    """`blocks` are pairs of a plane and its start by letter, with a "scale", or two for Y and X."""
     with open(path, "wb") as file:
 
         def segment(name, content):
@@ -117,11 +124,13 @@ def write_czi(path, blocks, codec=0):
         entries = []
         for plane, start in blocks:
             stored, scale = {"X": plane.shape[1], "Y": plane.shape[0]}, start.get("scale", 1)
+            scales = dict(zip("YX", np.broadcast_to(scale, 2), strict=True))
+            pyramid = min(scales.values()) > 1
             kind = plane.itemsize - 1 + 3 * (plane.ndim == 3)
-            entry = struct.pack("<2siqiiB5xi", b"DV", kind, file.tell(), 0, codec, scale > 1, 7)
+            entry = struct.pack("<2siqiiB5xi", b"DV", kind, file.tell(), 0, codec, int(pyramid), 7)
             for axis in "XYZCTSM":
                 size = stored.get(axis, 1)
-                spanned = size * scale if axis in stored else 1
+                spanned = round(size * scales[axis]) if axis in stored else 1
                 entry += struct.pack("<4siifi", axis.encode(), start.get(axis, 0), spanned, 0, size)
             content = _czi_encoded(plane, codec)
             head = struct.pack("<iiq", 0, 0, len(content)) + entry.ljust(240, b"\0")

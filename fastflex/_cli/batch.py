@@ -11,18 +11,17 @@ from collections.abc import Generator, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from fastflex._cli.console import UsageError, complain, explain, progress_bar, say
 from fastflex._cli.executors import Cluster, Executor, local_executor
 from fastflex._cli.job import check_dtype, run_job
+from fastflex._cli.masks import Mask
+from fastflex._cli.options import DEBLUR_OPTIONS, default_settings
 from fastflex._cli.pieces.pipeline import require_room
-from fastflex._cli.pieces.plan import DEBLUR_OPTIONS, load_mask
 from fastflex._cli.planning import plan
 from fastflex._cli.preview import is_preview
 from fastflex._cli.psf import Request, read_request
 from fastflex._cli.psf_file import check_psf_target
-from fastflex._cli.record import describe_file
 from fastflex._cli.report import Outcome, Report, announce
 from fastflex._cli.stopping import on_stop
 from fastflex._cli.task import Job, NeedsAllResources, Task
@@ -30,14 +29,6 @@ from fastflex._restore import check_settings
 from fastflex._support.atomic import sweep
 from fastflex._support.limits import allowed_memory, allowed_threads
 from fastflex.io import _formats
-
-# A setting that is added later must default to None, which is what older records give for it.
-_SETTINGS = (
-    *DEBLUR_OPTIONS,
-    *("dtype", "index", "axes", "channel_axis", "chunk"),
-    *("psf_index", "subtract_psf_background", "centre_psf"),
-    *("rgb", "gamma", "refine_psf", "planes"),
-)
 
 
 @contextmanager
@@ -78,34 +69,16 @@ def _wrong_call() -> Iterator[None]:
         raise UsageError(explain(error)) from None
 
 
-def _request(arguments: argparse.Namespace) -> Request:
-    with _wrong_call():
-        return read_request(
-            arguments.psf,
-            arguments.psf_index,
-            subtract=arguments.subtract_psf_background,
-            centre=arguments.centre_psf,
-            refine=bool(arguments.refine_psf),
-        )
-
-
 def _jobs(arguments: argparse.Namespace, tasks: list[Task], psf: Request) -> list[Job]:
-    settings = {key: getattr(arguments, key) for key in _SETTINGS}
+    settings = {key: getattr(arguments, key) for key in default_settings()}
+    # A cluster's workers have another working folder.
+    folder, links = Path.cwd() if arguments.scheduler else Path(), arguments.follow_links
     with _wrong_call():
         _check_writing(arguments, tasks)
-        options = {key: settings[key] for key in DEBLUR_OPTIONS}
-        check_settings((1,), "f4", [1], gamma=arguments.gamma or 1, **options)
-        if arguments.mask:
-            load_mask(arguments.mask)
-    shared: dict[str, Any] = {
-        "psf": psf.record,
-        "mask": describe_file(arguments.mask) if arguments.mask else None,
-        "settings": settings,
-    }
-    # A cluster's workers have another working folder.
-    folder = Path.cwd() if arguments.scheduler else Path()
+        mask = Mask.read(folder / arguments.mask, links) if arguments.mask else None
+    shared = {"psf": psf.record, "mask": mask and mask.record, "settings": settings}
     threads = arguments.threads or (1 if arguments.scheduler else allowed_threads())
-    common = folder, psf, arguments.mask, shared, arguments.overwrite, threads, len(tasks)
+    common = folder, psf, mask, shared, arguments.overwrite, links, threads, len(tasks)
     return [Job(task, *common) for task in tasks]
 
 
@@ -153,7 +126,7 @@ def _run(arguments: argparse.Namespace, tasks: list[Task], psf: Request) -> int:
         say("this shard has no inputs")
         return 0
     for note in notes:
-        complain(f"{arguments.psf}: warning: {note}")
+        complain(f"{', '.join(arguments.psf)}: warning: {note}")
     progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
     counts: Counter[str] = Counter()
     try:
@@ -189,7 +162,10 @@ def _run(arguments: argparse.Namespace, tasks: list[Task], psf: Request) -> int:
 def run_batch(arguments: argparse.Namespace) -> int:
     """Do what the command line asks, and return the exit status."""
     with _quiet_libraries():
-        psf = _request(arguments)
+        with _wrong_call():
+            options = {key: getattr(arguments, key) for key in DEBLUR_OPTIONS}
+            check_settings((1,), "f4", [1], gamma=arguments.gamma or 1, **options)
+            psf = read_request(arguments)
         tasks = plan(arguments, psf.per_input)
         folders = {Path(os.path.realpath(task.output)).parent for task in tasks}
 

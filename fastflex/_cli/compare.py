@@ -16,6 +16,7 @@ gradients.png. The pictures need the extra "plot".
 
 IMAGE is made grey, scaled from 0 to 1 and reduced to at most 1024 pixels a side.
 Its target is 0.01% above the objective of 200 forward-backward steps."""
+_SAVED = ("race.png", "restored.png", "gradients.png")
 
 
 def add_parser(subparsers: Any) -> None:
@@ -57,8 +58,11 @@ def _ready_to_draw(folder: Path) -> bool:
 
 def run(arguments: argparse.Namespace) -> int:
     """Run the race, print its table and save its pictures."""
+    from fastflex._cli.planning import refuse_clashes
     from fastflex._experiment import race, report, setting
 
+    written = [(arguments.output / name, name) for name in _SAVED]
+    refuse_clashes([arguments.image] if arguments.image else [], written)
     try:
         truth = arguments.image and setting.sharp_picture(arguments.image)
     except ValueError as error:

@@ -2,8 +2,9 @@
 
 import math
 import os
+import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,20 @@ from typing import Any
 import numpy as np
 
 from fastflex._cli.console import explain
-from fastflex._cli.pieces.pipeline import Pipeline
+from fastflex._cli.pieces.pipeline import ChangedInput, Pipeline
 from fastflex._cli.pieces.plan import ImagePlan, prepare
 from fastflex._cli.pieces.staging import Staging
 from fastflex._cli.pieces.statistics import Statistics
 from fastflex._cli.preview import save_preview
 from fastflex._cli.psf_file import save_psf
-from fastflex._cli.record import difference, is_from_first_release, make_record, stored_record
+from fastflex._cli.record import (
+    describe,
+    difference,
+    is_from_first_release,
+    make_record,
+    stamp,
+    stored_record,
+)
 from fastflex._cli.report import Outcome
 from fastflex._cli.task import (
     ExecutorFactory,
@@ -30,10 +38,11 @@ from fastflex._cli.task import (
 from fastflex._support.atomic import give_name
 from fastflex.io import _formats
 from fastflex.io._dataset import Dataset
-from fastflex.io._depth import saturation_note
-from fastflex.io._files import check_replaceable, open_dataset
+from fastflex.io._depth import Scale, saturation_note
+from fastflex.io._files import check_replaceable, members_of, open_dataset
 from fastflex.io._output import Output, fit
 from fastflex.io._source import Source
+from fastflex.io._views import Mapped
 
 
 def check_dtype(kind: _formats.Format, dtype: str | None) -> None:
@@ -46,7 +55,7 @@ def check_dtype(kind: _formats.Format, dtype: str | None) -> None:
 @contextmanager
 def _opened(job: Job, notes: list[str]) -> Iterator[tuple[Dataset, _formats.Format]]:
     """As much of the input as the output can hold, and the output's format."""
-    with open_input(job.input, job.files, job.settings, notes) as dataset:
+    with open_input(job.input, job.files, job.settings, notes, job.follow_links) as dataset:
         kind = _formats.by_name(job.output) or dataset.kind
         if not kind.writable:
             formats = _formats.WRITABLE
@@ -55,24 +64,24 @@ def _opened(job: Job, notes: list[str]) -> Iterator[tuple[Dataset, _formats.Form
         yield fit(dataset, kind, notes), kind
 
 
-def _stamps(job: Job) -> list[tuple[int, int]]:
-    return [(each.st_size, each.st_mtime_ns) for each in map(os.stat, job.files or [job.input])]
-
-
-def _describe(outcome: Outcome, plans: list[ImagePlan], stats: Statistics, samples: int) -> None:
+def _describe(outcome: Outcome, plans: list[ImagePlan], output: Output, stats: Statistics) -> None:
     """Say what was made, and what was found on the way."""
     first, notes = plans[0], outcome.warnings
     outcome.images, outcome.rgb, outcome.gamma = len(plans), first.rgb, first.gamma
     outcome.axes, outcome.shape = first.layout.axes, list(first.layout.shape)
-    outcome.dtype, outcome.noise = first.dtype, float(np.median(stats.noises))
-    outcome.saturated, outcome.set_aside = stats.saturated, stats.set_aside
+    outcome.dtype, outcome.noise = output.dtype, float(np.median(stats.noises))
+    outcome.saturated, outcome.set_aside = stats.saturated + output.saturated, stats.set_aside
     # Each image of a plate may have a remark of its own, and a line has room for a few.
     remarks = list(dict.fromkeys(remark for each in plans for remark in each.remarks))
     remarks += ["errors from the file"] * bool(stats.weighed)
     outcome.remarks[:0] = remarks if len(remarks) <= 8 else [*remarks[:7], "…"]
     if stats.warnings:
         more = len(stats.warnings) - 1
-        notes.append(min(stats.warnings) + f" (and likewise in {more} more planes)" * bool(more))
+        warning = min(stats.warnings)
+        if not first.can_be_refined:
+            clauses = re.split(r"(?=[.;] )", warning)
+            warning = "".join(clause for clause in clauses if "--refine-psf" not in clause)
+        notes.append(warning + f" (and likewise in {more} more planes)" * bool(more))
     if stats.unweighed:
         notes.append(
             f"the errors of {stats.unweighed} planes are mostly 0 or NaN, and were not used"
@@ -80,13 +89,13 @@ def _describe(outcome: Outcome, plans: list[ImagePlan], stats: Statistics, sampl
     if stats.empty:
         notes.append(f"{stats.empty} planes are wholly masked or NaN, and were copied")
     if stats.saturated:
-        notes.append(saturation_note(stats.saturated, samples, first.dtype))
+        notes.append(saturation_note(stats.saturated, count_samples(output.dataset), first.dtype))
 
 
 def _save_psfs(job: Job, path: Path, plans: list[ImagePlan], notes: list[str]) -> None:
-    """The first image's PSF as `path`, and those of other images, if they differ, beside it."""
+    """The first PSF as `path`, and those of other images and frames, if they differ, beside it."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    kind, psfs = _formats.by_name(path), [plan.psf for plan in plans]
+    kind, psfs = _formats.by_name(path), [psf for plan in plans for psf in plan.psfs()]
     assert kind
     suffix = next(end for end in (".ome.tif", *kind.suffixes) if path.name.lower().endswith(end))
     stem, suffix = path.name[: -len(suffix)], path.name[-len(suffix) :]
@@ -99,44 +108,42 @@ def _save_psfs(job: Job, path: Path, plans: list[ImagePlan], notes: list[str]) -
 
 def _preview(job: Job, path: Path, dataset: Dataset, first: ImagePlan) -> None:
     """From the output's file, so that it shows what was saved, also by an earlier run."""
-    with open_dataset(Source(job.output)) as saved:
+    with open_dataset(Source(job.output, follow_links=True)) as saved:
         alike = len(saved.parts) == len(dataset.parts)
-        after = saved.parts[dataset.parts.index(first.part)] if alike else saved.images[0]
-        save_preview(path, first.image, after.image, first.gain, first.psf)
+        after = (saved.parts[dataset.parts.index(first.part)] if alike else saved.images[0]).image
+        if stated := after.metadata.get("fastflex", {}).get("scale"):
+            after.data = Mapped(after.data, Scale(after.data.dtype.name, **stated).values, float)
+        save_preview(path, first.image, after, first.psf)
 
 
 def _restore(
     job: Job,
     record: dict[str, Any],
-    stamps: Any,
+    check_inputs: Callable[[], None],
     outcome: Outcome,
     make_executor: ExecutorFactory | None,
 ) -> str:
     notes, replace = outcome.warnings, os.path.exists(job.output) and job.overwrite
 
     def publish(made: Path) -> None:
-        if _stamps(job) != stamps:
-            raise ValueError(
-                "the file changed while it was being read; run again when it is complete"
-            )
+        check_inputs()
         give_name(made, job.output, replace=replace)
 
     with _opened(job, notes) as (dataset, kind):
         large = job.task.share[1] > 1 or is_large(dataset, job.settings["chunk"])
         plans = prepare(job, dataset, kind, notes)
         output = Output(dataset, kind, job.output.name, [each.target for each in plans], record)
-        notes += output.notes
         # Saved first, so that a file in its place is found before the long part of the work.
         if job.task.saved_psf and job.task.share[0] == 0:
             _save_psfs(job, job.folder / job.task.saved_psf, plans, notes)
-        stats = Pipeline(job, plans, output, publish).run(
-            record if large else None, make_executor, outcome
-        )
+        pipeline = Pipeline(job, plans, output, check_inputs, publish)
+        stats = pipeline.run(record if large else None, make_executor, outcome)
+        notes += [note for plan in plans for note in plan.notes] + output.notes
         if stats is None:
             return "partial"
         if len(dataset.files) > 1:
             outcome.remarks.insert(0, f"from {len(dataset.files)} files")
-        _describe(outcome, plans, stats, count_samples(dataset))
+        _describe(outcome, plans, output, stats)
         if job.task.preview:
             _preview(job, job.folder / job.task.preview, dataset, plans[0])
     return "done"
@@ -144,7 +151,7 @@ def _restore(
 
 def _shortcomings(job: Job) -> Iterator[str]:
     """What an output of the first release lacks, which still counts as finished."""
-    advice = "delete the output to have it made again"
+    advice = "--overwrite makes it again"
     with suppress(ValueError), _opened(job, []) as (dataset, _):
         if (count := len(dataset.images)) > 1:
             yield f"an earlier release restored only the first of its {count} images; {advice}"
@@ -173,13 +180,28 @@ def _skip(job: Job, record: dict[str, Any], found: dict[str, Any], notes: list[s
 
 def _finish(job: Job, outcome: Outcome, make_executor: ExecutorFactory | None) -> str:
     """Bring the output into being, unless it is there. Returns the status."""
-    stamps, record = _stamps(job), make_record(job.input, job.files, job.shared)
+    paths, mask = job.files or [job.input], job.mask
+    opened = job.files if job.settings["planes"] else [job.input]
+    sources = (Source(path, follow_links=job.follow_links) for path in opened)
+    members = list(dict.fromkeys(member for each in sources for member in members_of(each)))
+    before = stamp(paths + members)
+    record = make_record(describe(job.input, job.files, members), job.shared)
+
+    def check_inputs() -> None:
+        if stamp(paths + members) != before:
+            raise ChangedInput("it changed while it was being read; run again when it is complete")
+        if mask and stamp(mask.files) != mask.stamp:
+            raise ChangedInput("the mask changed while it was being read; run again")
 
     def finished() -> dict[str, Any] | None:
         """The output's record if it is this job's. Any other output must be free to replace."""
         if not os.path.exists(job.output):
             return None
-        if (reason := difference(found := stored_record(job.output), record)) is None:
+        found = stored_record(job.output)
+        reason = found if isinstance(found, str) else difference(found, record)
+        # With --overwrite, all must be as this run would write it, the release and names too.
+        alike = isinstance(found, dict) and found | record == found
+        if isinstance(found, dict) and not reason and (alike or not job.overwrite):
             return found
         check_replaceable(job.output)
         if not job.overwrite:
@@ -189,7 +211,7 @@ def _finish(job: Job, outcome: Outcome, make_executor: ExecutorFactory | None) -
     if found := finished():
         return _skip(job, record, found, outcome.warnings)
     try:
-        status = _restore(job, record, stamps, outcome, make_executor)
+        status = _restore(job, record, check_inputs, outcome, make_executor)
         found = finished() if status == "partial" else None
     except (OSError, ValueError) as error:
         # Another job may have got there first, with this very result.
@@ -222,5 +244,6 @@ def run_job(job: Job, make_executor: ExecutorFactory | None = None) -> Outcome:
         if isinstance(error, MemoryError) and not make_executor and job.memory < math.inf:
             raise NeedsAllResources from None
         outcome.error = explain(error).removeprefix(f"{job.input}: ")
+    outcome.warnings = list(dict.fromkeys(outcome.warnings))
     outcome.seconds = round(time.perf_counter() - start, 4)
     return outcome

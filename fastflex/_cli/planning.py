@@ -9,10 +9,12 @@ from pathlib import Path
 from fastflex._cli.console import UsageError
 from fastflex._cli.inputs import Input, find_inputs, identity, is_folder
 from fastflex._cli.preview import is_preview
-from fastflex._cli.psf import psf_files
+from fastflex._cli.psf import psf_file
 from fastflex._cli.task import Task, is_large, open_input
 from fastflex._support.atomic import nearest_existing
 from fastflex.io import _formats
+from fastflex.io._files import members_of
+from fastflex.io._source import Source
 
 
 def _several(arguments: argparse.Namespace) -> bool:
@@ -78,7 +80,7 @@ def _with_saved_psfs(
     return [tasks[0]._replace(saved_psf=Path(text)), *tasks[1:]]
 
 
-def _refuse_clashes(read: list[Path], written: list[tuple[Path, str]]) -> None:
+def refuse_clashes(read: list[Path], written: list[tuple[Path, str]]) -> None:
     """Nothing that is written may be something else that is read or written, or hold it."""
     sources = {identity(path): path for path in read}
     folders = {Path(os.path.realpath(path)).parent: path for path in read}
@@ -98,6 +100,14 @@ def _refuse_clashes(read: list[Path], written: list[tuple[Path, str]]) -> None:
             raise UsageError(f"{first} and {role} would both be {path}; give them different places")
 
 
+def _members(path: Path) -> list[Path]:
+    try:
+        return members_of(Source(path, follow_links=True))
+    except (ValueError, ImportError, OSError):
+        # What is wrong with the file is reported when it is read.
+        return []
+
+
 def _check_folder(folder: Path) -> None:
     """Refuse, before the work, a folder that cannot be made or written to."""
     nearest = nearest_existing(folder)
@@ -109,7 +119,9 @@ def _check_folder(folder: Path) -> None:
 
 def _can_be_split(task: Task, arguments: argparse.Namespace) -> bool:
     try:
-        with open_input(task.input, list(task.files), vars(arguments), []) as dataset:
+        with open_input(
+            task.input, list(task.files), vars(arguments), [], arguments.follow_links
+        ) as dataset:
             return is_large(dataset, arguments.chunk)
     except (ValueError, ImportError, MemoryError, FileNotFoundError, PermissionError):
         # The shard that it falls to says what is wrong.
@@ -134,7 +146,8 @@ def _shard(tasks: list[Task], arguments: argparse.Namespace) -> list[Task]:
 def plan(arguments: argparse.Namespace, psf_per_input: bool) -> list[Task]:
     """The tasks of this shard. Every shard checks them all, and so finds the same clashes."""
     output, folder = Path(arguments.output), _output_is_folder(arguments)
-    aids = [*psf_files(arguments.psf), arguments.mask]
+    aids = [*filter(None, map(psf_file, arguments.psf or ())), arguments.mask]
+    aids += [arguments.scheduler and Path(arguments.scheduler)]
     aids = [path for path in aids if path and os.path.exists(path) and not is_folder(path)]
     written = [(arguments.preview, "the preview"), (arguments.report, "the report")]
     written = [(path, role) for path, role in written if path]
@@ -152,7 +165,10 @@ def plan(arguments: argparse.Namespace, psf_per_input: bool) -> list[Task]:
     made = [(task.output, f"the result for {task.input}") for task in tasks]
     made += [(task.saved_psf, f"the PSF of {task.input}") for task in tasks if task.saved_psf]
     read = [path for task in tasks for path in task.files or [task.input]]
-    _refuse_clashes(read + aids, made + written)
+    read += aids
+    if arguments.overwrite:
+        read += [member for path in read for member in _members(path)]
+    refuse_clashes(read, made + written)
     for parent in {path.parent for path, _ in made} | {(arguments.preview or made[0][0]).parent}:
         _check_folder(parent)
     # Sorted, so that the shards do not depend on the order in which a shell lists files.

@@ -41,7 +41,8 @@ def _plane(image: Image) -> Array:
             index.append(size // 2 if axis in "ZQI" else 0)
     kept = [axis for axis, part in zip(image.axes, index, strict=True) if isinstance(part, slice)]
     order = np.argsort(["YXS".index(axis) for axis in kept])
-    return np.asarray(image.data[tuple(index)], np.float64).transpose(order)
+    plane = image.data[tuple(index)].transpose(order)
+    return np.where(plane == image.metadata.get("nodata", np.nan), np.nan, plane.astype(float))
 
 
 def _range(plane: Array) -> tuple[float, float, bool]:
@@ -86,18 +87,16 @@ def _picture(shade: Array, upwards: bool) -> PIL.Image.Image:
     return PIL.Image.fromarray(pixels[::-1] if upwards else pixels)
 
 
-def save_preview(
-    path: Path, before: Image, after: Image, gain: float, psf: Image | None = None
-) -> None:
-    """Show `before` beside `after`, whose values are `gain` times as large, and then the PSF."""
+def save_preview(path: Path, before: Image, after: Image, psf: Image | None = None) -> None:
+    """Show `before` beside `after`, and then the PSF."""
     planes = [_plane(before), _plane(after)]
     photograph = before.data.dtype == np.uint8 and planes[0].max() > 127
-    panels = _panels(planes[0], planes[1] / gain, photograph)
+    panels = _panels(planes[0], planes[1], photograph)
     zoom = math.ceil(_SMALLEST / max(planes[0].shape[:2]))
     height, width = (zoom * size for size in planes[0].shape[:2])
     column = max(width, 256)
     # Astronomers put the first row at the bottom.
-    upwards = "fits_header" in before.metadata
+    upwards = "fits_header" in before.metadata and before.metadata.get("row_order") != "TOP-DOWN"
     placed = [
         (caption, _picture(shade, upwards), (width, height), (_GAP + n * (column + _GAP), _CAPTION))
         for n, (caption, shade) in enumerate(panels.items())

@@ -1,43 +1,45 @@
 """What ``--psf`` asks for, and the PSF that this gives for each input."""
 
+import argparse
 import hashlib
-import math
 import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from fastflex._cli.formulas import FORMULAS, evaluate
-from fastflex._cli.psf_file import read_psf
-from fastflex._cli.psf_optics import MICROSCOPES, Microscope, voxel_length
-from fastflex._cli.psf_views import channel_axis, depth_axis, views
-from fastflex._cli.record import describe_psf
+from fastflex._cli.masks import masks_of
+from fastflex._cli.psf_file import placement, read_psf
+from fastflex._cli.psf_grid import as_image, on_the_grid, require_fit
+from fastflex._cli.psf_optics import MICROSCOPES, Microscope
+from fastflex._cli.psf_views import Picture, channel_axis, depth_axis
+from fastflex._cli.record import digest
 from fastflex._restore.psf.estimation import estimated
-from fastflex._restore.psf.grids import registered, resample, stacked
+from fastflex._restore.psf.grids import registered
 from fastflex._restore.psf.points import mean_point
 from fastflex._support.checks import Array
+from fastflex.io._colour import gamma_of
+from fastflex.io._dataset import Part
 from fastflex.io._files import load
 from fastflex.io._image import Image
 from fastflex.io._source import Source
 
-# Voxel sizes that differ by a smaller share are the same, rounded in two ways.
-_SAME_SPACING = 0.02
 
-
-@dataclass(frozen=True)
+@dataclass
 class Request:
     """Where the PSFs of a run come from. It is small, and can be pickled."""
 
-    #: A name, and a digest of all that the PSF depends on besides the input.
-    record: dict[str, str]
-    #: The PSF, unless each input has its own.
-    fixed: Image | None = None
+    refine: bool
+    #: A name, and digests of all that the PSF depends on besides the input.
+    record: dict[str, str] = field(default_factory=dict)
+    #: The PSF, or one for each channel, unless each input has its own.
+    fixed: list[Image] = field(default_factory=list)
     #: Otherwise "estimate", "points", or the optics.
     method: str | Microscope = ""
-    refine: bool = False
     #: Warnings about the PSF's file, and what was done with it.
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
@@ -45,91 +47,110 @@ class Request:
     @property
     def per_input(self) -> bool:
         """Whether the inputs' PSFs differ by more than their grids."""
-        return self.refine or self.fixed is None
+        return self.refine or not self.fixed
 
 
-@dataclass(frozen=True)
-class Found:
-    """An input's PSF, with remarks for its line of output, and warnings."""
-
-    psf: Image
-    remarks: list[str]
-    warnings: list[str]
-
-
-def psf_files(text: str | None) -> list[Path]:
-    """The files that ``--psf`` reads."""
-    if text and os.path.exists(text):
-        return [Path(text)]
-    name, _, rest = (text or "").partition(":")
-    return [Path(rest)] if name.lower() == "points" and rest else []
-
-
-def read_request(
-    text: str | None, index: int | str | None, *, subtract: bool, centre: bool, refine: bool
-) -> Request:
-    """Understand ``--psf`` and the options that go with it, and read the file that it names."""
-    text = "estimate" if text is None else text
-    name, _, rest = text.partition(":")
-    name, notes, remarks = name.lower(), list[str](), list[str]()
+def _is_file(text: str) -> bool:
     # A folder of inputs may well be called "confocal". Only a Zarr store could be a PSF.
-    if os.path.exists(text) and not (os.path.isdir(text) and text in ("points", *MICROSCOPES)):
-        psf, notes = read_psf(text, index, subtract=subtract, centre=centre)
-    elif name in FORMULAS:
-        data = evaluate(text)
-        psf = Image(data, "ZYX"[-data.ndim :])
-    elif name == "points" and rest:
-        beads = load(Source(Path(rest), index, "--psf-index", notes=notes), lazy=True)
-        try:
-            psf = _from_points(beads, None, remarks)
-        except ValueError as error:
-            raise ValueError(f"{rest}: {error}") from None
-    elif name in MICROSCOPES or (name in ("points", "estimate") and not rest):
-        if refine and name == "estimate":
-            raise ValueError("--refine-psf mends the PSF that --psf gives, and there is none")
-        method = Microscope.parse(text) if name in MICROSCOPES else name
-        recipe = (name, sorted(method.given.items())) if isinstance(method, Microscope) else name
-        digest = hashlib.sha256(repr(recipe).encode()).hexdigest()
-        return Request({"name": text, "sha256": digest}, method=method, refine=refine)
+    return os.path.exists(text) and not (os.path.isdir(text) and text in ("points", *MICROSCOPES))
+
+
+def psf_file(text: str) -> Path | None:
+    """The file that one ``--psf`` reads."""
+    name, _, rest = text.partition(":")
+    return (
+        Path(text) if _is_file(text) else Path(rest) if name.lower() == "points" and rest else None
+    )
+
+
+def _describe(text: str, psf: Image) -> dict[str, str]:
+    """Computed values differ between CPUs in their last bits, which "sha256" leaves out."""
+    values = np.ascontiguousarray(psf.data / np.abs(psf.data).max(), "<f4")
+    rounded = hashlib.sha256(f"{psf.axes}{values.shape}".encode() + values.tobytes())
+    if _is_file(text):
+        exact = hashlib.sha256(np.ascontiguousarray(psf.data, "<f8").data).hexdigest()
     else:
-        formulas = ", ".join(usage.split(", ")[0] for _, _, usage in FORMULAS.values())
-        raise ValueError(
-            f"the PSF {text!r} is neither a file nor a formula: {formulas}, points, points:FILE, "
-            "widefield or confocal"
+        exact = (
+            "" if psf_file(text) else repr([float(n) for n in text.partition(":")[2].split(",")])
         )
-    return Request(describe_psf(text, psf), psf, refine=refine, notes=notes, remarks=remarks)
+    return {
+        "name": Path(text).name,
+        "sha256": rounded.hexdigest(),
+        "as_used": digest([exact, psf.metadata]),
+    }
 
 
-def psf_for(
-    request: Request,
-    image: Image,
-    *,
-    mask: Image | None = None,
-    rgb: bool = False,
-    gamma: float | str = 1.0,
-    threads: int | None = None,
-) -> Found:
-    """The PSF of an image whose axes are named. Of a large image, only a part is read."""
-    remarks, notes = list(request.remarks), list[str]()
-    rgb = rgb and channel_axis(image)[0] is not None
-    options: dict[str, Any] = {"rgb": rgb, "gamma": gamma, "threads": threads}
+def _fixed(text: str, arguments: argparse.Namespace, request: Request) -> Image:
+    """The PSF of a file, a formula or a file of beads."""
+    if path := psf_file(text):
+        source = Source(path, arguments.psf_index, "--psf-index", notes=request.notes)
+        source.follow_links = arguments.follow_links
+        if _is_file(text):
+            return read_psf(
+                source, subtract=arguments.subtract_psf_background, centre=arguments.centre_psf
+            )
+        beads = load(source, lazy=True)
+        picture = Picture(
+            beads, masks_of(Part("", beads), beads, None), gamma=gamma_of(beads.metadata)
+        )
+        try:
+            psf = _from_points(picture, request.remarks)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        return Image(psf.data, psf.axes, placement(beads))
+    if text.partition(":")[0].lower() in FORMULAS:
+        return Image(data := evaluate(text), "ZYX"[-data.ndim :])
+    formulas = ", ".join(usage.split(", ")[0] for _, _, usage in FORMULAS.values())
+    others = "points:FILE" if arguments.psf[1:] else "points, points:FILE, widefield or confocal"
+    raise ValueError(f"the PSF {text!r} is neither a file nor a formula: {formulas}, {others}")
+
+
+def read_request(arguments: argparse.Namespace) -> Request:
+    """Understand ``--psf`` and the options that go with it, and read the files that it names."""
+    texts, request = arguments.psf or ["estimate"], Request(bool(arguments.refine_psf))
+    name, _, rest = texts[0].lower().partition(":")
+    found = name in MICROSCOPES or (name in ("points", "estimate") and not rest)
+    if found and not texts[1:] and not (arguments.psf and _is_file(texts[0])):
+        if request.refine and name == "estimate":
+            raise ValueError("--refine-psf mends the PSF that --psf gives, and there is none")
+        request.method = method = Microscope.parse(texts[0]) if name in MICROSCOPES else name
+        recipe = (name, sorted(method.given.items())) if isinstance(method, Microscope) else name
+        request.record = {
+            "name": texts[0],
+            "sha256": hashlib.sha256(repr(recipe).encode()).hexdigest(),
+        }
+        return request
+    request.fixed = [_fixed(text, arguments, request) for text in texts]
+    request.record, *others = records = list(map(_describe, texts, request.fixed))
+    if others:
+        if {psf.axes.replace("Q", "Z") for psf in request.fixed} not in ({"YX"}, {"ZYX"}):
+            raise ValueError("each --psf must be one channel's, and all planes or all volumes")
+        request.record = {key: digest([each[key] for each in records]) for key in request.record}
+        request.record["name"] = ", ".join(each["name"] for each in records)
+    return request
+
+
+def psf_for(request: Request, picture: Picture, remarks: list[str], notes: list[str]) -> Image:
+    """The PSF of a picture, with remarks for its line and warnings. Only a part of it is read."""
+    image = picture.image
+    remarks += request.remarks
     with _collecting(notes):
         if request.fixed:
-            psf = _on_the_grid(request.fixed, image, remarks, notes)
+            psf, *others = each = [on_the_grid(psf, image, remarks, notes) for psf in request.fixed]
+            psf = as_image([one.data for one in each], image) if others else psf
+            require_fit(psf, image)
         elif isinstance(request.method, Microscope):
             axes = "YX" if depth_axis(image) is None else "ZYX"
             psfs, remark = request.method.psfs(image, axes, channel_axis(image)[1], notes)
-            psf = _stacked(psfs, image)
+            psf = as_image(psfs, image)
             if "spacing" in request.method.given:  # Then the file's is absent, or wrong.
                 psf.metadata.clear()
             remarks.append(remark)
         elif request.method == "points":
-            psf = _from_points(image, mask, remarks, gamma)
+            psf = _from_points(picture, remarks)
         else:
-            psf = _estimated(image, mask, options, remarks, notes)
-        if request.refine:
-            psf = _refined(psf, image, mask, options, remarks)
-    return Found(psf, remarks, notes)
+            psf = _estimated(picture, remarks)
+        return _refined(psf, picture, remarks) if request.refine else psf
 
 
 @contextmanager
@@ -140,53 +161,41 @@ def _collecting(notes: list[str]) -> Iterator[None]:
     notes += dict.fromkeys(str(w.message) for w in caught or () if w.category is UserWarning)
 
 
-def _stacked(psfs: list[Array], image: Image) -> Image:
-    """One PSF, or one for each channel, as an image with the voxel size of `image`."""
-    data, axes = stacked(psfs), "ZYX"[-psfs[0].ndim :]
-    sizes = {
-        key: {axis: value for axis, value in image.metadata[key].items() if axis in axes}
-        for key in image.metadata.keys() & {"spacing", "units"}
-    }
-    return Image(data, "C" + axes, sizes) if psfs[1:] else Image(data[0], axes, sizes)
-
-
-def _from_points(
-    image: Image, mask: Image | None, remarks: list[str], gamma: float | str = 1.0
-) -> Image:
+def _from_points(picture: Picture, remarks: list[str]) -> Image:
+    image = picture.image
     if not {"X", "Y"} <= set(image.axes):
         raise ValueError(f"the file does not say which axes of {image.data.shape} are Y and X")
-    psfs, channels = [], views(image, mask, volume=True, rgb=False)
+    psfs, channels = [], picture.views(volume=True, rgb=False)
     for number, (view, hidden) in enumerate(channels):
         which = f"channel {number}: " if channels[1:] else ""
         try:
-            psf, census = mean_point(view, mask=hidden, gamma=gamma)
+            psf, census = mean_point(view, mask=hidden, gamma=picture.gamma)
         except ValueError as error:
             raise ValueError(f"{which}{error}") from None
         psfs.append(psf)
         remarks.append(f"{which}PSF from {census}")
-    return _stacked(psfs, image)
+    return as_image(psfs, image)
 
 
-def _estimated(
-    image: Image, mask: Image | None, options: dict[str, Any], remarks: list[str], notes: list[str]
-) -> Image:
-    if depth_axis(image) is not None:
+def _estimated(picture: Picture, remarks: list[str]) -> Image:
+    if depth_axis(picture.image) is not None:
         raise ValueError(
             "a volume needs a PSF. Give a measured one with --psf FILE, take it from beads with "
             "--psf points or --psf points:FILE, or compute it from the optics with --psf widefield "
             "or --psf confocal. If its planes are separate pictures, name its axes with --axes"
         )
-    if "T" in image.axes and image.data.shape[image.axes.index("T")] > 1:
-        notes.append("the PSF is that of the first time point, and is used for all")
-    channels = views(image, mask, volume=False, rgb=options["rgb"])
-    found = [estimated(view, None, None, hidden, **options) for view, hidden in channels]
+    rgb = picture.rgb and channel_axis(picture.image)[0] is not None
+    found = [
+        estimated(view, None, None, hidden, rgb, picture.gamma, picture.threads)
+        for view, hidden in picture.views(volume=False, rgb=rgb)
+    ]
     sides = (" × ".join(map(str, each.psf.shape)) for each in found)
     kinds = (
         each.kind + f" of {side}" * (each.psf.size > 1)
         for each, side in zip(found, sides, strict=True)
     )
     remarks.append(f"PSF estimated: {', '.join(dict.fromkeys(kinds))}")
-    return _stacked(registered([each.psf for each in found]), image)
+    return as_image(registered([each.psf for each in found]), picture.image)
 
 
 def _channels(psf: Image, image: Image) -> list[Array]:
@@ -195,43 +204,20 @@ def _channels(psf: Image, image: Image) -> list[Array]:
     return list(psf.data) if several else [psf.data]
 
 
-def _refined(
-    psf: Image, image: Image, mask: Image | None, options: dict[str, Any], remarks: list[str]
-) -> Image:
-    starts = _channels(psf, image)
-    options = options | {"rgb": options["rgb"] and len(starts) == 1}
-    channels = views(image, mask, starts[0].ndim == 3, options["rgb"])
-    if (
-        len(starts) not in (1, len(channels))
-        or starts[0].ndim > channels[0][0].ndim - options["rgb"]
-    ):
+def _refined(psf: Image, picture: Picture, remarks: list[str]) -> Image:
+    image, starts = picture.image, _channels(psf, picture.image)
+    rgb = picture.rgb and channel_axis(image)[0] is not None and len(starts) == 1
+    channels = picture.views(starts[0].ndim == 3, rgb)
+    if len(starts) not in (1, len(channels)) or starts[0].ndim > channels[0][0].ndim - rgb:
         raise ValueError(
             f"the PSF, of shape {psf.data.shape}, does not fit an image with axes {image.axes} and "
             f"shape {tuple(image.data.shape)}; name its axes with --axes"
         )
     mended = [
-        estimated(view, None, starts[number % len(starts)], hidden, **options)
+        estimated(
+            view, None, starts[number % len(starts)], hidden, rgb, picture.gamma, picture.threads
+        )
         for number, (view, hidden) in enumerate(channels)
     ]
     remarks.append(f"PSF refined: {', '.join(each.kind for each in mended)}")
-    return _stacked([each.psf for each in mended], image)
-
-
-def _on_the_grid(psf: Image, image: Image, remarks: list[str], notes: list[str]) -> Image:
-    """The PSF at the image's voxel size, along the axes for which both files state one."""
-    axes = psf.axes.removeprefix("C").replace("Q", "Z")
-    steps = {axis: (voxel_length(psf, axis), voxel_length(image, axis)) for axis in axes}
-    changes = {
-        axis: (old, new)
-        for axis, (old, new) in steps.items()
-        if old and new and not math.isclose(old, new, rel_tol=_SAME_SPACING)
-    }
-    if not changes:
-        return psf
-    listed = (f"{old:.4g} to {new:.4g} µm along {axis}" for axis, (old, new) in changes.items())
-    remarks.append(f"PSF resampled from {', '.join(listed)}")
-    if any(old > 4 * new for old, new in changes.values()):
-        notes.append("the PSF's voxels are far larger than the image's; check what its file states")
-    spacing, to = zip(*(changes.get(axis, (1, 1)) for axis in axes), strict=True)
-    channels = psf.data if psf.axes.startswith("C") else [psf.data]
-    return _stacked([resample(channel, spacing, to) for channel in channels], image)
+    return as_image([each.psf for each in mended], image)

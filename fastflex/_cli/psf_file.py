@@ -1,20 +1,25 @@
 """A PSF's file: reading it, with any mending that is asked for, and saving it."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from fastflex._restore.encoding import Encoding
 from fastflex._restore.psf.measured import background, is_displaced, peak_offset, without_background
 from fastflex._support.checks import Array, require_finite
 from fastflex.io import _formats
+from fastflex.io._colour import gamma_of
 from fastflex.io._files import load, save
 from fastflex.io._image import Image, has_alpha
 from fastflex.io._source import Source
 
 
 def _arranged(image: Image) -> Image:
-    """The PSF in float64, with axes YX, ZYX, CYX or CZYX. Q stands for either Z or C."""
-    data, axes = image.data.astype(np.float64), image.axes
+    """The PSF's light in float64, with axes YX, ZYX, CYX or CZYX. Q stands for either Z or C."""
+    encoding = Encoding.checked(gamma_of(image.metadata), image.data.dtype)
+    data, axes = encoding.decode(image.data.astype(np.float64)), image.axes
     if axes.endswith("S"):
         data = data[..., :-1] if has_alpha(image) else data
         data = data[..., :1] if (data == data[..., :1]).all() else data
@@ -53,21 +58,25 @@ def _mended(psf: Array, subtract: bool, centre: bool, notes: list[str]) -> Array
     return psf
 
 
-def read_psf(
-    text: str, index: int | str | None, *, subtract: bool, centre: bool
-) -> tuple[Image, list[str]]:
-    """The PSF in the file `text`, mended as asked, and warnings about it."""
-    source = Source(Path(text), index, "--psf-index", expected=("psf", "kernel"))
-    stored = load(source)
+def placement(image: Image) -> dict[str, Any]:
+    """The metadata by which a PSF is laid on an image's grid and channels."""
+    keys = ("spacing", "units", "pixel_scale", "oversampling", "row_order")
+    names = [{"name": each.get("name")} for each in image.metadata.get("channels", ())]
+    kept = {key: image.metadata[key] for key in keys if key in image.metadata}
+    return kept | ({"channels": names} if names and all(each["name"] for each in names) else {})
+
+
+def read_psf(source: Source, *, subtract: bool, centre: bool) -> Image:
+    """The PSF in a file, mended as asked, with warnings in `source.notes`."""
+    stored = load(replace(source, expected=("psf", "kernel")))
     try:
         require_finite("the PSF", stored.data)
         psf = _arranged(stored)
         channels = psf.data if psf.axes.startswith("C") else psf.data[None]
         mended = [_mended(channel, subtract, centre, source.notes) for channel in channels]
     except ValueError as error:
-        raise ValueError(f"{text}: {error}") from None
-    sizes = {key: value for key, value in psf.metadata.items() if key in {"spacing", "units"}}
-    return Image(np.reshape(mended, psf.data.shape), psf.axes, sizes), source.notes
+        raise ValueError(f"{source.path}: {error}") from None
+    return Image(np.reshape(mended, psf.data.shape), psf.axes, placement(psf))
 
 
 def check_psf_target(path: Path) -> _formats.Format:
@@ -83,7 +92,7 @@ def check_psf_target(path: Path) -> _formats.Format:
 def _holds(path: Path, data: Array) -> bool:
     """Whether the file has these values, up to the rounding in which CPUs differ."""
     try:
-        stored = load(Source(path)).data
+        stored = load(Source(path, follow_links=True)).data
     except (ValueError, OSError):
         return False
     return stored.size == data.size and np.allclose(stored.ravel(), data.ravel(), 1e-4, 1e-9)

@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from fastflex._restore.psf.optics import confocal, widefield
+from fastflex._restore.psf.optics import confocal, photons_absorbed, widefield
 from fastflex._support.checks import Array
 from fastflex.io._image import Image, spacing_in_metres
 
 MICROSCOPES = ("widefield", "confocal")
 _INDICES = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "oil": 1.515}
-_KEYS = ("na", "wavelength", "immersion", "medium", "depth", "spacing")
+_KEYS = ("na", "wavelength", "immersion", "medium", "depth", "spacing", "shape")
 _CONFOCAL_KEYS = ("excitation", "pinhole")
 # What a file calls the values that each channel has its own of.
 _CHANNEL_KEYS = {"wavelength": "emission", "excitation": "excitation", "pinhole": "pinhole"}
@@ -22,6 +22,11 @@ def voxel_length(image: Image, axis: str) -> float | None:
     """The spacing in µm along an axis, if the file states one that a microscope could have."""
     metres = spacing_in_metres(image.metadata, axis)
     return 1e6 * metres if metres and (axis == "Z" or metres < _LARGEST_PIXEL) else None
+
+
+def _is_multiphoton(light: dict[str, float]) -> bool:
+    known = light.get("excitation", 0) > 0 and light.get("wavelength", 0) > 0
+    return known and photons_absorbed(light["excitation"], light["wavelength"]) > 1
 
 
 @dataclass(frozen=True)
@@ -47,8 +52,13 @@ class Microscope:
             except ValueError:
                 numbers = [math.nan]
             given.setdefault(key, []).extend(numbers)
-            most = math.inf if key in _CHANNEL_KEYS else 3 if key == "spacing" else 1
-            if key not in keys or len(given[key]) > most or not all(map(math.isfinite, numbers)):
+            most = math.inf if key in _CHANNEL_KEYS else 3 if key in ("spacing", "shape") else 1
+            whole = key != "shape" or all(n >= 1 and n.is_integer() for n in numbers)
+            if (
+                key not in keys
+                or len(given[key]) > most
+                or not (whole and all(map(math.isfinite, numbers)))
+            ):
                 raise ValueError(
                     f"the PSF {text!r} must be {kind}:NA,WAVELENGTH with lengths in µm, and then "
                     f"any of {'=, '.join(keys[2:])}=; {word!r} does not fit"
@@ -66,7 +76,12 @@ class Microscope:
             for key in ("na", "immersion", "medium", "depth")
             if key in self.given
         }
-        spacing = self._spacing(image, axes)
+        given = self._by_axis("spacing")
+        spacing = [given[axis] if axis in given else voxel_length(image, axis) for axis in axes]
+        if sides := self._by_axis("shape"):
+            if not set(axes) <= set(sides):
+                raise ValueError("a volume needs three sides in --psf, such as shape=41x65x65")
+            options["shape"] = [int(sides[axis]) for axis in axes]
         lights = [self._light(image, channel, channels) for channel in range(channels)]
         self._require(options, dict(zip(axes, spacing, strict=True)), lights)
         if "immersion" not in options and options["na"] < _INDICES["water"]:
@@ -74,23 +89,23 @@ class Microscope:
                 "the file does not state the immersion, and oil is assumed; if that is wrong, add "
                 "immersion=air or immersion=water to --psf"
             )
-        if stated.get("modality", self.kind) != self.kind:
+        if stated.get("modality", self.kind).replace("multiphoton", "confocal") != self.kind:
             warnings.append(f"the file says that it is {stated['modality']}, not {self.kind}")
         lights = lights[:1] if all(light == lights[0] for light in lights) else lights
         model = confocal if self.kind == "confocal" else widefield
         colours = ", ".join(f"{light['wavelength']:.4g}" for light in lights)
+        kind = "multiphoton" if any(map(_is_multiphoton, lights)) else self.kind
         remark = (
-            f"{self.kind} PSF for NA {options['na']:.3g}, immersion "
+            f"{kind} PSF for NA {options['na']:.3g}, immersion "
             f"{options.get('immersion', _INDICES['oil']):.4g}, wavelength {colours} µm and voxels "
             f"of {' × '.join(f'{step:.4g}' for step in spacing)} µm"
         )
         return [model(spacing=spacing, **options, **light) for light in lights], remark
 
-    def _spacing(self, image: Image, axes: str) -> list[Any]:
-        given = self.given.get("spacing", [])
-        # One number is the pixel's side. Z comes before Y and X.
-        steps = dict(zip("XYZ", given[::-1] * (2 if len(given) == 1 else 1), strict=False))
-        return [steps[axis] if axis in steps else voxel_length(image, axis) for axis in axes]
+    def _by_axis(self, key: str) -> dict[str, float]:
+        """One number is for Y and X. Z comes before them."""
+        given = self.given.get(key, [])
+        return dict(zip("XYZ", given[::-1] * (2 if len(given) == 1 else 1), strict=False))
 
     def _light(self, image: Image, channel: int, channels: int) -> dict[str, float]:
         """One channel's wavelengths and pinhole, as far as they are known."""
@@ -107,6 +122,20 @@ class Microscope:
                 light[key] = values[channel % len(values)]
             elif stated.get(_CHANNEL_KEYS[key]):
                 light[key] = stated[_CHANNEL_KEYS[key]]
+        if (
+            self.kind == "confocal"
+            and image.metadata.get("optics", {}).get("modality") == "multiphoton"
+        ):
+            if "excitation" in light:
+                light.setdefault("wavelength", light["excitation"] / 2)
+            if not _is_multiphoton(light) and "excitation" not in self.given:
+                raise ValueError(
+                    "the file is multiphoton, and does not state its laser's wavelength; add it "
+                    "to --psf in µm, as in confocal:excitation=0.92"
+                )
+        if _is_multiphoton(light) and "pinhole" not in self.given:
+            # The light seldom passes the pinhole whose setting the file states.
+            light.pop("pinhole", None)
         return light
 
     def _require(

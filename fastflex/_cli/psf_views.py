@@ -1,11 +1,15 @@
 """The plane or volume of each channel from which a PSF is found. Nothing is read until sliced."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fastflex._restore.psf.regions import View
+from fastflex._support.checks import Array
 from fastflex.io._image import UNNAMED, Image, has_alpha
+from fastflex.io._lazy import Lazy, Region
 
 
 def depth_axis(image: Image) -> int | None:
@@ -30,40 +34,52 @@ def channel_axis(image: Image) -> tuple[int | None, int]:
     return None, 1
 
 
-def _mask_view(mask: Image, image: Image, view: View) -> Any:
-    """The part of a mask that goes with `view`. A mask is shared along the axes that it lacks."""
-    for letters in (image.axes, set(image.axes) - set("CS"), "ZYX", "YX"):
-        own = [axis for axis, letter in enumerate(image.axes) if letter in letters]
-        if tuple(image.data.shape[axis] for axis in own) == tuple(mask.data.shape):
-            break
-    else:
-        raise ValueError(
-            f"the mask has shape {tuple(mask.data.shape)}, which is not that of the image, "
-            f"{tuple(image.data.shape)}, nor that of one of its planes or volumes"
-        )
-    sizes = {a: size for a, size in zip(view.kept, view.shape, strict=True) if a in own}
-    at = tuple(view.at[axis] for axis in own)
-    part = View(mask.data, tuple(map(own.index, sizes)), at, tuple(sizes.values()))
-    return part if view.kept[0] in own else np.broadcast_to(part[()], view.shape[:3])
+class _Union(Lazy):
+    def __init__(self, masks: list[Any]) -> None:
+        super().__init__(masks[0].shape, bool)
+        self.masks = masks
+
+    def read(self, region: Region) -> Array:
+        return np.logical_or.reduce([mask[region] != 0 for mask in self.masks])
 
 
-def views(image: Image, mask: Image | None, volume: bool, rgb: bool) -> list[tuple[View, Any]]:
-    """A view and its mask for each channel, or with `rgb` one that has the colours last.
+@dataclass(frozen=True)
+class Picture:
+    """An image whose axes are named, and all else that finding its PSF depends on."""
 
-    It is at the first time point. Without `volume`, it is the middle plane of a stack.
-    """
-    depth, (channel, count) = depth_axis(image), channel_axis(image)
-    kept = [image.axes.index("Y"), image.axes.index("X")]
-    at = [0] * len(image.axes)
-    if depth is not None:
-        at[depth] = image.data.shape[depth] // 2
-        kept = [depth, *kept] if volume else kept
-    shape = tuple(image.data.shape[axis] for axis in kept)
-    if channel is None:
-        found = [View(image.data, tuple(kept), tuple(at), shape)]
-    elif rgb:
-        found = [View(image.data, (*kept, channel), tuple(at), (*shape, count))]
-    else:
-        places = [(*at[:channel], n, *at[channel + 1 :]) for n in range(count)]
-        found = [View(image.data, tuple(kept), place, shape) for place in places]
-    return [(view, mask and _mask_view(mask, image, view)) for view in found]
+    image: Image
+    #: Arrays in its shape that are non-zero on pixels to ignore.
+    masks: list[Any]
+    rgb: bool = False
+    gamma: float | str = 1.0
+    threads: int | None = None
+    #: The frame to look at, by default the first.
+    at: tuple[int, ...] = ()
+
+    def frame_of(self, index: Sequence[int | None]) -> tuple[int, ...]:
+        """The same for all planes that were taken at one time and place."""
+        channel = channel_axis(self.image)[0]
+        apart = [a not in "YXS" and axis != channel for axis, a in enumerate(self.image.axes)]
+        return tuple((n or 0) * own for n, own in zip(index, apart, strict=True))
+
+    def views(self, volume: bool, rgb: bool) -> list[tuple[View, View | None]]:
+        """A view and its mask for each channel, or with `rgb` one that has the colours last.
+
+        Without `volume`, it is the middle plane of a stack.
+        """
+        image, data = self.image, self.image.data
+        depth, (channel, count) = depth_axis(image), channel_axis(image)
+        kept = [image.axes.index("Y"), image.axes.index("X")]
+        at = list(self.at or [0] * data.ndim)
+        if depth is not None:
+            at[depth] = data.shape[depth] // 2
+            kept = [depth, *kept] if volume else kept
+        shape = tuple(data.shape[axis] for axis in kept)
+        if channel is None:
+            found = [View(data, tuple(kept), tuple(at), shape)]
+        elif rgb:
+            found = [View(data, (*kept, channel), tuple(at), (*shape, count))]
+        else:
+            places = [(*at[:channel], n, *at[channel + 1 :]) for n in range(count)]
+            found = [View(data, tuple(kept), place, shape) for place in places]
+        return [(v, replace(v, array=_Union(self.masks)) if self.masks else None) for v in found]

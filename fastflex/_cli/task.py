@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fastflex._cli.executors import Executor
+from fastflex._cli.masks import Mask
 from fastflex._cli.psf import Request
 from fastflex.io import _formats
 from fastflex.io._dataset import Dataset
@@ -46,10 +47,11 @@ class Job:
     task: Task
     folder: Path
     psf: Request
-    mask: Path | None
+    mask: Mask | None
     #: The keys of the record that all inputs share: "psf", "mask" and "settings".
     shared: dict[str, Any]
     overwrite: bool
+    follow_links: bool
     threads: int
     #: How many jobs the batch has.
     among: int = 1
@@ -75,10 +77,11 @@ class Job:
 
 
 def open_input(
-    path: Path, files: list[Path], settings: dict[str, Any], notes: list[str]
+    path: Path, files: list[Path], settings: dict[str, Any], notes: list[str], follow_links: bool
 ) -> Dataset:
     """The dataset at `path`, or the volume whose planes are `files`, with its pixels on disk."""
     source = Source(path, settings["index"], "--index", axes=settings["axes"] or "", notes=notes)
+    source.follow_links = follow_links
     return open_planes(source, files) if settings["planes"] else open_dataset(source)
 
 

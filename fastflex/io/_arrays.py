@@ -8,6 +8,7 @@ import json
 import math
 import shutil
 import zipfile
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, Any
@@ -17,7 +18,7 @@ from numpy.lib import format as npy
 
 from fastflex._support.checks import Array
 from fastflex.io._dataset import IMAGE, Dataset, Part
-from fastflex.io._formats import MATLAB, NPY, NPZ
+from fastflex.io._formats import HDF5, MATLAB, NPY, NPZ
 from fastflex.io._handles import FileArray
 from fastflex.io._image import Image, guess_axes
 from fastflex.io._lazy import RawArray, blocks
@@ -84,13 +85,10 @@ def write_npy(path: Path, dataset: Dataset, name: str) -> None:
             npy.write_array(file, np.array(json.dumps(notes).encode()))
 
 
-def _load_member(path: Path, name: str) -> Array:
-    with zipfile.ZipFile(path) as archive:
-        with archive.open(f"{name}.npy") as file:
-            shape, _, dtype = _header(file)
-        Source(path).admit(shape, dtype)
-        with archive.open(f"{name}.npy") as file:
-            return npy.read_array(file)
+def _load_member(path: Path, name: str, shape: tuple[int, ...], dtype: Any) -> Array:
+    Source(path).admit(shape, dtype)
+    with np.load(path) as arrays:
+        return np.asarray(arrays[f"{name}.npy"])
 
 
 def read_npz(source: Source) -> Dataset:
@@ -106,7 +104,7 @@ def read_npz(source: Source) -> Dataset:
     names = [key for key in numeric if len(headers[key][0]) > 1] or numeric
     parts = []
     for name in (names[i] for i in source.wanted(names)):
-        data = FileArray(*headers[name], (source.path, _load_member, name))
+        data = FileArray(*headers[name], (source.path, _load_member, name, *headers[name]))
         own = notes["arrays"].get(name, {}) if "arrays" in notes else notes
         image = _annotated(data, {key: notes[key] for key in notes.keys() & {"fastflex"}} | own)
         image.metadata["npz_name"] = name
@@ -148,15 +146,26 @@ def write_npz(path: Path, dataset: Dataset, name: str) -> None:
         archive.comment = _comment(dataset, names)
 
 
+def _is_hdf5(path: Path) -> bool:
+    import scipy.io
+
+    with path.open("rb") as file:
+        return bool(scipy.io.matlab.matfile_version(file)[0] == 2)
+
+
+def matlab_members(path: Path) -> Iterable[Path]:
+    return HDF5.function("members")(path) if _is_hdf5(path) else ()
+
+
 def read_matlab(source: Source) -> Dataset:
     import scipy.io
     import scipy.sparse
 
-    with source.path.open("rb") as file:
-        if scipy.io.matlab.matfile_version(file)[0] == 2:
-            from fastflex.io._instruments.hdf5 import read_matlab_hdf5
+    if _is_hdf5(source.path):
+        from fastflex.io._instruments.hdf5 import read_matlab_hdf5
 
-            return read_matlab_hdf5(source)
+        return read_matlab_hdf5(source)
+    with source.path.open("rb") as file:
         listed = scipy.io.whosmat(file)
         shapes = {
             name: shape

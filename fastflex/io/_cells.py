@@ -54,7 +54,10 @@ class Row(NamedTuple):
 
 
 def decode(raw: bytes) -> str:
-    """The text in `raw`, by its byte-order mark or the places of its zero bytes."""
+    """The text in `raw`, by its byte-order mark or the places of its zero bytes.
+
+    Detectors go by language, and take a table in UTF-8 that has minus signs for a code page.
+    """
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:200]:
         encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"

@@ -13,9 +13,10 @@ from fastflex._support.atomic import whole_or_nothing
 from fastflex._support.checks import real_array
 from fastflex.io import _formats
 from fastflex.io._dataset import IMAGE, TABLE, Dataset, Part, assign_roles, distinct
-from fastflex.io._depth import convert, picture_depth, saturation_note
+from fastflex.io._depth import as_picture
 from fastflex.io._handles import release
 from fastflex.io._image import Image, axes_order, guess_axes, samples_last
+from fastflex.io._links import checked_members
 from fastflex.io._losses import losses
 from fastflex.io._optics import well_formed
 from fastflex.io._source import (
@@ -44,7 +45,9 @@ def _open(source: Source) -> Dataset:
     try:
         with errors_naming(source.path):
             kind = _formats.by_content(source.path)
-            dataset: Dataset = kind.function("read")(source)
+            if kind.members and not source.follow_links:
+                checked_members(source)
+            dataset: Dataset = kind.function("reader")(source)
             dataset.files, dataset.whole = dataset.files or [source.path], source.whole
             parts = dataset.parts
             for part in parts:
@@ -89,9 +92,18 @@ def load(source: Source, *, lazy: bool = False) -> Image:
 
 def read_record(path: Path) -> dict[str, Any] | None:
     """The record in an output of the command, if there is one."""
-    with open_dataset(Source(path)) as dataset:
+    with open_dataset(Source(path, follow_links=True)) as dataset:
         # An image that was copied may have none.
         return next(filter(None, (p.image.metadata.get("fastflex") for p in dataset.images)), None)
+
+
+def members_of(source: Source) -> list[Path]:
+    """The other files that are read with a file, or the links in a store."""
+    try:
+        with errors_naming(source.path):
+            return checked_members(source)
+    finally:
+        release(source.path)
 
 
 def files_of(path: Path) -> list[Path]:
@@ -121,13 +133,15 @@ def save(path: Path, image: Image, kind: _formats.Format, *, replace: bool = Tru
     dataset, name = Dataset(path, kind, [Part("", samples_last(image))]), path.name.lower()
     try:
         with whole_or_nothing(path, replace=replace) as draft:
-            kind.function("write")(draft, dataset, name)
+            kind.function("writer")(draft, dataset, name)
     except Refused as error:
         raise ValueError(f"{path}: {error}") from None
     return losses(dataset, kind, name)
 
 
-def read(path: str | os.PathLike[str], index: int | str | None = None) -> Image:
+def read(
+    path: str | os.PathLike[str], index: int | str | None = None, *, follow_links: bool = False
+) -> Image:
     """Read an image from a picture, an instrument's file, a file of arrays or a text table.
 
     Parameters
@@ -137,6 +151,9 @@ def read(path: str | os.PathLike[str], index: int | str | None = None) -> Image:
     index : int or str, optional
         Which image to read where the file holds several: its position among the images, from 0,
         or its name. By default the first is read, with a warning.
+    follow_links : bool
+        Allow the file to draw on others that lie outside its folder, as HDF5 and OME-TIFF can, and
+        a store to hold links that lead out of it.
 
     Returns
     -------
@@ -154,7 +171,7 @@ def read(path: str | os.PathLike[str], index: int | str | None = None) -> Image:
         index = int(index)
     elif index is not None and not isinstance(index, str):
         raise TypeError(f"index must be an integer, a name or None, not {index!r}")
-    source = Source(Path(path), index)
+    source = Source(Path(path), index, follow_links=follow_links)
     image = load(source)
     for note in source.notes:
         warnings.warn(f"{source.path}: {note}", stacklevel=2)
@@ -165,8 +182,8 @@ def write(path: str | os.PathLike[str], image: Image) -> None:
     """Save an image in the format that the suffix of `path` names, whole or not at all.
 
     Scientific formats keep the type of ``image.data``. For PNG and JPEG, other types are rounded
-    to the depth in ``image.metadata["dtype"]``; what is beyond it saturates, with a warning.
-    Another warning names the metadata that the format cannot hold.
+    to the depth in ``image.metadata["dtype"]``, or scaled if that has no white. Warnings give the
+    scale, say if much is saturated, and name the metadata that the format cannot hold.
 
     Parameters
     ----------
@@ -188,12 +205,11 @@ def write(path: str | os.PathLike[str], image: Image) -> None:
         )
     data = data.astype(data.dtype.newbyteorder("="), copy=False)
     notes: list[str] = []
-    if kind.depths:
+    image = Image(data, image.axes.upper(), well_formed(image.metadata))
+    if kind.depths and data.dtype.name != kind.depths[-1]:
         own = data.dtype.name in (*_formats.PNG.depths, "bool")
         origin = data.dtype.name if own else image.metadata.get("dtype", data.dtype.name)
-        depth, gain = picture_depth(data, origin, kind.depths, notes)
-        data, saturated = convert(data, depth, gain)
-        notes += [saturation_note(saturated, data.size, depth)] if saturated else []
-    notes += save(target, Image(data, image.axes.upper(), well_formed(image.metadata)), kind)
+        image = as_picture(image, origin, kind.depths, notes)[0]
+    notes += save(target, image, kind)
     for note in notes:
         warnings.warn(f"{target}: {note}", stacklevel=2)

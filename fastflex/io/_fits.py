@@ -1,8 +1,9 @@
 """Reading FITS, through Astropy."""
 
 import gzip
+import math
 import re
-from collections import Counter
+from collections import ChainMap, Counter
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,8 +16,17 @@ from fastflex._support.checks import Array
 from fastflex.io._dataset import IMAGE, TABLE, Dataset, Part, role_by_name, words_in
 from fastflex.io._formats import FITS
 from fastflex.io._handles import FileArray, opened
-from fastflex.io._image import METRES, Image, record_from, samples_last, shifted_mosaic, voxel_size
+from fastflex.io._image import (
+    METRES,
+    Image,
+    record_from,
+    samples_last,
+    shifted_mosaic,
+    unit_symbol,
+    voxel_size,
+)
 from fastflex.io._lazy import Region
+from fastflex.io._optics import detectors, finite, positive
 from fastflex.io._source import MAX_FILE_SAMPLES, Refused, Source, check_claim, require_length
 from fastflex.io._views import Mapped
 
@@ -27,8 +37,15 @@ _SPECTRAL = ("FREQ", "ENER", "WAVN", "VRAD", "WAVE", "VOPT", "ZOPT", "AWAV", "VE
 _AXIS_TYPES = dict.fromkeys(_SPECTRAL, "E") | {"STOK": "C", "TIME": "T", "UTC": "T", "Z": "Z"}
 # What observatories' pipelines put beside an image, besides what every format has.
 _MAPS = "wht weight weights con ctx context samp time exp exposure expmap area wavelength coverage"
+_MAPS += " wmap"
 _ROLES = dict.fromkeys(_MAPS.split(), "map") | dict.fromkeys(["stat", "rms", "noise"], "error")
 _ERROR_CARDS = ("EXTNAME", "UTYPE", "HDUCLAS3")
+# JWST's flags DO_NOT_USE and NON_SCIENCE. Its others tell of what the pipeline has dealt with.
+_JWST_UNUSABLE = 1 | 512
+# Cameras for amateurs have electrons per unit in EGAIN, and a mere setting in GAIN.
+_GAIN_CARDS = ("EGAIN", "GAIN", "CCDGAIN", "ATODGAIN")
+_OFFSET_CARDS = ("BIASLEV", "BIASLVL", "BIAS", "BLKLEVEL", "OFFSET")
+_ARCSECONDS = {"": 3600, "deg": 3600, "degree": 3600, "arcmin": 60, "arcsec": 1, "mas": 1e-3}
 # Astropy reads parts of rows one at a time, which pays only if they are longer than this.
 _LONG_ROW = 8192
 
@@ -42,7 +59,7 @@ def axes_of(header: Any, ndim: int) -> str:
 
 def _voxel_size(header: Any, axes: str) -> dict[str, Any]:
     cards = {
-        axis: (header.get(f"CDELT{n}"), str(header.get(f"CUNIT{n}", "")).replace("um", "µm"))
+        axis: (header.get(f"CDELT{n}"), unit_symbol(str(header.get(f"CUNIT{n}", ""))))
         for n, axis in enumerate(reversed(axes), 1)
         if axis in "XYZ" and isinstance(header.get(f"CDELT{n}"), int | float)
     }
@@ -66,13 +83,50 @@ def _check_complete(hdus: Any, source: Source) -> None:
             raise Refused("the file is truncated or damaged within the header of an extension")
 
 
-def _mosaic(header: Any, primary: Any) -> dict[str, str]:
-    header = header if "BAYERPAT" in header else primary
-    pattern = str(header.get("BAYERPAT", "")).strip().upper()
-    if len(pattern) != 4 or not set(pattern) <= set("RGBCMY"):
-        return {}
-    down, across = (int(float(header.get(f"{axis}BAYROFF") or 0)) for axis in "YX")
-    return {"bayer": shifted_mosaic(pattern, down, across)}
+def _stated(cards: Any, *keys: str) -> float | None:
+    """The first of these cards that is a number."""
+    numbers = (finite(cards.get(key)) for key in keys if not isinstance(cards.get(key), bool))
+    return next((number for number in numbers if number is not None), None)
+
+
+def _pixel_scale(cards: Any) -> list[float | None]:
+    """The arcseconds that a pixel spans along Y and X: by the WCS, or as PSF makers state it."""
+    unit = _ARCSECONDS.get(str(cards.get("CUNIT1", "")).strip().lower(), 0)
+    sides = []
+    for n in (2, 1):
+        column = [_stated(cards, f"CD{m}_{n}") or 0 for m in (1, 2)]
+        if not any(column):
+            turn = [_stated(cards, f"PC{m}_{n}") for m in (1, 2)]
+            turn = turn if any(turn) else [n == 1, n == 2]
+            column = [(_stated(cards, f"CDELT{m}") or 0) * (turn[m - 1] or 0) for m in (1, 2)]
+        # A step of a degree or more is the default, or counts something else.
+        side = positive(math.hypot(*column), unit)
+        sides.append(side if side and side < 3600 else None)
+    return sides if all(sides) else [positive(_stated(cards, "PIXELSCL", "PIXSCALE"))] * 2
+
+
+def _sensor(cards: Any) -> dict[str, Any]:
+    """The metadata on the detector, on the order of the rows, and on the sampling of the sky."""
+    facts = detectors([(_stated(cards, *_GAIN_CARDS), _stated(cards, *_OFFSET_CARDS))])
+    if (order := str(cards.get("ROWORDER", "")).strip().upper()) in ("TOP-DOWN", "BOTTOM-UP"):
+        facts["row_order"] = order
+    if all(sides := _pixel_scale(cards)):
+        facts["pixel_scale"] = dict(zip("YX", sides, strict=True))
+    # In POPPY's PSFs, OVERSAMP may be that of a Fourier transform, unless they have been binned.
+    if (factor := positive(_stated(cards, "OVERSAMP"))) and factor != 1:
+        facts["oversampling"] = positive(_stated(cards, "DET_SAMP")) or factor
+    return facts
+
+
+def _mosaic(cards: Any, rows: int, order: str | None) -> dict[str, str]:
+    pattern = str(cards.get("BAYERPAT", "")).strip().upper()
+    if len(pattern) < 4 or not set(pattern) <= set("RGBCMY"):
+        return {"mosaic": "X-Trans"} if pattern.replace("-", "") == "XTRANS" else {}
+    if len(pattern) > 4:
+        return {"mosaic": "X-Trans" if len(pattern) == 36 else pattern}
+    down, across = (int(_stated(cards, f"{axis}BAYROFF") or 0) for axis in "YX")
+    # The pattern is that of the picture's top rows.
+    return {"bayer": shifted_mosaic(pattern, down + (rows - 1) * (order == "BOTTOM-UP"), across)}
 
 
 def open_fits(path: Path) -> Any:
@@ -108,9 +162,11 @@ def _image(path: Path, hdus: Any, number: int) -> Image:
     metadata = {"fits_header": header, **record_from(header.get("FASTFLEX"))}
     if number:
         metadata["fits_primary_header"] = hdus[0].header.copy()
-    if "S" not in axes and not (data.ndim == 3 and len(data) == 3):
+    cards = ChainMap(header, hdus[0].header)
+    metadata |= _sensor(cards)
+    if "S" not in axes and data.ndim > 1 and not (data.ndim == 3 and len(data) == 3):
         # Programs leave the card in place when they turn a mosaic into three planes.
-        metadata |= _mosaic(header, hdus[0].header)
+        metadata |= _mosaic(cards, data.shape[-2], metadata.get("row_order"))
     return Image(data, axes, metadata | _voxel_size(header, axes))
 
 
@@ -121,6 +177,14 @@ def _role(hdu: Any) -> str:
     if stated in ("error", "quality"):
         return stated
     return _ROLES.get((words_in(hdu.name) or [""])[-1]) or role_by_name(hdu.name)
+
+
+def _is_jwst(hdus: Any) -> bool:
+    return str(hdus[0].header.get("TELESCOP", "")).strip().upper() == "JWST"
+
+
+def _flagged(bits: int | None, flags: Array) -> Array:
+    return (flags if bits is None else np.nan_to_num(flags).astype(np.int64) & bits) != 0
 
 
 def _deviation(power: float, values: Array) -> Array:
@@ -167,7 +231,8 @@ def _attach(path: Path, hdus: Any, roles: dict[int, str], parts: dict[int, Part]
                 dtype = np.result_type(data.dtype, np.float32)
                 part.error = Mapped(data, partial(_deviation, power), dtype)
             elif flags and part.quality is None:
-                part.quality = Mapped(data, partial(np.not_equal, 0), bool)
+                bits = _JWST_UNUSABLE if role == "quality" and _is_jwst(hdus) else None
+                part.quality = Mapped(data, partial(_flagged, bits), bool)
 
 
 def read_fits(source: Source) -> Dataset:
@@ -178,6 +243,9 @@ def read_fits(source: Source) -> Dataset:
                 check_claim(hdu.shape, MAX_FILE_SAMPLES)
                 roles[number] = _role(hdu)
         _check_complete(hdus, source)
+        if _is_jwst(hdus) and any(hdus[number].name == "SCI" for number in roles):
+            # Its pipeline puts many kinds of correction beside the one kind of image.
+            roles |= {n: "map" for n in roles if roles[n] == IMAGE and hdus[n].name != "SCI"}
         counts = Counter(hdu.name for hdu in hdus)
         names = [f"{h.name},{h.ver}" if h.name and counts[h.name] > 1 else h.name for h in hdus]
         wanted = [list(roles)[i] for i in source.wanted([names[number] for number in roles])]

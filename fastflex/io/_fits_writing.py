@@ -18,6 +18,7 @@ from fastflex.io._handles import opened
 from fastflex.io._image import METRES, Image, axes_order, record_text, reordered
 from fastflex.io._lazy import BLOCK, blocks
 from fastflex.io._sink import Sink
+from fastflex.io._values import holds
 
 # Cards about the stored values, which no longer hold once these change.
 _STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
@@ -42,6 +43,8 @@ def _header(image: Image) -> Any:
                 header[f"CUNIT{n}"] = unit.replace("µ", "u").replace("Å", "Angstrom")
         if "bayer" in metadata:
             header["BAYERPAT"] = metadata["bayer"]
+        elif "row_order" in metadata:
+            header["ROWORDER"] = metadata["row_order"]
     if axes_of(header, len(image.axes)) != image.axes:
         header["FFAXES"] = (image.axes, "meaning of the axes, the last one first")
     if record := record_text(metadata):
@@ -76,6 +79,10 @@ def _write_image(file: Any, part: Part, *, primary: bool, extended: bool, packed
     if extended and part.name and "fits_header" not in image.metadata:
         header["EXTNAME"] = re.sub("[^ -~]", "_", part.name)[-68:]
     dtype = np.dtype({"bool": "u1", "float16": "f4"}.get(data.dtype.name, data.dtype))
+    if dtype.kind in "iu" and holds(dtype, nodata := image.metadata.get("nodata", np.nan)):
+        # BLANK is the value as it is stored, in FITS's own signedness.
+        stored = np.iinfo("u1" if dtype.itemsize == 1 else f"i{dtype.itemsize}")
+        header["BLANK"] = int(nodata) - np.iinfo(dtype).min + stored.min
     if packed:
         # Without quantisation, the compression of floats loses nothing.
         lossless = {"compression_type": "GZIP_2", "quantize_level": 0.0}

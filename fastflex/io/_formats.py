@@ -28,16 +28,18 @@ class Format:
     photograph: bool = False
     #: The module of an extra that it cannot do without.
     needs: str | None = None
+    #: The function that gives the other files which are read with one, if there can be any.
+    members: str | None = None
 
     @property
     def writable(self) -> bool:
         return self.writer is not None
 
-    def function(self, verb: str) -> Any:
-        """The reader or the writer, imported now so that a format costs nothing until used."""
+    def function(self, field: str) -> Any:
+        """What a field names, imported now so that a format costs nothing until used."""
         if self.needs:
             optional(self.needs, self.name)
-        module, name = str(self.reader if verb == "read" else self.writer).rsplit(".", 1)
+        module, name = getattr(self, field).rsplit(".", 1)
         return getattr(importlib.import_module(f"fastflex.io.{module}"), name)
 
 
@@ -56,6 +58,7 @@ TIFF = Format(
     "_tiff.reading.read_tiff",
     "_tiff.writing.write_tiff",
     several=True,
+    members="_tiff.reading.members",
 )
 PNG = _photograph(
     "PNG",
@@ -84,8 +87,18 @@ FITS = Format(
 )
 NPY = Format("NPY", (".npy",), rb"\x93NUMPY", "_arrays.read_npy", "_arrays.write_npy")
 NPZ = Format("NPZ", (".npz",), rb"PK\x03\x04", "_arrays.read_npz", "_arrays.write_npz", (), True)
-ZARR = Format("Zarr", (".zarr",), None, "_zarr.read_zarr", "_zarr_writing.write_zarr", (), True)
-MATLAB = Format("MATLAB", (".mat",), rb"MATLAB ", "_arrays.read_matlab")
+ZARR = Format(
+    "Zarr",
+    (".zarr",),
+    None,
+    "_zarr.read_zarr",
+    "_zarr_writing.write_zarr",
+    several=True,
+    members="_links.links_in_store",
+)
+MATLAB = Format(
+    "MATLAB", (".mat",), rb"MATLAB ", "_arrays.read_matlab", members="_arrays.matlab_members"
+)
 TEXT = Format("text", (".csv", ".tsv", ".txt", ".dat", ".asc"), None, "_table.read_text")
 ND2 = Format("ND2", (".nd2",), rb"\xda\xce\xbe\x0a", "_instruments.nd2.read_nd2", needs="nd2")
 CZI = Format("CZI", (".czi",), rb"ZISRAWFILE", "_instruments.czi.read_czi", needs="czifile")
@@ -105,6 +118,7 @@ HDF5 = Format(
     rb"\x89HDF",
     "_instruments.hdf5.read_hdf5",
     needs="h5py",
+    members="_instruments.hdf5.members",
 )
 BMP = _photograph("BMP", ".bmp", rb"BM.{12}.\0\0\0", "_pictures.read_bmp")
 WEBP = _photograph("WebP", ".webp", rb"RIFF....WEBP", "_pictures.read_webp")

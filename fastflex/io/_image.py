@@ -1,6 +1,5 @@
 """An image with named axes, and what several formats need in order to describe one."""
 
-import io
 import json
 import re
 from collections.abc import Mapping, Sequence
@@ -15,22 +14,25 @@ from fastflex.io._views import reshaped, transposed
 UNNAMED = "QI"
 
 METRES = {"pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
-UNIT_WORDS = {
-    "pm": "picometer",
-    "Å": "angstrom",
-    "nm": "nanometer",
-    "µm": "micrometer",
-    "mm": "millimeter",
-    "cm": "centimeter",
-    "m": "meter",
-    "in": "inch",
-    "ms": "millisecond",
-    "s": "second",
-    "min": "minute",
-    "h": "hour",
+# The names in OME-NGFF, which are those of UDUNITS-2.
+_PREFIXES = {
+    "p": "pico",
+    "n": "nano",
+    "µ": "micro",
+    "m": "milli",
+    "c": "centi",
+    "k": "kilo",
+    "": "",
 }
-_SYMBOLS = {word: symbol for symbol, word in UNIT_WORDS.items()} | {"sec": "s"}
-_SYMBOLS |= dict.fromkeys(["um", "μm", "micron", "microns"], "µm")
+UNIT_WORDS = {
+    letter + symbol: prefix + word
+    for letter, prefix in _PREFIXES.items()
+    for symbol, word in (("m", "meter"), ("s", "second"))
+} | {"Å": "angstrom", "in": "inch", "ft": "foot", "min": "minute", "h": "hour", "d": "day"}
+_SYMBOLS = {word: symbol for symbol, word in UNIT_WORDS.items()}
+_SYMBOLS |= dict.fromkeys(["um", "μm", "micron", "microns", "micrometre"], "µm")
+_SYMBOLS |= dict.fromkeys(["us", "μs", "usec"], "µs") | {"sec": "s", "msec": "ms", "hr": "h"}
+_SYMBOLS |= {"Angstrom": "Å", "\N{ANGSTROM SIGN}": "Å"}
 _AXIS_WORDS = {"time": "T", "depth": "Z", "rgb": "S"}
 _AXIS_WORDS |= dict.fromkeys(["channel", "channels", "band"], "C")
 
@@ -49,8 +51,9 @@ class Image:
     metadata : dict
         ``"spacing"`` and ``"units"`` map axis letters to the voxel size. ``"dtype"`` is the type
         that was read, ``"alpha"`` says whether the last sample is one, ``"icc_profile"`` is the
-        colour profile, ``"fits_header"`` is an Astropy header, ``"optics"`` and ``"channels"``
-        describe a microscope, and ``"fastflex"`` is the record that ``fastflex deblur`` leaves.
+        colour profile, ``"nodata"`` marks missing samples, ``"fits_header"`` is an Astropy header,
+        ``"optics"``, ``"channels"`` and ``"detectors"`` describe the instrument, and
+        ``"fastflex"`` is the record that ``fastflex deblur`` leaves.
         Any key may be absent. Other keys carry a format's headers from `read` to `write`, and may
         change from release to release.
     """
@@ -108,26 +111,17 @@ def has_alpha(image: Image) -> bool:
     return bool(image.metadata.get("alpha", image.data.shape[image.axes.index("S")] in (2, 4)))
 
 
-def is_srgb(profile: bytes | None) -> bool:
-    """Whether an ICC profile says that the samples are encoded as sRGB."""
-    if not profile:
-        return False
-    from PIL import ImageCms
-
-    try:
-        name = ImageCms.getProfileDescription(io.BytesIO(profile)).lower()
-    except ImageCms.PyCMSError:
-        return False
-    # Profiles for linear light borrow the name for the primaries.
-    return "srgb" in name and not re.search(r"linear|g10|gamma 1\.0", name)
-
-
 def voxel_size(sizes: Mapping[str, tuple[Any, str | None]]) -> dict[str, Any]:
     """The metadata for a spacing and a unit on each axis, either of which may be None."""
     known = {axis: pair for axis, pair in sizes.items() if pair[0] is not None}
     spacing = {axis: float(size) for axis, (size, _) in known.items()}
-    units = {axis: _SYMBOLS.get(unit, unit) for axis, (_, unit) in known.items() if unit}
+    units = {axis: unit_symbol(unit) for axis, (_, unit) in known.items() if unit}
     return {"spacing": spacing, "units": units} if spacing else {}
+
+
+def unit_symbol(unit: str) -> str:
+    """Our spelling of a unit."""
+    return _SYMBOLS.get(unit, unit)
 
 
 def spacing_in_metres(metadata: dict[str, Any], axis: str) -> float | None:

@@ -15,6 +15,9 @@ _HELD = {
     "optics": ("the objective's NA and other optics", (TIFF, ZARR)),
     "channels": ("the channels' names and wavelengths", (TIFF, ZARR)),
     "ome_xml": ("the OME-XML on the objective, instrument and annotations", (TIFF,)),
+    "attributes": ("the HDF5 attributes", (TIFF, ZARR)),
+    "tiff_other_tags": ("the TIFF tags, such as the date and the maker's own", (TIFF,)),
+    "nodata": ("the value that marks no data", (TIFF, FITS)),
     "geotiff": ("the GeoTIFF tags (georeferencing)", (TIFF,)),
     "xmp": ("the XMP", (TIFF, PNG, JPEG)),
     "exif": ("the EXIF", (PNG, JPEG)),
@@ -27,7 +30,7 @@ _HELD = {
 # Cards that only describe the array, or that other keys of the metadata stand for.
 _PLAIN_CARDS = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|EXT(NAME|VER)|BSCALE|BZERO|BLANK|CHECKSUM"
-    r"|DATASUM|COMMENT|HISTORY|FASTFLEX|FFAXES|BAYERPAT|CDELT\d|CUNIT\d|"
+    r"|DATASUM|COMMENT|HISTORY|FASTFLEX|FFAXES|BAYERPAT|ROWORDER|CDELT\d|CUNIT\d|"
 )
 
 
@@ -38,13 +41,13 @@ def _worth_a_warning(key: str, image: Image) -> bool:
         return not all(map(_PLAIN_CARDS.fullmatch, cards))
     if key == "ome_xml" and value:
         return bool(re.search(r"<(\w+:)?(Instrument|ROI|Plate|(Map|Comment)Annotation)\b", value))
-    return bool(value)
+    return bool(value) or (key == "nodata" and value == 0)
 
 
 def _lost(image: Image, kind: Format, ome: bool) -> Iterator[str]:
     for key, (words, formats) in _HELD.items():
         held = kind in formats
-        if kind is TIFF and key in ("optics", "channels", "ome_xml"):
+        if kind is TIFF and key in ("optics", "channels", "ome_xml", "attributes"):
             held = ome
         elif kind is JPEG and key == "xmp":
             held = len(image.metadata.get(key, b"")) + _XMP_NAME <= JPEG_SEGMENT

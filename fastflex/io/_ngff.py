@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastflex.io._dataset import Part
-from fastflex.io._image import UNIT_WORDS, Image, axes_from_names, voxel_size
+from fastflex.io._image import UNIT_WORDS, Image, axes_from_names, unit_symbol, voxel_size
 from fastflex.io._source import Refused
 from fastflex.io._views import bin_width, reshaped
 
@@ -59,7 +59,7 @@ def described(data: Any, attributes: dict[str, Any], multiscale: dict[str, Any])
 
 def microscope_in(facts: dict[str, Any]) -> dict[str, Any]:
     """The optics and channels among some metadata, which NGFF has no place for."""
-    return {key: facts[key] for key in ("optics", "channels") if facts.get(key)}
+    return {key: facts[key] for key in ("optics", "channels", "detectors") if facts.get(key)}
 
 
 class Folding(NamedTuple):
@@ -117,11 +117,12 @@ def unfolded(part: Part, attributes: dict[str, Any]) -> Part:
 
 def _new_multiscale(part: Part, fold: Folding) -> dict[str, Any]:
     metadata = part.image.metadata
-    spacing, units = metadata.get("spacing", {}), metadata.get("units", {})
+    spacing = metadata.get("spacing", {})
+    units = {axis: unit_symbol(unit) for axis, unit in metadata.get("units", {}).items()}
     axes = [
         {"name": letter.lower()}
         | ({"type": _TYPES[letter]} if letter in _TYPES else {})
-        | ({"unit": UNIT_WORDS.get(units[letter], units[letter])} if letter in units else {})
+        | ({"unit": UNIT_WORDS[units[letter]]} if units.get(letter) in UNIT_WORDS else {})
         for letter in fold.axes
     ]
     finest, datasets = fold.shape(part.image.data.shape), []

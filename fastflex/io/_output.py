@@ -5,7 +5,6 @@ other results wait as raw samples in one scratch file, from which they are encod
 the bytes of an output never depend on who wrote which piece, or in which order.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastflex.io._dataset import IMAGE, UNFIT, Dataset, Part, listing
-from fastflex.io._formats import ZARR, Format
+from fastflex.io._depth import MATTERS, as_picture
+from fastflex.io._formats import PNG, ZARR, Format
 from fastflex.io._image import Image, axes_order
 from fastflex.io._lazy import RawArray
 from fastflex.io._losses import losses
@@ -27,11 +27,18 @@ class Target(NamedTuple):
     axes: str
     dtype: str
     chunks: tuple[int, ...]
+    #: What its samples of no data hold, if the file is to declare that.
+    nodata: float | None = None
+    #: For a picture, the types of which one is chosen when the whole result is known.
+    depths: tuple[str, ...] = ()
+    #: Whether to refuse a picture whose peaks outgrow its type.
+    keeps_light: bool = False
 
 
 def fit(dataset: Dataset, kind: Format, notes: list[str]) -> Dataset:
     """The dataset, or its first image if a file of this format holds no more."""
-    if kind.several or len(dataset.parts) == 1:
+    animated = kind is PNG and "animation" in dataset.images[0].image.metadata
+    if kind.several or animated or len(dataset.parts) == 1:
         return dataset
     first, *rest = dataset.images
     if rest:
@@ -63,26 +70,29 @@ class Output:
         record: dict[str, Any],
     ) -> None:
         self.kind, self.name, self.targets = kind, name.lower(), list(targets)
+        self._inputs = [part.image for part in dataset.images]
+        #: The type of the first result, and how many samples the types of pictures did not hold.
+        self.dtype, self.saturated = targets[0].dtype, 0
         parts, planned = [], iter(targets)
         for part in dataset.parts:
-            data, axes = part.image.data, part.image.axes
+            image = replace(part.image, metadata=part.image.metadata | {"fastflex": record})
             if part.role == IMAGE:
-                axes, dtype, _ = next(planned)
+                target = next(planned)
                 # A stand-in of the right shape and type, until there are results.
-                data = RawArray(Path(), 0, data.shape, dtype)
-            image = Image(data, axes, part.image.metadata | {"fastflex": record})
+                image.data = RawArray(
+                    Path(), 0, image.data.shape, (*target.depths, target.dtype)[0]
+                )
+                image.axes, image.metadata["nodata"] = target.axes, target.nodata
+                if target.nodata is None:
+                    del image.metadata["nodata"]
             parts.append(Part(part.name, image, part.role, levels=part.levels, place=part.place))
         self.dataset = replace(dataset, parts=parts)
         self.store: Any = None
-        kind.function("write")
+        kind.function("writer")
         if kind is ZARR:
             from fastflex.io._zarr_writing import Store
 
             self.store = Store(self.dataset, self.name, [target.chunks for target in targets])
-        elif kind.depths:
-            from fastflex.io._picture_writing import check_picture
-
-            check_picture(parts[0].image, kind.name)
         self.notes = _copy_notes(parts) + losses(self.dataset, kind, self.name)
 
     def _scratch(self, work: Path) -> tuple[dict[int, Any], int]:
@@ -92,9 +102,10 @@ class Output:
             if not (self.store and self.store.takes_pieces(number)):
                 # Planes lie whole, so that a piece is a few long runs of bytes.
                 order, data = axes_order(part.image.axes, "ZYX"), part.image.data
-                raw = RawArray(work / "scratch", end, [data.shape[i] for i in order], data.dtype)
+                dtype = self.targets[number].dtype
+                raw = RawArray(work / "scratch", end, [data.shape[i] for i in order], dtype)
                 arrays[number] = transposed(raw, np.argsort(order).tolist())
-                end += math.prod(data.shape) * data.dtype.itemsize
+                end += raw.nbytes
         return arrays, end
 
     def start(self, work: Path) -> None:
@@ -124,14 +135,38 @@ class Output:
             self.store.create(path)
         self._complete(path, dict(enumerate(results)))
 
+    def _image(self, number: int, result: Any) -> Image:
+        """A result as it is written. A picture's record has its scale, if not its type's own."""
+        image, target = (
+            replace(self.dataset.images[number].image, data=result),
+            self.targets[number],
+        )
+        if not target.depths:
+            return image
+        origin, before = image.metadata["dtype"], self._inputs[number].data
+        image, scale, loss = as_picture(image, origin, target.depths, self.notes, before)
+        if target.keeps_light and loss.peaks > MATTERS:
+            raise ValueError(
+                f"the restored peaks are far brighter than {scale.depth} holds, and would lose "
+                "their light; write a .tif or .fits with --dtype float32, or let them saturate "
+                f"with --dtype {scale.depth}"
+            )
+        self.dtype, self.saturated = (
+            self.dtype if number else scale.depth,
+            self.saturated + loss.saturated,
+        )
+        if (scale.black, scale.white) != (0, np.iinfo(scale.depth).max):
+            record = image.metadata["fastflex"] | {
+                "scale": {"black": scale.black, "white": scale.white}
+            }
+            image.metadata = image.metadata | {"fastflex": record}
+        return image
+
     def _complete(self, path: Path, arrays: dict[int, Any]) -> None:
         if self.store:
             self.store.finish(path, arrays)
             return
-        results = dict(zip(self.dataset.images, arrays.values(), strict=True))
-        parts = [
-            replace(part, image=replace(part.image, data=results.get(part, part.image.data)))
-            for part in self.dataset.parts
-        ]
+        results = {part: self._image(n, arrays[n]) for n, part in enumerate(self.dataset.images)}
+        parts = [replace(p, image=results.get(p, p.image)) for p in self.dataset.parts]
         with replace(self.dataset, parts=parts) as dataset:
-            self.kind.function("write")(path, dataset, self.name)
+            self.kind.function("writer")(path, dataset, self.name)

@@ -1,7 +1,11 @@
 """Writing PNG and JPEG. Pillow would cut a 16-bit PNG's pixels, so imagecodecs encodes those."""
 
+import itertools
 import struct
 import zlib
+from collections.abc import Iterator
+from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +22,7 @@ from fastflex.io._sink import Sink
 from fastflex.io._source import Refused
 
 _INCH = 0.0254
-# A PNG's signature and IHDR chunk, after which the chunks of metadata go.
-_PNG_START = 33
+_PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _JPEG_SIDE = 65500
 
 
@@ -55,11 +58,13 @@ def _png_chunks(metadata: dict[str, Any]) -> PngImagePlugin.PngInfo:
     colour = metadata.get("png_colour", {})
     if "gamma" in colour:
         info.add(b"gAMA", struct.pack(">I", round(colour["gamma"] * 1e5)))
+    if "cicp" in colour:
+        info.add(b"cICP", colour["cicp"])
     if "chromaticity" in colour:
         info.add(b"cHRM", struct.pack(">8I", *(round(v * 1e5) for v in colour["chromaticity"])))
     if profile := metadata.get("icc_profile"):
         info.add(b"iCCP", b"ICC profile\0\0" + zlib.compress(profile))
-    elif "srgb" in colour or metadata.get("srgb"):
+    elif "srgb" in colour or (metadata.get("srgb") and "cicp" not in colour):
         info.add(b"sRGB", bytes([colour.get("srgb", 0)]))
     if (density := _pixels_per_metre(metadata)) and max(density) < 2**31:
         info.add(b"pHYs", struct.pack(">IIB", *map(round, density), 1))
@@ -74,14 +79,44 @@ def _png_chunks(metadata: dict[str, Any]) -> PngImagePlugin.PngInfo:
     return info
 
 
+def _chunks(image: Image) -> Iterator[tuple[bytes, bytes]]:
+    """The kinds and contents of the chunks of an image as a plain PNG."""
+    encoded, at = imagecodecs.png_encode(_plane(image, "PNG"), level=4), len(_PNG_SIGNATURE)
+    while at < len(encoded):
+        length, kind = struct.unpack_from(">I4s", encoded, at)
+        yield kind, bytes(encoded[at + 8 : at + 8 + length])
+        at += length + 12
+
+
 def write_png(path: Path, dataset: Dataset, name: str) -> None:
-    image = dataset.parts[0].image
-    encoded = memoryview(imagecodecs.png_encode(_plane(image, "PNG"), level=4))
+    """Several parts are the frames of an animation."""
+    images, numbers = [part.image for part in dataset.parts], itertools.count()
+    timings = [image.metadata["animation"]["duration"] if images[1:] else None for image in images]
     with path.open("wb") as file:
-        file.write(encoded[:_PNG_START])
-        for kind, content, *_ in _png_chunks(image.metadata).chunks:
-            PngImagePlugin.putchunk(file, kind, content)
-        file.write(encoded[_PNG_START:])
+        put = partial(PngImagePlugin.putchunk, file)
+        file.write(_PNG_SIGNATURE)
+        for image, duration in zip(images, timings, strict=True):
+            (_, header), *chunks = _chunks(image)
+            if first := image is images[0]:
+                put(b"IHDR", header)
+                for kind, content, *_ in _png_chunks(image.metadata).chunks:
+                    put(kind, content)
+                if images[1:]:
+                    frames = len(timings) - timings.count(None)
+                    put(b"acTL", struct.pack(">II", frames, image.metadata["animation"]["loop"]))
+            if duration is not None:
+                # Each frame covers the whole picture, for a fraction of seconds of 16-bit terms.
+                delay = Fraction(duration / 1000).limit_denominator(
+                    65535 // (1 + int(duration) // 1000)
+                )
+                timing = struct.pack(">8xHH2x", delay.numerator, delay.denominator)
+                put(b"fcTL", struct.pack(">I", next(numbers)), header[:8], timing)
+            for content in (content for kind, content in chunks if kind == b"IDAT"):
+                if first:
+                    put(b"IDAT", content)
+                else:
+                    put(b"fdAT", struct.pack(">I", next(numbers)), content)
+        put(b"IEND")
 
 
 def _segment(marker: bytes, content: bytes | None) -> bytes:

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,9 @@ from PIL import ExifTags, JpegImagePlugin, PngImagePlugin
 
 from fastflex._support.checks import Array
 from fastflex.io import _formats
+from fastflex.io._colour import power_law, profile_encoding
 from fastflex.io._dataset import Dataset, Part
-from fastflex.io._image import Image, is_srgb, record_from, upright, voxel_size
+from fastflex.io._image import Image, record_from, upright, voxel_size
 from fastflex.io._source import Refused, Source, require_length
 
 
@@ -30,12 +32,12 @@ def rgb_pixels(picture: PIL.Image.Image, source: Source, metadata: dict[str, Any
     return np.asarray(picture.convert("RGB"))
 
 
-def _shared_metadata(picture: PIL.Image.Image) -> dict[str, Any]:
-    metadata = {}
-    if profile := picture.info.get("icc_profile"):
-        metadata["icc_profile"] = profile
-    if "srgb" in picture.info or is_srgb(profile):
-        metadata["srgb"] = True
+def _shared_metadata(picture: PIL.Image.Image, encoding: dict[str, Any]) -> dict[str, Any]:
+    """`encoding` holds unless there is a colour profile."""
+    profile = picture.info.get("icc_profile")
+    metadata = ({"icc_profile": profile} if profile else {}) | (
+        profile_encoding(profile) or encoding
+    )
     if xmp := picture.info.get("xmp"):
         metadata["xmp"] = xmp if isinstance(xmp, bytes) else xmp.encode()
     x, y = picture.info.get("dpi", (0, 0))
@@ -70,20 +72,41 @@ def _frames(source: Source, picture: Any, read: Callable[[], Image]) -> list[Par
     parts = []
     for frame in source.wanted([""] * getattr(picture, "n_frames", 1)):
         picture.seek(frame)
-        parts.append(Part("", read()))
+        parts.append(Part("", image := read()))
+        if getattr(picture, "is_animated", False):
+            # A PNG's first picture may stand outside its animation, and then has no duration.
+            timing = {key: picture.info.get(key) for key in ("duration", "loop")}
+            image.metadata["animation"] = timing
     return parts
+
+
+def _png_encoding(colour: dict[str, Any]) -> dict[str, Any]:
+    # Curves 8 and 13 of ITU-T H.273 are linear and sRGB. Its curves for video are near the latter.
+    curve = colour.get("cicp", bytes(2))[1]
+    if "srgb" in colour or curve in (1, 6, 13, 14, 15):
+        return {"srgb": True}
+    return power_law(1 / colour["gamma"]) if colour.get("gamma") and curve != 8 else {}
 
 
 def _png_frame(source: Source, picture: Any, deep: bool) -> Image:
     picture.load()
-    cut = deep and picture.mode != "I;16"
-    data = imagecodecs.png_decode(source.path.read_bytes()) if cut else _colours(picture)
+    if not deep or picture.mode == "I;16":
+        data = _colours(picture)
+    elif picture.is_animated:
+        data = imagecodecs.apng_decode(source.path.read_bytes(), index=picture.tell())
+    else:
+        data = imagecodecs.png_decode(source.path.read_bytes())
     text = {key: str(value) for key, value in picture.text.items()}
-    metadata = _shared_metadata(picture) | record_from(text.pop("fastflex", None))
+    keys = picture.info.keys() & {"gamma", "chromaticity", "srgb"} - text.keys()
+    colour = {key: picture.info[key] for key in keys}
+    with source.path.open("rb") as file:
+        # Pillow passes over this chunk, which comes before the pixels.
+        cicp = re.search(rb"(?s)\0\0\0\x04cICP(....)|IDAT", file.read(1 << 16))
+    colour |= {"cicp": cicp[1]} if cicp and cicp[1] else {}
+    metadata = _shared_metadata(picture, _png_encoding(colour)) | {"png_colour": colour}
+    metadata |= record_from(text.pop("fastflex", None))
     if xmp := text.pop("XML:com.adobe.xmp", None):
         metadata["xmp"] = xmp.encode()
-    colour = picture.info.keys() & {"gamma", "chromaticity", "srgb"} - text.keys()
-    metadata["png_colour"] = {key: picture.info[key] for key in colour}
     # This may repeat the orientation, which a viewer would then apply a second time.
     if picture.getexif().get(ExifTags.Base.Orientation, 1) != 1:
         text.pop("Raw profile type exif", None)
@@ -108,7 +131,7 @@ def read_jpeg(source: Source) -> Dataset:
         shape = _shape(picture)
         # A block of 8×8 pixels takes at least a bit. The decoder would make up the missing ones.
         source.admit(shape, "u1", end=shape[0] * shape[1] // (8 * 64))
-        metadata = _shared_metadata(picture) | {"srgb": True}
+        metadata = _shared_metadata(picture, {"srgb": True})
         for marker, content in picture.applist:
             if marker == "COM":
                 record = record_from(content.removeprefix(b"fastflex "))
@@ -121,13 +144,17 @@ def read_jpeg(source: Source) -> Dataset:
 
 
 def _read_with(
-    source: Source, kind: _formats.Format, plugin: Any, pixels: Callable[[Any], Array] = _colours
+    source: Source,
+    kind: _formats.Format,
+    plugin: Any,
+    pixels: Callable[[Any], Array] = _colours,
+    **encoding: Any,
 ) -> Dataset:
     with plugin(source.path) as picture:
         source.admit(_shape(picture), "u2")
 
         def frame() -> Image:
-            return _as_seen(picture, pixels(picture), _shared_metadata(picture))
+            return _as_seen(picture, pixels(picture), _shared_metadata(picture, encoding))
 
         return Dataset(source.path, kind, _frames(source, picture, frame))
 
@@ -141,7 +168,10 @@ def read_bmp(source: Source) -> Dataset:
 def read_webp(source: Source) -> Dataset:
     from PIL.WebPImagePlugin import WebPImageFile
 
-    return _read_with(source, _formats.WEBP, WebPImageFile)
+    # The lossy codec's YUV is made from encoded colours, as JPEG's is.
+    codec = re.search(rb"VP8[ L]", source.path.read_bytes())
+    encoding: dict[str, Any] = {"srgb": True} if codec and codec[0] == b"VP8 " else {}
+    return _read_with(source, _formats.WEBP, WebPImageFile, **encoding)
 
 
 def read_pgm(source: Source) -> Dataset:

@@ -83,6 +83,8 @@ class Source:
     notes: list[str] = field(default_factory=list)
     # Whether no index means all that the file holds, and not its first image.
     every: bool = False
+    # Whether the files that it names may lie outside its folder.
+    follow_links: bool = False
 
     @property
     def whole(self) -> bool:

@@ -76,15 +76,37 @@ def reshaped(array: Any, shape: Sequence[int]) -> Any:
     return array.reshape(shape) if isinstance(array, np.ndarray) else _Reshaped(array, shape)
 
 
-class Picked(Lazy):
-    """One entry along an axis."""
-
+class _Picked(Lazy):
     def __init__(self, base: Any, axis: int, index: int) -> None:
         super().__init__(base.shape[:axis] + base.shape[axis + 1 :], base.dtype)
         self.base, self.axis, self.index = base, axis, index
 
     def read(self, region: Region) -> Array:
         return self.base[*region[: self.axis], self.index, *region[self.axis :]]
+
+
+def picked(array: Any, axis: int, index: int) -> Any:
+    """One entry along an axis."""
+    if isinstance(array, np.ndarray):
+        return np.moveaxis(array, axis, 0)[index]
+    return _Picked(array, axis, index)
+
+
+class _Broadcast(Lazy):
+    def __init__(self, base: Any, shape: Sequence[int]) -> None:
+        super().__init__(shape, base.dtype)
+        self.base = base
+
+    def read(self, region: Region) -> Array:
+        spans = zip(region, self.base.shape, strict=True)
+        values = self.base[tuple(span if size > 1 else slice(1) for span, size in spans)]
+        return np.broadcast_to(values, extent(region))
+
+
+def broadcast(array: Any, axes: Sequence[int], shape: Sequence[int]) -> Any:
+    """An array that has these `axes` of `shape`, repeated along the others."""
+    array = reshaped(array, [size if axis in axes else 1 for axis, size in enumerate(shape)])
+    return (np.broadcast_to if isinstance(array, np.ndarray) else _Broadcast)(array, shape)
 
 
 class Stacked(Lazy):
@@ -114,6 +136,12 @@ class Mapped(Lazy):
 
     def read(self, region: Region) -> Array:
         return self.function(self.base[region])
+
+
+def mapped(array: Any, function: Callable[[Any], Any], dtype: Any) -> Any:
+    """A function of each sample, as `dtype`. An array in memory gives another."""
+    lazy = Mapped(array, function, dtype)
+    return lazy[...] if isinstance(array, np.ndarray) else lazy
 
 
 def bin_width(size: int, count: int) -> float:

@@ -1,6 +1,7 @@
 """Reading Zarr arrays, groups of them and OME-Zarr, in Zarr's versions 2 and 3."""
 
 import json
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from fastflex.io._image import Image, axes_from_names, voxel_size
 from fastflex.io._lazy import Lazy, Region
 from fastflex.io._source import Source, errors_naming
 from fastflex.io._tiff import ome
+from fastflex.io._values import PACKING, unpacked
 
 zarr = optional("zarr", "Zarr")
 if not hasattr(zarr, "create_array"):
@@ -39,13 +41,30 @@ class StoreArray(Lazy):
         self.array[region] = values
 
 
-def _open_node(path: Path) -> Any:
+def open_node(path: Path) -> Any:
     """An array or a group, by its own metadata and not by a summary, which may be out of date."""
     own = path / "zarr.json"
     group = json.loads(own.read_bytes())["node_type"] == "group" if own.is_file() else None
     if group or (group is None and (path / ".zgroup").is_file()):
         return zarr.open_group(path, mode="r", use_consolidated=False)
     return zarr.open_array(path, mode="r")
+
+
+def count_chunks(root: Path) -> dict[str, int]:
+    """The files of a store that are not its metadata, and their bytes."""
+    sizes = [
+        os.path.getsize(os.path.join(folder, name))
+        for folder, _, names in os.walk(root, followlinks=True)
+        for name in names
+        if name != "zarr.json" and not name.startswith(".")
+    ]
+    return {"files": len(sizes), "bytes": sum(sizes)}
+
+
+def has_lost_chunks(root: Path) -> bool:
+    """Whether an output has less than it was made with. Zarr would read a lost chunk as zeros."""
+    made, found = open_node(root).attrs.get("fastflex", {}).get("chunks", {}), count_chunks(root)
+    return any(found[key] < made.get(key, 0) for key in found)
 
 
 def _members(root: Path, node: Any) -> list[Any]:
@@ -96,7 +115,10 @@ def _plain_image(root: Path, array: Any) -> Image:
     sizes = attributes.get("voxel_size", {})
     own = isinstance(sizes, dict) and all(isinstance(pair, list) for pair in sizes.values())
     metadata = voxel_size(sizes) if own else {}
-    return Image(StoreArray(root, array), axes_from_names(names, array.shape), metadata)
+    image = Image(StoreArray(root, array), axes_from_names(names, array.shape), metadata)
+    # In version 2, xarray declares no data by the array's fill value.
+    filled = "_ARRAY_DIMENSIONS" in attributes and array.fill_value
+    return unpacked(image, {"_FillValue": filled or None, **attributes})
 
 
 def _part(root: Path, node: Any, multiscales: list[Any]) -> Part:
@@ -113,8 +135,9 @@ def _part(root: Path, node: Any, multiscales: list[Any]) -> Part:
             role = role_by_name(str(multiscales[0].get("name") or ""))
     else:
         image = _plain_image(root, node)
+        attributes = {key: value for key, value in attributes.items() if key not in PACKING}
     if isinstance(record := attributes.pop("fastflex", None), dict):
-        image.metadata["fastflex"] = record
+        image.metadata["fastflex"] = {k: v for k, v in record.items() if k != "chunks"}
     image.metadata |= _ngff.microscope_in(attributes.get(_ngff.MICROSCOPE, {}))
     origin = {
         "format": arrays[0].metadata.zarr_format,
@@ -150,7 +173,7 @@ def _add_optics(root: Path, parts: list[Part]) -> None:
         return
     document = ome.parse((root / DESCRIPTION).read_text("utf-8", "replace"))
     images, folder = document.findall("{*}Image"), root / DESCRIPTION.parent
-    listed = _ngff.ome_part(_open_node(folder).attrs) if is_store(folder) else {}
+    listed = _ngff.ome_part(open_node(folder).attrs) if is_store(folder) else {}
     paths = listed.get("series") or map(str, range(len(images)))
     described = dict(zip(paths, images, strict=False))
     for part in (part for part in parts if part.place in described):
@@ -159,7 +182,7 @@ def _add_optics(root: Path, parts: list[Part]) -> None:
 
 def read_zarr(source: Source) -> Dataset:
     root = source.path
-    leaves = list(_leaves(root, _open_node(root)))
+    leaves = list(_leaves(root, open_node(root)))
     nodes = list(filter(_is_image, leaves))
     nodes = [nodes[i] for i in source.wanted([node.path for node in nodes])]
     parts = [part for node in nodes for part in _parts(root, node)]

@@ -16,7 +16,7 @@ from fastflex.io._image import axes_order
 from fastflex.io._ngff import Folding
 from fastflex.io._tiff.ome_writing import retyped
 from fastflex.io._views import Reduced
-from fastflex.io._zarr import DESCRIPTION, zarr
+from fastflex.io._zarr import DESCRIPTION, count_chunks, zarr
 from fastflex.io._zarr_arrays import Plan
 
 _SUMMARY = ".zmetadata"
@@ -53,6 +53,8 @@ def _plain_folding(part: Part) -> Folding:
 def _own_attributes(part: Part) -> dict[str, Any]:
     metadata = part.image.metadata
     own = {_ngff.MICROSCOPE: _ngff.microscope_in(metadata), "fastflex": metadata.get("fastflex")}
+    # Another format's attributes could mean something else in Zarr, and so are kept apart.
+    own["fastflex_attributes"] = metadata.get("attributes")
     return {key: value for key, value in own.items() if value}
 
 
@@ -183,6 +185,11 @@ class Store:
         for path, attributes in self.groups.items():
             options = {"zarr_format": self.version, "use_consolidated": False}
             zarr.open_group(root / path, mode="a", **options).attrs.update(attributes)
+        if record := self.images[0].image.metadata.get("fastflex"):
+            open_root = zarr.open_group if self.groups else zarr.open_array
+            options = {"use_consolidated": False} if self.groups else {}
+            counted = record | {"chunks": count_chunks(root)}
+            open_root(root, mode="r+", **options).attrs["fastflex"] = counted
         for path in summarised:
             _summarise(root / path)
 

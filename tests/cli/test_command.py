@@ -129,10 +129,12 @@ def test_a_format_that_is_not_read(deblur, output):
 
 
 @pytest.mark.parametrize("unit", [1e-60, 1e60])
-def test_values_that_float32_cannot_hold_are_reported(deblur, scene, unit):
+def test_values_that_float32_cannot_hold_stay_float64(deblur, scene, unit):
     np.save("a.npy", image := unit * scene(8, 8).astype(float))
-    assert "(100%) were outside the range of float32" in deblur("a.npy -o b.npy").err
-    assert not deblur("a.npy -o c.npy --dtype float64").err
+    assert (
+        "(100%) were outside the range of float32" in deblur("a.npy -o b.npy --dtype float32").err
+    )
+    assert not deblur("a.npy -o c.npy").err
     np.testing.assert_array_equal(np.load("c.npy"), ff.deblur(image, PSF))
 
 
@@ -239,7 +241,7 @@ def test_preview(deblur, scene):
 
 def test_a_preview_does_not_hide_a_faint_input(scene):
     plane = scene(48, 48)
-    save_preview(Path("p.png"), ff.io.Image(plane, "YX"), ff.io.Image(100 * plane, "YX"), 1)
+    save_preview(Path("p.png"), ff.io.Image(plane, "YX"), ff.io.Image(100 * plane, "YX"))
     with PIL.Image.open("p.png") as picture:
         before, after = np.split(np.array(picture.convert("L"), float)[40:-20], 2, axis=1)
     assert before[:, 8:-4].std() == pytest.approx(after[:, 4:-8].std(), rel=0.01)

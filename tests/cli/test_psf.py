@@ -12,12 +12,14 @@ import tifffile
 
 from fastflex._cli.formulas import evaluate
 from fastflex._cli.psf_file import read_psf
+from fastflex.io._source import Source
 
 
 def loaded(data, **mend):
     np.save("psf.npy", data)
-    psf, notes = read_psf("psf.npy", None, **({"subtract": False, "centre": False} | mend))
-    return psf.data, " ".join(notes)
+    source = Source(Path("psf.npy"))
+    psf = read_psf(source, **({"subtract": False, "centre": False} | mend))
+    return psf.data, " ".join(source.notes)
 
 
 def moments(psf):
@@ -69,9 +71,9 @@ def test_matlab_has_its_planes_last():
     volume = evaluate("gaussian:0.5,1,2")
     scipy.io.savemat("psf.mat", {"a": volume.transpose(1, 2, 0), "b": np.eye(2)})
     with pytest.raises(ValueError, match=r"--psf-index.*0 \(a\), 1 \(b\)"):
-        read_psf("psf.mat", None, subtract=False, centre=False)
+        read_psf(Source(Path("psf.mat"), None, "--psf-index"), subtract=False, centre=False)
     np.testing.assert_array_equal(
-        read_psf("psf.mat", "a", subtract=False, centre=False)[0].data, volume
+        read_psf(Source(Path("psf.mat"), "a"), subtract=False, centre=False).data, volume
     )
 
 

@@ -40,7 +40,10 @@ def halve(tmp_path):
         with open_dataset(Source(tmp_path / name, index, notes=notes)) as dataset:
             dataset = fit(dataset, kind, notes)
             images = [part.image for part in dataset.images]
-            targets = [Target(image.axes, "float32", image.data.shape) for image in images]
+            targets = [
+                Target(image.axes, "float32", image.data.shape, depths=kind.depths)
+                for image in images
+            ]
             plan = Output(dataset, kind, output, targets, {"format": 1})
             plan.save(tmp_path / output, [image.data[...].astype("f4") / 2 for image in images])
         return " | ".join(notes + plan.notes)

@@ -1,6 +1,7 @@
 """Zarr stores keep their structure and layout. OME outputs pass ome-zarr-models."""
 
 from pathlib import Path
+from unittest.mock import ANY
 
 import numpy as np
 import pytest
@@ -151,7 +152,7 @@ def test_a_group_keeps_its_other_arrays_and_a_true_summary(noise, halve, version
     zarr.consolidate_metadata("a.zarr")
     halve("a.zarr", "b.zarr")
     result = zarr.open_consolidated("b.zarr", mode="r")
-    assert dict(result.attrs) == {"by": "us", "fastflex": {"format": 1}}
+    assert dict(result.attrs) == {"by": "us", "fastflex": {"format": 1, "chunks": ANY}}
     for name, data in (arrays | {"raw": arrays["raw"].astype("f4") / 2}).items():
         assert_array_equal(result[name][...], data, strict=True)
 

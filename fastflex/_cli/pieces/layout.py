@@ -11,6 +11,8 @@ from fastflex.io._image import UNNAMED, Image, has_alpha
 
 # A position on each axis of the image, with None on those that are restored together.
 Index = tuple[int | None, ...]
+# A PSF of up to this many planes is as likely to hold channels as depths.
+_FEW_PLANES = 4
 
 
 class NoDepth(ValueError):
@@ -72,6 +74,15 @@ def _resolved(image: Image, psf: Image) -> tuple[str, str]:
     if psf_axes == "QYX":
         per_channel = "Z" not in axes and not unnamed and len(psf.data) in channels
         psf_axes = "CYX" if per_channel else "ZYX"
+        # A volume's PSF fades towards both ends.
+        peaks = psf.data.max(axis=(1, 2))
+        level = len(peaks) <= _FEW_PLANES or max(peaks[[0, -1]]) > peaks.max() / 2
+        if "Z" not in axes and [shape[i] for i in unnamed] == [len(peaks)] and level:
+            as_z, as_c = (axes[: unnamed[0]] + letter + axes[unnamed[0] + 1 :] for letter in "ZC")
+            raise ValueError(
+                f"the image and the PSF both have {len(peaks)} planes, which may be channels or "
+                f"depths; say which with --axes {as_c} or --axes {as_z}"
+            )
     if "Z" in psf_axes and "Z" not in axes:
         if len(unnamed) != 1:
             doubt = "does not say which axis is Z" if unnamed else "has no Z axis"
@@ -144,14 +155,3 @@ class Layout:
     def psf_number(self, index: Index) -> int:
         """Which of `psfs` blurred this plane."""
         return 0 if self.channel is None else index[self.channel] or 0
-
-    def mask_axes(self, mask: Image) -> tuple[int, ...]:
-        """The axes of the image that a mask has. It is shared along the others."""
-        for letters in (self.axes, set(self.axes) - set("CS"), "ZYX", "YX"):
-            kept = tuple(i for i, axis in enumerate(self.axes) if axis in letters)
-            if tuple(self.shape[i] for i in kept) == tuple(mask.data.shape):
-                return kept
-        raise ValueError(
-            f"the mask has shape {tuple(mask.data.shape)}, which is not that of the image, "
-            f"{self.shape}, nor that of one of its planes or volumes"
-        )

@@ -25,6 +25,10 @@ _SMALL_FRAME = 128 << 20
 _MANY_PIECES = 64
 
 
+class ChangedInput(ValueError):
+    """Something that the result depends on was written to during the work."""
+
+
 def require_room(needed: int) -> None:
     """Refuse a piece that this machine's memory cannot hold."""
     require_memory(needed, "restoring it", "--chunk N restores it in smaller parts")
@@ -37,12 +41,21 @@ def _checked(stats: Statistics) -> Statistics:
 
 
 class Pipeline:
-    """The work of a job. `publish` gives the output its name, once it is made under another."""
+    """The work of a job. `publish` gives the output its name, once it is made under another.
+
+    `check_inputs` raises `ChangedInput` if the pieces may be of other data than the record says.
+    """
 
     def __init__(
-        self, job: Job, plans: list[ImagePlan], output: Output, publish: Callable[[Path], None]
+        self,
+        job: Job,
+        plans: list[ImagePlan],
+        output: Output,
+        check_inputs: Callable[[], None],
+        publish: Callable[[Path], None],
     ) -> None:
         self.job, self.plans, self.output, self.publish = job, plans, output, publish
+        self.check_inputs = check_inputs
         self.count = sum(plan.count for plan in plans)
         self.memory = max(plan.memory() for plan in plans)
 
@@ -110,7 +123,10 @@ class Pipeline:
         index, shares = self.job.task.share
         share = range(*(-(-self.count * n // shares) for n in (index, index + 1)))
         if share:
-            self._do_share(staging, share, make_executor, outcome)
+            try:
+                self._do_share(staging, share, make_executor, outcome)
+            finally:
+                self.check_inputs()
         done = len(staging.marked())
         if done >= self.count or shares == 1:
             with staging.locked(alone=True):
@@ -146,7 +162,8 @@ class Pipeline:
                 hopeless = isinstance(error, ValueError) and not isinstance(
                     error.__cause__, OSError
                 )
-                if not split and (hopeless or not record or not staging.marked()):
+                useless = not split and (hopeless or not record or not staging.marked())
+                if useless or isinstance(error, ChangedInput):
                     staging.discard()
                 raise
             if stats:

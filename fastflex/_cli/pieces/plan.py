@@ -4,50 +4,75 @@ A frame is what is restored at once: a plane or a volume, with its colours if th
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from fastflex._cli.masks import masks_of, may_be_a_stack
+from fastflex._cli.options import DEBLUR_OPTIONS
 from fastflex._cli.pieces.layout import Index, Layout, NoDepth, colour_axis, named_axes
 from fastflex._cli.pieces.mosaic import Folded, folded_psf, folded_shape, green_picture
 from fastflex._cli.pieces.planes import Plane
 from fastflex._cli.psf import psf_for
+from fastflex._cli.psf_views import Picture
 from fastflex._cli.task import Job
 from fastflex._restore import Settings, check_settings, memory_needed
 from fastflex._restore.chunked import chunk_shape, rim_widths
 from fastflex.io import _formats
+from fastflex.io._colour import gamma_of
 from fastflex.io._dataset import UNFIT, Dataset, Part
-from fastflex.io._depth import picture_depth
-from fastflex.io._files import load
-from fastflex.io._image import Image, has_alpha
+from fastflex.io._depth import float_type
+from fastflex.io._image import Image
+from fastflex.io._lazy import blocks
 from fastflex.io._output import Target
-from fastflex.io._source import Source
-
-DEBLUR_OPTIONS = ("strength", "noise", "noise_model", "boundary", "nonnegative")
-
-
-def load_mask(path: Path) -> Image:
-    """The mask at `path`. One that was painted in colour counts wherever it is not black."""
-    mask = load(Source(path, option="a file of its own", expected=("mask",)), lazy=True)
-    if mask.axes != "YXS":
-        return mask
-    return Image(np.asarray(mask.data)[..., : -1 if has_alpha(mask) else None].any(axis=-1), "YX")
+from fastflex.io._values import holds
 
 
 def _colour_options(
     image: Image, kind: _formats.Format, settings: dict[str, Any]
 ) -> tuple[bool, float | str]:
     """`rgb` and `gamma`: as given, or else as for a photograph if the file is one."""
-    tagged, axis = bool(image.metadata.get("srgb")), colour_axis(image)
+    stated, axis = gamma_of(image.metadata), colour_axis(image)
     rgb, gamma = settings["rgb"], settings["gamma"]
     if rgb is None:
-        rgb = (kind.photograph or tagged) and axis is not None and image.axes[axis] == "S"
+        rgb = (kind.photograph or stated != 1) and axis is not None and image.axes[axis] == "S"
     if gamma is None:
-        gamma = "srgb" if tagged and settings["noise_model"] != "poisson" else 1.0
+        gamma = stated if settings["noise_model"] != "poisson" else 1.0
     return bool(rgb) and axis is not None, gamma
+
+
+def _depths(image: Image, kind: _formats.Format, dtype: str | None) -> tuple[str, ...]:
+    """The types for a result that is a picture to look at, and none for one of measurements."""
+    if kind.depths:
+        from fastflex.io._picture_writing import check_picture
+
+        check_picture(image, kind.name)
+        return (dtype,) if dtype else kind.depths
+    own = image.data.dtype.name
+    colours = image.axes == "YXS" and image.data.shape[-1] in (3, 4) and not may_be_a_stack(image)
+    photograph = colours and (own == "uint8" or (own == "uint16" and gamma_of(image.metadata) != 1))
+    return (own,) if photograph and kind is _formats.TIFF and not dtype else ()
+
+
+def _nodata(image: Image, dtype: str, origin: _formats.Format, kind: _formats.Format) -> Any:
+    """The value that the output declares for no data, if it can and NaN will not do."""
+    data, declared = image.data, image.metadata.get("nodata")
+    if dtype.startswith("float"):
+        if declared is None or not origin is kind is _formats.TIFF:
+            return None
+        return declared if holds(dtype, declared) else math.nan
+    if kind not in (_formats.TIFF, _formats.FITS):
+        return None
+    if declared is None:
+        regions = blocks(data.shape) if data.dtype.kind == "f" else ()
+        if not any(np.isnan(data[region]).any() for region in regions):
+            return None
+    elif holds(dtype, declared):
+        return declared
+    return np.iinfo(dtype).min or np.iinfo(dtype).max
 
 
 @dataclass(frozen=True)
@@ -56,86 +81,101 @@ class Frame:
 
     shape: tuple[int, ...]
     sides: tuple[int, ...]
-    settings: Settings | None
     #: The pixels, their errors or None, and any masks.
     planes: list[Any]
     target: Plane | Folded
-    gain: float
+    #: What marks no data in the input and in the output, where it is not NaN.
+    nodata: tuple[float | None, float | None] = (None, None)
+    make_settings: Callable[[], Settings] | None = None
+
+    @cached_property
+    def settings(self) -> Settings | None:
+        """Made when first asked for, as a frame's PSF may have to be found."""
+        return self.make_settings() if self.make_settings else None
 
 
 class ImagePlan:
     """The image `part` of a dataset, for an output in the format `kind`."""
 
-    def __init__(
-        self, job: Job, dataset: Dataset, part: Part, kind: _formats.Format, mask: Image | None
-    ) -> None:
-        settings, self.part, self.notes = job.settings, part, list[str]()
+    def __init__(self, job: Job, dataset: Dataset, part: Part, kind: _formats.Format) -> None:
+        settings, self.part = job.settings, part
+        self.notes, self.remarks = list[str](), list[str]()
         axes = named_axes(part.image, settings["axes"], settings["channel_axis"])
         self.image = image = replace(part.image, axes=axes)
         self.rgb, self.gamma = _colour_options(image, dataset.kind, settings)
         self.mosaic = image.metadata.get("bayer") if colour_axis(image) is None else None
+        if (pattern := image.metadata.get("mosaic")) and colour_axis(image) is None:
+            raise ValueError(f"a raw {pattern} mosaic is not restored; demosaic it first")
+        # All that can be refused comes before the search for a PSF.
+        self._choose_type(settings["dtype"], dataset.kind, kind)
+        self._masks = masks_of(part, image, job.mask)
         seen = green_picture(image) if self.mosaic else image
-        found = psf_for(
-            job.psf, seen, mask=mask, rgb=self.rgb, gamma=self.gamma, threads=job.threads
-        )
-        self.psf, self.remarks = found.psf, list(found.remarks)
-        self.notes += found.warnings
+        self._picture = Picture(seen, list(self._masks), self.rgb, self.gamma, job.threads)
+        self._request, self._psfs = job.psf, dict[tuple[int, ...], Image]()
+        self.can_be_refined = not (job.psf.refine or job.psf.method == "estimate")
+        self.psf = self._psf_at((0,) * len(axes))
         self.layout = layout = Layout.of(image, self.psf, self.rgb)
         image.axes = layout.axes
-        if layout.alpha and image.metadata.get("tiff_planar") and not settings["axes"]:
+        if layout.alpha and may_be_a_stack(image) and not settings["axes"]:
             stack = layout.axes[:-3] + "ZYX"
             self.notes.append(
                 f"its last plane is marked as alpha and is copied; --axes {stack} restores it"
             )
-        self._choose_layers(settings, mask)
-        self._choose_depth(settings["dtype"], kind)
+        self._choose_layers(settings)
         self._options = {key: settings[key] for key in DEBLUR_OPTIONS} | {"gamma": self.gamma}
         stores = dataset.kind is kind is _formats.ZARR
         self._choose_chunks(stores or settings["chunk"] is not None, settings["chunk"])
 
-    def _choose_layers(self, settings: dict[str, Any], mask: Image | None) -> None:
-        """The masks, each with the axes that it has, and the file's errors unless overruled."""
+    def _psf_at(self, index: Index) -> Image:
+        """The PSF of a frame's channels. Without --psf, each frame of a burst has its own."""
+        own = self._request.method == "estimate"
+        at = self._picture.frame_of(index) if own else ()
+        if at not in self._psfs:
+            picture = replace(self._picture, at=at)
+            self._psfs[at] = psf_for(self._request, picture, self.remarks, self.notes)
+        return self._psfs[at]
+
+    def psfs(self) -> list[Image]:
+        """The PSF, or that of each frame."""
+        return list(dict.fromkeys(map(self._psf_at, self.layout.indices())))
+
+    def _choose_layers(self, settings: dict[str, Any]) -> None:
+        """The file's errors unless they are overruled, and the mask of a mosaic."""
         given = settings["noise"] is not None or settings["noise_model"] == "poisson"
         self._error = None if given else self.part.error
-        self._masks: list[tuple[Any, tuple[int, ...] | None]] = []
-        if mask:
-            self._masks.append((mask.data, self.layout.mask_axes(mask)))
-        if self.part.quality is not None:
-            self._masks.append((self.part.quality, None))
-            self.remarks.append("flagged pixels ignored")
+        self.remarks += ["flagged pixels ignored"] * (self.part.quality is not None)
         if self.mosaic:
             if len(self.layout.spatial) > 2:
                 raise ValueError(f"a raw {self.mosaic} mosaic needs a 2-D PSF")
             self.remarks.append(f"{self.mosaic} mosaic")
             # This one hides nothing but the row or column that completes an odd side.
-            self._masks.append((np.broadcast_to(False, self.layout.shape), None))
+            self._masks.append(np.broadcast_to(False, self.layout.shape))
 
-    def _choose_depth(self, dtype: str | None, kind: _formats.Format) -> None:
-        """The output's type, and the gain from the input's values to its values."""
-        self.dtype, self.gain = dtype or "float32", 1.0
-        if kind.depths:
-            depths, origin = (dtype,) if dtype else kind.depths, self.image.metadata["dtype"]
-            from fastflex.io._picture_writing import check_picture
-
-            check_picture(self.image, kind.name)
-            values = np.asarray(self.image.data)
-            self.dtype, self.gain = picture_depth(values, origin, depths, self.notes)
+    def _choose_type(
+        self, dtype: str | None, origin: _formats.Format, kind: _formats.Format
+    ) -> None:
+        """The type of the pieces. Those of a picture are floats, until it is whole."""
+        self._depths = _depths(self.image, kind, dtype)
+        self.dtype = dtype if dtype and not self._depths else float_type(self.image.data)
+        self._nodata = _nodata(self.image, (*self._depths, self.dtype)[0], origin, kind)
+        # Only linear light is measured, and never in a JPEG.
+        self._keeps_light = not dtype and self.gamma == 1 and kind is not _formats.JPEG
 
     def _choose_chunks(self, chunked: bool, side: int | None) -> None:
         layout, self.chunked = self.layout, chunked
         self._plain = tuple(map(layout.size, layout.together))
         self.shape = folded_shape(self._plain) if self.mosaic else self._plain
-        self._widest = max(self._settings(None), key=lambda each: sum(rim_widths(each)))
+        self._widest = max(self._settings(self.psf, None), key=lambda each: sum(rim_widths(each)))
         side = side and (side // 2 if self.mosaic else side)
         self.sides = chunk_shape(self.shape, self._widest, side) if chunked else self.shape
         chunks = math.prod(-(-n // m) for n, m in zip(self.shape, self.sides, strict=True))
         #: How many pieces there are: the chunks of all frames.
         self.count = chunks * sum(1 for _ in layout.indices())
 
-    def _settings(self, threads: int | None) -> list[Settings]:
-        """The settings for each of the layout's PSFs."""
+    def _settings(self, psf: Image, threads: int | None) -> list[Settings]:
+        """The settings for each channel of a PSF."""
         layout, options = self.layout, self._options | {"threads": threads}
-        psfs = list(layout.psfs)
+        psfs = list((layout if psf is self.psf else Layout.of(self.image, psf, self.rgb)).psfs)
         if self.mosaic:
             psfs, options = list(map(folded_psf, psfs)), options | {"channel_axis": -1}
         elif layout.colour is not None:
@@ -152,40 +192,48 @@ class ImagePlan:
             sides = tuple(min(2 * n, m) for n, m in zip(sides, self._plain, strict=False))
         along = dict(zip(self.layout.together, sides, strict=True))
         chunks = tuple(along.get(axis, 1) for axis in range(len(self.layout.shape)))
-        return Target(self.layout.axes, self.dtype, chunks)
+        return Target(
+            self.layout.axes, self.dtype, chunks, self._nodata, self._depths, self._keeps_light
+        )
 
     def memory(self) -> int:
         """The bytes that the work on one piece takes."""
         sizes = zip(self.shape, self.sides, rim_widths(self._widest), strict=True)
         return memory_needed(tuple(min(n, side + 2 * rim) for n, side, rim in sizes), self._widest)
 
-    def _plane(self, array: Any, index: Index, axes: Any = None, fill: int = 0) -> Plane | Folded:
-        plane = Plane(array, index, axes)
+    def _plane(self, array: Any, index: Index, fill: int = 0) -> Plane | Folded:
+        plane = Plane(array, index)
         return Folded(plane, self._plain, fill) if self.mosaic else plane
 
     def frames(self, result: Any, threads: int) -> Iterator[Frame]:
         """The frames, which go to the array `result` and are each restored on `threads`."""
-        layout, settings = self.layout, self._settings(threads)
+        layout, shared = self.layout, self._settings(self.psf, threads)
+        nodata = self.image.metadata.get("nodata"), None if self._depths else self._nodata
+
+        def settings(index: Index) -> Settings:
+            own = (
+                shared if (psf := self._psf_at(index)) is self.psf else self._settings(psf, threads)
+            )
+            return own[layout.psf_number(index)]
+
         for index in layout.indices():
             pixels, target = self._plane(self.image.data, index), self._plane(result, index)
             if layout.is_alpha(index):
                 kept = [n for n, axis in enumerate(layout.together) if index[axis] is None]
                 shape, sides = (tuple(each[n] for n in kept) for each in (self.shape, self.sides))
-                yield Frame(shape, sides, None, [pixels, None], target, self.gain)
+                yield Frame(shape, sides, [pixels, None], target)
                 continue
             error = None if self._error is None else self._plane(self._error, index)
-            masks = [self._plane(mask, index, axes, fill=1) for mask, axes in self._masks]
-            own = settings[layout.psf_number(index)]
-            yield Frame(self.shape, self.sides, own, [pixels, error, *masks], target, self.gain)
+            planes = [pixels, error, *(self._plane(mask, index, fill=1) for mask in self._masks)]
+            yield Frame(self.shape, self.sides, planes, target, nodata, partial(settings, index))
 
 
 def prepare(job: Job, dataset: Dataset, kind: _formats.Format, notes: list[str]) -> list[ImagePlan]:
     """The images to restore. Any that do not fit the call are copied, provided that one does."""
-    mask = load_mask(job.folder / job.mask) if job.mask else None
     plans, unfit = [], []
     for part in dataset.images:
         try:
-            plans.append(ImagePlan(job, dataset, part, kind, mask))
+            plans.append(ImagePlan(job, dataset, part, kind))
         except ValueError as error:
             unfit.append((part, error))
     if not plans:
@@ -197,5 +245,5 @@ def prepare(job: Job, dataset: Dataset, kind: _formats.Format, notes: list[str])
     for part, reason in unfit:
         part.role = UNFIT
         notes.append(f"{part.name} is not restored, but copied: {reason}")
-    notes += dict.fromkeys(note for plan in plans for note in plan.notes)
+    notes += [note for plan in plans for note in plan.notes]
     return plans

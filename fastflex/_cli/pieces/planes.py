@@ -12,11 +12,10 @@ from fastflex._support.checks import Array
 
 @dataclass(frozen=True)
 class Plane:
-    """One plane or volume of an array that may be on disk, or that has only the axes `present`."""
+    """One plane or volume of an array that may be on disk."""
 
     array: Any
     index: Index
-    present: tuple[int, ...] | None = None
 
     @property
     def in_memory(self) -> bool:
@@ -24,16 +23,10 @@ class Plane:
 
     def _key(self, place: Place) -> tuple[int | slice, ...]:
         parts = iter(place)
-        key = [next(parts) if at is None else at for at in self.index]
-        return tuple(key[axis] for axis in self.present or range(len(key)))
+        return tuple(next(parts) if at is None else at for at in self.index)
 
     def __getitem__(self, place: Place) -> Array:
-        values = np.asarray(self.array[self._key(place)])
-        if self.present is None:
-            return values
-        spatial = [axis for axis, at in enumerate(self.index) if at is None]
-        absent = [n for n, axis in enumerate(spatial) if axis not in self.present]
-        return np.broadcast_to(np.expand_dims(values, absent), [p.stop - p.start for p in place])
+        return np.asarray(self.array[self._key(place)])
 
     def __setitem__(self, place: Place, values: Array) -> None:
         self.array[self._key(place)] = values

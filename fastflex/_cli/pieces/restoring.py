@@ -90,11 +90,11 @@ class _Slot:
             return self.target.plane, self.target.on_sensor(self.core)
         return self.target, self.core
 
-    def fill(self, values: Array, gain: float, stats: Statistics) -> None:
+    def fill(self, values: Array, nodata: float | None, stats: Statistics) -> None:
         plane, place = self._place()
         if isinstance(self.target, Folded):
             values = self.target.unfold(self.core, values)
-        values, stats.saturated = convert(values, plane.array.dtype, gain)
+        values, stats.saturated = convert(values, plane.array.dtype, nodata)
         plane[place] = values
         if self.mark:
             stats.checksum = _checksum(values)
@@ -131,7 +131,8 @@ class _Piece:
     cutout: Cutout
     calibration: _Calibration | Settings | None
     slot: _Slot
-    gain: float
+    #: What marks no data in the input and in the output, where it is not NaN.
+    nodata: tuple[float | None, float | None]
     #: Whether it is the first of a frame that should be restored, and so speaks for the frame.
     first: bool
     progress: bool
@@ -154,7 +155,13 @@ class _Piece:
             stats.warnings = [each.warning for each in found.estimates if each.warning][:1]
             stats.weighed = int(error is not None)
             stats.unweighed = int(error is None and layers.error is not None)
-        self.slot.fill(values, self.gain, stats)
+        stated = np.nan if self.nodata[0] is None else self.nodata[0]
+        core = layers.pixels[
+            tuple(slice(a, n - b) for (a, b), n in zip(chunk.rim, layers.pixels.shape, strict=True))
+        ]
+        if (missing := np.isnan(core) | (core == stated)).any():
+            values = np.where(missing, np.float32("nan"), values)
+        self.slot.fill(values, self.nodata[1], stats)
         return stats
 
 
@@ -199,7 +206,7 @@ def _pieces(
         if calibration and frame.settings:
             chunk = Chunk.around(slot.core, frame.shape, frame.settings)
         first = frame.settings is not None and not any(span.start for span in slot.core)
-        yield _Piece(Cutout(chunk, frame.planes), calibration, slot, frame.gain, first, progress)
+        yield _Piece(Cutout(chunk, frame.planes), calibration, slot, frame.nodata, first, progress)
 
 
 def kept_pieces(

@@ -9,8 +9,6 @@ Jobs share the lock while they write pieces. Whichever then finds all pieces don
 finishes the output and gives it its name. The system lets go of a killed job's lock.
 """
 
-import hashlib
-import json
 import os
 import sys
 import zlib
@@ -20,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from fastflex._cli.pieces.statistics import Statistics
+from fastflex._cli.record import digest
 from fastflex._cli.stopping import on_stop
 from fastflex._support.atomic import draft_path, remove
 from fastflex.io._output import Output
@@ -57,8 +56,7 @@ class Staging:
     def __init__(self, path: Path, record: dict[str, Any] | None) -> None:
         self.path = Path(os.path.realpath(path))
         if record:
-            key = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:16]
-            self.folder = _home(path) / key
+            self.folder = _home(path) / digest(record)[:16]
         else:
             self.folder = draft_path(self.path)
         self.marks = self.folder / "done"

@@ -1,5 +1,7 @@
 """Zeiss's CZI, through czifile. Each scene is an image, with its tiles laid out as in ZEN."""
 
+import math
+import operator
 from collections import defaultdict
 from functools import partial
 from pathlib import Path
@@ -26,20 +28,27 @@ _PICTURES = ("Label", "SlidePreview")
 _IMAGE = "Metadata/Information/Image"
 
 
-class _Scene:
-    """The finest blocks of a scene that have as many colours, and where each of them lies."""
+def _finest_scale(blocks: list[Block]) -> tuple[float, ...]:
+    """That of one channel's pixels. Fast scans store fewer rows, and PALM a finer grid."""
+    scales = {block.scale for block in blocks}
+    return (1.0, 1.0) if (1, 1) in scales else min(scales, key=math.prod)
 
-    def __init__(self, blocks: list[Block]) -> None:
-        scales = sorted({block.scale for block in blocks})
-        self.scale = 1.0 if 1 in scales else scales[0]
-        self.coarser = sorted({round(scale / self.scale) for scale in scales} - {0, 1})
-        # Where tiles overlap, the later one is on top.
-        finest = (block for block in blocks if abs(block.scale / self.scale - 1) < 1e-3)
+
+class _Scene:
+    """A scene's channels that have as many colours and one `scale`, and where their blocks lie."""
+
+    def __init__(self, blocks: list[Block], scale: tuple[float, ...]) -> None:
+        self.scale, self.channels = scale, sorted({block.channel for block in blocks})
+        self.coarser = sorted({round(block.scale[1] / scale[1]) for block in blocks} - {0, 1})
+        # Where tiles overlap, the later one is on top. Their sizes are rounded.
+        finest = (b for b in blocks if max(map(operator.truediv, b.scale, scale)) < 1.2)
         self.blocks = sorted(finest, key=lambda block: block.tile)
         starts = np.array([self._along(b, b.start, 0) for b in self.blocks])
-        self.first = starts.min(axis=0)
-        self.starts = starts - self.first
-        self.starts[:, -2:] = np.rint(self.starts[:, -2:] / self.scale)
+        self.starts = starts - starts.min(axis=0)
+        self.starts[:, -2:] = np.rint(self.starts[:, -2:] / scale)
+        self.starts[:, list(_LETTERS).index("C")] = [
+            self.channels.index(block.channel) for block in self.blocks
+        ]
         self.sizes = np.array([self._along(b, b.stored_shape, 1) for b in self.blocks])
         # A fourth sample is padding.
         colours = min(3, blocks[0].stored_shape[-1])
@@ -64,7 +73,7 @@ class _Scene:
 
 
 class _File:
-    """An open file and its scenes, by their numbers and counts of colours."""
+    """An open file and its scenes, by their numbers, counts of colours and scales."""
 
     def __init__(self, path: Path) -> None:
         self.file = czifile.CziFile(path)
@@ -74,7 +83,7 @@ class _File:
             self.close()
             raise
 
-    def _scenes(self, path: Path) -> dict[tuple[int, int], _Scene]:
+    def _scenes(self, path: Path) -> dict[tuple[Any, ...], _Scene]:
         header = self.file.header
         for listed in ("directory", "metadata", "attachment_directory"):
             require_length(path, getattr(header, f"{listed}_position") + 1)
@@ -85,16 +94,20 @@ class _File:
             raise Refused("the file holds no image")
         last = segment(self.file, max(blocks, key=lambda block: block.entry.file_position))
         require_length(path, last.data_offset + last.data_size)
-        groups = defaultdict(list)
+        channels, groups = defaultdict(list), defaultdict[tuple[Any, ...], list[Block]](list)
         for block in blocks:
-            groups[block.scene, block.stored_shape[-1]].append(block)
-        return {key: _Scene(groups[key]) for key in sorted(groups)}
+            channels[block.scene, block.stored_shape[-1], block.channel].append(block)
+        for (scene, colours, _), own in channels.items():
+            groups[scene, colours, _finest_scale(own)] += own
+        # The camera's own grid comes before a finer rendering.
+        keys = sorted(groups, key=lambda key: (*key[:2], -math.prod(key[2])))
+        return {key: _Scene(groups[key], key[2]) for key in keys}
 
     def close(self) -> None:
         self.file.close()
 
 
-def _read_scene(key: tuple[int, int], handle: _File, region: Region) -> Array:
+def _read_scene(key: tuple[Any, ...], handle: _File, region: Region) -> Array:
     return handle.scenes[key].read(handle.file, region)
 
 
@@ -124,16 +137,15 @@ def _optics(root: Element, channels: list[Element]) -> dict[str, Any]:
 
 def _part(root: Element, name: str, scene: _Scene, data: Any) -> Part:
     sizes = {}
-    for axis in "ZYX":
+    for axis, scale in zip("ZYX", (1, *scene.scale), strict=True):
         metres = root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{axis}']/Value")
-        sizes[axis] = positive(metres, 1e6 * (1 if axis == "Z" else scene.scale)), "µm"
+        sizes[axis] = positive(metres, 1e6 * scale), "µm"
     interval = root.findtext(f"{_IMAGE}/Dimensions/T/Positions/Interval/Increment")
     sizes["T"] = positive(interval), "s"
-    at = list(_LETTERS).index("C")
-    channels = root.findall(f"{_IMAGE}/Dimensions/Channels/Channel")[scene.first[at] :]
+    listed = root.findall(f"{_IMAGE}/Dimensions/Channels/Channel")
     image = squeezed(Image(data, "".join(_LETTERS.values()) + "S"))
     image.metadata = voxel_size({axis: size for axis, size in sizes.items() if axis in image.axes})
-    image.metadata |= _optics(root, channels[: scene.shape[at]])
+    image.metadata |= _optics(root, [listed[n] for n in scene.channels if n < len(listed)])
     sides = list(zip(image.axes, image.data.shape, strict=True))
     levels = [tuple(-(-n // by) if a in "YX" else n for a, n in sides) for by in scene.coarser]
     return Part(name, image, levels=levels)
@@ -147,7 +159,7 @@ def read_czi(source: Source) -> Dataset:
         listed = root.iterfind(f"{_IMAGE}/Dimensions/S/Scenes/Scene")
         given = {scene.get("Index"): scene.get("Name", "") for scene in listed}
         keys = list(handle.scenes)
-        names = [given.get(str(number), "") for number, _ in keys]
+        names = [given.get(str(number), "") for number, *_ in keys]
         parts = []
         for number in source.wanted(names):
             scene = handle.scenes[keys[number]]

@@ -24,17 +24,21 @@ class Block(NamedTuple):
     axes: str
     start: tuple[int, ...]
     stored_shape: tuple[int, ...]
-    #: How many pixels of the scene one of its own spans: over 1 in a pyramid.
-    scale: float
+    #: How many pixels of the scene one of its own spans along Y and X: over 1 in a pyramid.
+    scale: tuple[float, ...]
     dtype: np.dtype[Any]
     scene: int
     tile: int
+
+    @property
+    def channel(self) -> int:
+        return self.start[self.axes.index("C")] if "C" in self.axes else 0
 
 
 def describe(entry: Any) -> Block:
     """The block for an entry of the file's directory."""
     axes = "".join(entry.dims if _RECENT else entry.axes)[:-1]
-    scale = entry.shape[axes.index("X")] / entry.stored_shape[axes.index("X")]
+    scale = tuple(entry.shape[at] / entry.stored_shape[at] for at in map(axes.index, "YX"))
     if _RECENT:
         scene, dtype = entry.scene_index, entry.dtype
     else:

@@ -1,8 +1,11 @@
 """HDF5, through h5py: plain datasets, Imaris's layout, and MATLAB's version 7.3."""
 
+import glob
 import importlib
 import json
+import os
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,12 +18,13 @@ from fastflex._support.checks import Array
 from fastflex._support.extras import optional
 from fastflex.io._dataset import Dataset, Part, natural
 from fastflex.io._formats import HDF5, MATLAB
-from fastflex.io._handles import FileArray, opened
+from fastflex.io._handles import FileArray, opened, release
 from fastflex.io._image import Image, axes_from_names, squeezed, voxel_size
 from fastflex.io._lazy import Region, by_frames
 from fastflex.io._optics import micrometres, microscope, positive
 from fastflex.io._source import Refused, Source
-from fastflex.io._views import transposed
+from fastflex.io._values import PACKING, unpacked
+from fastflex.io._views import Mapped, transposed
 
 h5py = optional("h5py", "HDF5, on which MATLAB's version 7.3 is built too,")
 with suppress(ImportError):
@@ -30,6 +34,10 @@ with suppress(ImportError):
 _IMARIS = "DataSet/ResolutionLevel 0"
 # BigDataViewer's coarser levels, and its tables about them.
 _DERIVED = re.compile(r"t\d{5}/s\d+/[1-9]\d*/cells|s\d+/(resolutions|subdivisions)")
+_BIG_DATA_VIEWER = re.compile(r"t\d{5}/s\d+/0/cells")
+# Attributes that are applied, or that only tie a dataset to others.
+_USED = {*PACKING, "axistags", "axes", "DimensionOrder", "element_size_um", "DIMENSION_LABELS"}
+_USED |= {"DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Coordinates", "_Netcdf4Dimid"}
 
 
 def _open(path: Path) -> Any:
@@ -42,6 +50,51 @@ def _text(value: Any) -> str:
     if pieces and isinstance(pieces[0], bytes):
         return b"".join(pieces).decode(errors="replace")
     return "".join(map(str, pieces))
+
+
+def _places(name: str, folder: Path, prefixes: str) -> list[Path]:
+    """The files that HDF5 could take for a name in a link. `prefixes` names a variable."""
+    listed = os.environ.get(prefixes, "").replace("${ORIGIN}", str(folder)).split(os.pathsep)
+    tail = os.path.basename(name) if os.path.isabs(name) else name
+    folders = (*filter(None, listed), str(folder), "")
+    tried = [name] * (tail != name) + [os.path.join(at, tail) for at in folders]
+    # A virtual dataset may number its sources.
+    found = (glob.glob(glob.escape(each).replace("%b", "[0-9]*")) for each in tried)
+    return sorted(map(Path, next(filter(None, found), [])))
+
+
+def _linked(path: Path) -> tuple[list[Path], list[Path]]:
+    """The HDF5 files that one names, and the files of raw samples."""
+    linked: list[Path] = []
+    raw: list[Path] = []
+
+    def visit(name: str, link: Any) -> None:
+        if isinstance(link, h5py.ExternalLink):
+            linked.extend(_places(link.filename, path.parent, "HDF5_EXT_PREFIX"))
+        elif isinstance(link, h5py.HardLink) and isinstance(member := file[name], h5py.Dataset):
+            sources = member.virtual_sources() if member.is_virtual else ()
+            for other in {source.file_name for source in sources} - {"."}:
+                linked.extend(_places(other, path.parent, "HDF5_VDS_PREFIX"))
+            prefix = os.fsdecode(member.id.get_access_plist().get_efile_prefix())
+            raw.extend(Path(prefix, other) for other, *_ in member.external or ())
+
+    with opened(path, _open) as file:
+        file.visititems_links(visit)
+    return linked, raw
+
+
+def members(path: Path) -> Iterator[Path]:
+    """What links, virtual datasets and external storage lead to, each before it is opened."""
+    seen, waiting = {path.resolve()}, [path]
+    while waiting:
+        linked, raw = _linked(current := waiting.pop())
+        if current != path:
+            release(current)
+        yield from (*linked, *raw)
+        for other in linked:
+            if other.resolve() not in seen and h5py.is_hdf5(other):
+                seen.add(other.resolve())
+                waiting.append(other)
 
 
 def _check_readable(dataset: Any) -> None:
@@ -78,6 +131,16 @@ def _axis_names(dataset: Any) -> Any:
     return [_text(name) for name in stated] if np.ndim(stated) else _text(stated)
 
 
+def _attributes(owner: Any) -> dict[str, Any]:
+    """Those that are texts and numbers, as JSON can hold them."""
+    kept = {}
+    for key in sorted(owner.attrs.keys() - _USED):
+        with suppress(OSError, TypeError):
+            value = np.asarray(owner.attrs[key]).tolist()
+            kept[key] = json.loads(json.dumps(value, default=partial(str, errors="replace")))
+    return kept
+
+
 def _plain_image(source: Source, file: Any, name: str) -> Image:
     dataset = file[name]
     axes = axes_from_names(_axis_names(dataset), dataset.shape)
@@ -86,7 +149,16 @@ def _plain_image(source: Source, file: Any, name: str) -> Image:
     sizes = {a: (positive(f"{n:.7g}"), "µm") for a, n in zip("XYZ", steps[::-1], strict=False)}
     if len(steps) == 3 and axes == "QYX":
         axes = "ZYX"
-    return Image(_array(source, file, name), axes, voxel_size(sizes))
+    data: Any = _array(source, file, name)
+    if _BIG_DATA_VIEWER.fullmatch(name) and axes == "QYX":
+        # Unless its setup names a type, it has unsigned samples in signed storage.
+        stated = _text(getattr(file.get(name.split("/")[1]), "attrs", {}).get("dataType"))
+        if data.dtype == np.int16 and stated != "int16":
+            data = Mapped(data, np.uint16, np.uint16)
+        axes = "ZYX"
+    kept = _attributes(file) | _attributes(dataset)
+    metadata = voxel_size(sizes) | ({"attributes": kept} if kept else {})
+    return unpacked(Image(data, axes, metadata), dataset.attrs)
 
 
 def _datasets(group: Any, seen: set[Any], prefix: str = "") -> dict[str, Any]:

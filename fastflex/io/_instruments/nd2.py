@@ -16,9 +16,11 @@ from fastflex.io._image import Image, squeezed, voxel_size
 from fastflex.io._lazy import Region, by_frames
 from fastflex.io._optics import micrometres, microscope, positive
 from fastflex.io._source import Refused, Source
-from fastflex.io._views import Picked
+from fastflex.io._views import picked
 
 _FRAME = "CYXS"
+# The wavelengths in µm that Nikon gives to a colour camera's red, green and blue.
+_COLOURS = (0.59, 0.515, 0.42)
 
 
 def _frame_shape(file: Any) -> tuple[int, ...]:
@@ -40,7 +42,10 @@ def _copied(frame: Array, region: Region) -> Array:
 def _read_frames(loops: tuple[int, ...], file: Any, region: Region) -> Array:
     def frame(index: tuple[int, ...], rest: Region) -> Array:
         whole = file.read_frame(np.ravel_multi_index(index, loops) if loops else 0)
-        return _copied(whole.reshape(_frame_shape(file)), rest)
+        whole = whole.reshape(_frame_shape(file))
+        # Colours are stored as blue, green and red, except in the JPEG 2000 of the oldest files.
+        blue_first = whole.shape[-1] == len(_COLOURS) and not file.is_legacy
+        return _copied(whole[..., ::-1] if blue_first else whole, rest)
 
     return by_frames(region, len(loops), frame)
 
@@ -94,7 +99,7 @@ def _metadata(file: Any, axes: str) -> dict[str, Any]:
     if not channels:
         return metadata
     lens = channels[0].microscope
-    listed = [
+    listed: list[dict[str, Any]] = [
         {
             "name": each.channel.name,
             "emission": micrometres(each.channel.emissionLambdaNm),
@@ -102,6 +107,10 @@ def _metadata(file: Any, axes: str) -> dict[str, Any]:
         }
         for each in channels
     ]
+    if file.components_per_channel == len(_COLOURS):
+        # The package gives each channel the wavelengths of its first colour.
+        listed = [{"name": each["name"]} for each in listed]
+        listed = listed if listed[1:] else [listed[0] | {"emission": nm} for nm in _COLOURS]
     return metadata | microscope(
         listed,
         na=lens.objectiveNumericalAperture,
@@ -141,7 +150,7 @@ def read_nd2(source: Source) -> Dataset:
     for suffix, role, array, own in arrays:
         kept = {k: v for k, v in metadata.items() if role == IMAGE or k in ("spacing", "units")}
         for position in source.wanted(names):
-            data = Picked(array, axes.index("P"), position) if "P" in axes else array
+            data = picked(array, axes.index("P"), position) if "P" in axes else array
             image = squeezed(Image(data, axes.replace("P", "") + own, dict(kept)))
             parts.append(Part((names[position] + suffix).lstrip("/"), image, role))
     return Dataset(source.path, ND2, parts)

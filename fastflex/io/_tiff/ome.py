@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from fastflex.io._image import Image, samples_last
-from fastflex.io._optics import micrometres, microscope, positive
+from fastflex.io._optics import detectors, micrometres, microscope, positive
 
 SIZES = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
 # OME states a pinhole's own diameter, which does not give its size in the specimen.
@@ -84,6 +84,14 @@ def _channel(root: Element, channel: Element) -> dict[str, Any]:
     return facts
 
 
+def _detector(root: Element, channel: Element) -> tuple[Any, Any]:
+    """A channel's gain and offset: as set for it, or else as its detector has them."""
+    settings = child(channel, "DetectorSettings").attrib
+    listed = root.iterfind("{*}Instrument/{*}Detector")
+    stated = next((d.attrib for d in listed if d.get("ID") == settings.get("ID")), {}) | settings
+    return stated.get("Gain"), stated.get("Offset")
+
+
 def optics_of(root: Element, image: Element, seen: Image) -> dict[str, Any]:
     """The metadata on the objective and channels of an image, whose pixels are `seen`."""
     objective, settings = _objective(root, image), child(image, "ObjectiveSettings")
@@ -91,7 +99,7 @@ def optics_of(root: Element, image: Element, seen: Image) -> dict[str, Any]:
     # Another axis may run within OME's C.
     count = seen.data.shape[seen.axes.index("C")] if "C" in seen.axes else 1
     channels = channels[:: max(1, len(channels) // count)]
-    return microscope(
+    return detectors(_detector(root, channel) for channel in channels) | microscope(
         [_channel(root, channel) for channel in channels],
         na=objective.get("LensNA"),
         index=settings.get("RefractiveIndex"),

@@ -1,6 +1,7 @@
 """The OME-XML of an output: the input's own, changed where the output differs, or a new one."""
 
 import copy
+import json
 import math
 import re
 import zlib
@@ -19,6 +20,7 @@ _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _MODULO = "openmicroscopy.org/omero/dimension/modulo"
 _MODULO_SCHEMA = "http://www.openmicroscopy.org/Schemas/Additions/2011-09"
 _MODES = {"widefield": "WideField", "confocal": "LaserScanningConfocalMicroscopy"}
+_MODES |= {"multiphoton": "MultiPhotonMicroscopy"}
 _TIME_UNITS = ("ps", "ns", "µs", "ms", "s", "min", "h", "d")
 _LENGTH_UNITS = (*METRES, "km", "in", "ft")
 
@@ -101,7 +103,10 @@ def _set_optics(root: Element, element: Element, image: Image) -> None:
     if optics and optics != stated.get("optics"):
         _set_objective(root, element, optics)
         for channel in channels if optics.get("modality") in _MODES else ():
-            channel.set("AcquisitionMode", _MODES[optics["modality"]])
+            channel.set("AcquisitionMode", optics.get("mode") or _MODES[optics["modality"]])
+    if "S" in image.axes and len(listed) > len(channels):
+        # OME has no place for the wavelength of each colour.
+        listed = [{key: listed[0][key] for key in listed[0].keys() & {"name"}}]
     if listed and listed != stated.get("channels") and not len(channels) % len(listed):
         for number, channel in enumerate(channels):
             facts = listed[number * len(listed) // len(channels)]
@@ -147,6 +152,10 @@ def _describe(root: Element, element: Element, part: Part, first: int, label: st
     add(pixels, "TiffData", IFD=first, PlaneCount=count)
     _set_voxel_size(pixels, metadata)
     _set_optics(root, element, image)
+    if attributes := metadata.get("attributes"):
+        pairs = annotate(root, element, "MapAnnotation", "fastflex/attributes")
+        for key, value in attributes.items():
+            add(pairs, "M", value if isinstance(value, str) else json.dumps(value), K=key)
     return count
 
 

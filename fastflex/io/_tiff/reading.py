@@ -7,7 +7,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from tifffile import COMPRESSION, PHOTOMETRIC
+from tifffile import COMPRESSION, PHOTOMETRIC, read_ndtiff_index
 
 from fastflex._support.checks import Array
 from fastflex.io._dataset import IMAGE, Dataset, Part, listing
@@ -18,7 +18,8 @@ from fastflex.io._source import MAX_FILE_SAMPLES, Refused, Source, check_claim
 from fastflex.io._tiff import ome
 from fastflex.io._tiff.pixels import check_pages, open_tiff, series_array
 from fastflex.io._tiff.tags import gather
-from fastflex.io._views import Mapped, Picked, Stacked
+from fastflex.io._values import calibrated
+from fastflex.io._views import Mapped, Stacked, picked
 
 _JPEG_CODECS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
 
@@ -38,8 +39,8 @@ def _inverted(data: Any, bits: int, alpha_axis: int | None) -> Any:
     if alpha_axis is None:
         return inverted
     last = data.shape[alpha_axis] - 1
-    shades = [Picked(inverted, alpha_axis, sample) for sample in range(last)]
-    return Stacked([*shades, Picked(data, alpha_axis, last)], alpha_axis)
+    shades = [picked(inverted, alpha_axis, sample) for sample in range(last)]
+    return Stacked([*shades, picked(data, alpha_axis, last)], alpha_axis)
 
 
 def _converted(series: Any, source: Source, metadata: dict[str, Any]) -> Image:
@@ -72,6 +73,8 @@ def _image(tiff: Any, series: Any, data: Any, source: Source, metadata: dict[str
         tiff.is_imagej or tiff.is_ome or tiff.is_lsm or "S" in axes
     ):
         data, axes = _from_palette(data, page.colormap), axes + "S"
+    elif tiff.is_imagej and "S" not in axes:
+        data = calibrated(data, tiff.imagej_metadata)
     # Unless told otherwise, tifffile saves a stack of three or four planes as planar colours.
     if metadata.get("tiff_planar") and (source.axes or "").endswith("YX"):
         axes = axes.replace("S", "Q")
@@ -113,6 +116,16 @@ def file_set(path: Path) -> list[Path]:
     return list(filter(Path.is_file, files))
 
 
+def members(path: Path) -> list[Path]:
+    """The files that are read with a TIFF file: its set, and what describes that."""
+    with opened(path, open_tiff) as tiff:
+        files = _named_files(tiff, ome.parse(tiff.ome_metadata), path)
+        files += filter(None, [ome.metadata_file(path, tiff.pages.first.description)])
+        if tiff.is_ndtiff and (index := path.parent / "NDTiff.index").is_file():
+            files += [index, *{path.parent / entry[1] for entry in read_ndtiff_index(index)}]
+    return files
+
+
 def _descriptions(tiff: Any, root: Element, path: Path) -> dict[int, tuple[int, Element]]:
     """The OME image, and its position, for the number of each series that has one."""
     images, found = ome.stored_images(root, path.parent / tiff.filename), {}
@@ -139,7 +152,7 @@ def _positions(image: Image, xml: str, root: Element) -> list[Part]:
     """The images of Micro-Manager's positions, which tifffile stacks along one axis."""
     axis, elements, parts = image.axes.index("R"), root.findall("{*}Image"), []
     for number in range(count := image.data.shape[axis]):
-        data = Picked(image.data, axis, number)
+        data = picked(image.data, axis, number)
         own = Image(data, image.axes.replace("R", ""), dict(image.metadata))
         if len(elements) == count:
             _describe(own, xml, root, number, elements[number], exact=False)

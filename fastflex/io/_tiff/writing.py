@@ -63,7 +63,7 @@ def _suits_imagej(dataset: Dataset) -> bool:
 def dialect(dataset: Dataset, name: str) -> str:
     """The dialect for a file called `name`: "ome", "imagej" or "shaped"."""
     keys = {key for part in dataset.parts for key in part.image.metadata}
-    asked, microscope = ".ome." in name, keys & {"ome", "optics", "channels"}
+    asked, microscope = ".ome." in name, keys & {"ome", "optics", "channels", "attributes"}
     if not (asked or microscope) and _suits_imagej(dataset):
         return "imagej"
     if asked or microscope or "imagej" in keys or _is_beyond_imagej(dataset):
