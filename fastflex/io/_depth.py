@@ -1,6 +1,7 @@
 """Changes of type, which round and saturate, and never wrap."""
 
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +9,14 @@ import numpy as np
 from fastflex._support.checks import Array
 from fastflex.io._colour import gamma_of
 from fastflex.io._image import Image, has_alpha
-from fastflex.io._lazy import blocks
+from fastflex.io._lazy import BLOCK, blocks
 from fastflex.io._views import Stacked, mapped, picked
 
 _WHITE = {"bool": 1, "uint8": 255, "uint16": 65535}
 # Ringing and noise stay below this many times white.
 _OVERSHOOT = 1.5
-#: A loss matters from this share of a picture's contrast on: of the sum of |value - mean|.
-MATTERS = 0.01
+# A loss matters from this share of a picture's contrast on: of the sum of |value - mean|.
+_MATTERS = 0.02
 
 
 def convert(data: Array, dtype: Any, nodata: float | None = None) -> tuple[Array, int]:
@@ -56,11 +57,11 @@ def saturation_note(count: int, size: int, dtype: Any) -> str:
 
 
 def float_type(data: Any) -> str:
-    """float32, unless its range or its rounding would harm some block of `data`."""
+    """float32, unless its range or its rounding would harm one of a few blocks of `data`."""
     if np.can_cast(data.dtype, np.float32):
         return "float32"
-    regions, single = list(blocks(data.shape)), np.finfo(np.float32)
-    for region in regions[:: -(-len(regions) // 8)]:
+    single = np.finfo(np.float32)
+    for region in islice(blocks(data.shape), 0, None, -(-data.size // (8 * BLOCK))):
         # Runs of neighbours, from all over the block.
         values = np.asarray(data[region], float).ravel()
         values = values[np.arange(values.size) // 64 % -(-values.size // 2**16) == 0]
@@ -95,11 +96,16 @@ class Scale(NamedTuple):
 
 class Loss(NamedTuple):
     """The samples outside a scale; and as shares of the contrast, all that is cut off them, and
-    what is cut off peaks that no overshoot explains."""
+    what is cut off peaks that no ringing explains."""
 
     saturated: int
     share: float
     peaks: float
+
+    @property
+    def cuts_off_stars(self) -> bool:
+        """Whether points would lose their light. A few of them are little of the contrast."""
+        return self.peaks > _MATTERS / 4
 
 
 def _loss(data: Any, scale: Scale, before: Any = None) -> Loss:
@@ -117,7 +123,9 @@ def _loss(data: Any, scale: Scale, before: Any = None) -> Loss:
         cut = values[outside & np.isfinite(values)]
         excess = np.abs(cut - cut.clip(scale.black, scale.white))
         contrast = np.abs(finite - finite.mean()).sum() if finite.size else 0
-        sums += excess.sum(), excess[cut > _OVERSHOOT * scale.white].sum(), contrast
+        # Ringing, as under a wrong PSF, goes about as far below black. A star does not.
+        ringing = 2 * (scale.black - finite[finite < scale.black]).sum()
+        sums += excess.sum(), excess[cut > _OVERSHOOT * scale.white].sum() - ringing, contrast
     return Loss(count, *(sums[:2] / max(sums[2], half)).tolist())
 
 
@@ -128,7 +136,7 @@ def _fitted_scale(data: Array, floats: bool, depths: tuple[str, ...]) -> Scale:
     usual = [Scale(depths[0], 0, 1)] * floats + [Scale(depths[0], 0, 255)]
     for scale in (*usual, Scale(depths[-1], 0, 65535)):
         fills = high - low > scale.white / 4 or high == low
-        if fills and high < _OVERSHOOT * scale.white and _loss(data, scale).share < MATTERS:
+        if fills and high < _OVERSHOOT * scale.white and _loss(data, scale).share < _MATTERS:
             return scale
     if depths[-1] != "uint8" or high == low:
         low, high = float(finite.min()), float(finite.max())
@@ -168,7 +176,7 @@ def as_picture(
             f"the values have no white level, so {scale.black:.6g} to {scale.white:.6g} was taken "
             "as black to white"
         )
-    if loss.share > MATTERS:
+    if loss.share > _MATTERS:
         notes.append(saturation_note(loss.saturated, data.size, scale.depth))
     levels = mapped(data, partial(scale.levels, image.metadata.get("nodata")), scale.depth)
     if opacity is not None:

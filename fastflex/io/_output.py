@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastflex.io._dataset import IMAGE, UNFIT, Dataset, Part, listing
-from fastflex.io._depth import MATTERS, as_picture
+from fastflex.io._depth import as_picture
 from fastflex.io._formats import PNG, ZARR, Format
 from fastflex.io._image import Image, axes_order
 from fastflex.io._lazy import RawArray
@@ -145,7 +145,7 @@ class Output:
             return image
         origin, before = image.metadata["dtype"], self._inputs[number].data
         image, scale, loss = as_picture(image, origin, target.depths, self.notes, before)
-        if target.keeps_light and loss.peaks > MATTERS:
+        if target.keeps_light and loss.cuts_off_stars:
             raise ValueError(
                 f"the restored peaks are far brighter than {scale.depth} holds, and would lose "
                 "their light; write a .tif or .fits with --dtype float32, or let them saturate "

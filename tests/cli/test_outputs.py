@@ -113,6 +113,11 @@ def test_stars_that_outgrow_a_png_are_refused(deblur):
     assert "saturated" in deblur("a.png -o b.png --psf gaussian:2 --dtype uint16").err
 
 
+def test_ringing_is_no_reason_to_refuse(deblur):
+    write_png("a.png", np.uint8(5 + 245 * (np.indices((32, 32)).sum(axis=0) % 5 == 0)))
+    deblur("a.png -o b.png")
+
+
 def test_a_few_samples_beyond_white_draw_no_warning(deblur, scene, report):
     image = scene(48, 48)
     image[20:30, 20:30] = 300
