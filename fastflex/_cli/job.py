@@ -103,7 +103,8 @@ def _save_psfs(job: Job, path: Path, plans: list[ImagePlan], notes: list[str]) -
     for number, psf in enumerate(psfs[:1] if alike else psfs):
         own = path.with_name(f"{stem}-{number}{suffix}") if number else path
         # Only `path` was checked against the inputs, so only that may replace another file.
-        notes += save_psf(own, psf, overwrite=job.overwrite and not number)
+        advice = "delete it, or name another place" if number else "--overwrite replaces it"
+        notes += save_psf(own, psf, overwrite=job.overwrite and not number, advice=advice)
 
 
 def _preview(job: Job, path: Path, dataset: Dataset, first: ImagePlan) -> None:

@@ -98,7 +98,7 @@ def _holds(path: Path, data: Array) -> bool:
     return stored.size == data.size and np.allclose(stored.ravel(), data.ravel(), 1e-4, 1e-9)
 
 
-def save_psf(path: Path, psf: Image, *, overwrite: bool) -> list[str]:
+def save_psf(path: Path, psf: Image, *, overwrite: bool, advice: str) -> list[str]:
     """Write a PSF so that ``--psf`` reads it again. Returns warnings."""
     kind, notes = check_psf_target(path), []
     spatial = tuple(range(psf.axes.startswith("C"), psf.data.ndim))
@@ -111,7 +111,7 @@ def save_psf(path: Path, psf: Image, *, overwrite: bool) -> list[str]:
     if (exists := path.exists()) and _holds(path, data):
         return notes
     if exists and not overwrite:
-        raise ValueError(f"{path} exists, and does not hold this PSF; --overwrite replaces it")
+        raise ValueError(f"{path} exists, and does not hold this PSF; {advice}")
     path.parent.mkdir(parents=True, exist_ok=True)
     save(path, Image(data, psf.axes, psf.metadata), kind, replace=exists)
     return notes

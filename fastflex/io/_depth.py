@@ -112,19 +112,20 @@ def _loss(data: Any, scale: Scale, before: Any = None) -> Loss:
     """What was already cut off in the picture `before` is not lost now."""
     count, sums, half = 0, np.zeros(3), (scale.white - scale.black) / _WHITE[scale.depth] / 2
     for region in blocks(data.shape):
-        values = np.asarray(data[region], np.result_type(data.dtype, np.float32))
-        finite = values[np.isfinite(values)]
-        outside = (values < scale.black - half) | (values > scale.white + half)
-        if beyond := int(np.count_nonzero(outside)):
-            count += beyond
-            if before is not None:
-                old = np.asarray(before[region])
-                outside &= (old > scale.black) & (old < scale.white)
-        cut = values[outside & np.isfinite(values)]
+        values = np.asarray(data[region], np.result_type(data.dtype, np.float32)).ravel()
+        places = np.flatnonzero((values < scale.black - half) | (values > scale.white + half))
+        count += len(places)
+        places = places[np.isfinite(values[places])]
+        cut = values[places]
         excess = np.abs(cut - cut.clip(scale.black, scale.white))
-        contrast = np.abs(finite - finite.mean()).sum() if finite.size else 0
         # Ringing, as under a wrong PSF, goes about as far below black. A star does not.
-        ringing = 2 * (scale.black - finite[finite < scale.black]).sum()
+        ringing = 2 * excess[cut < scale.black].sum()
+        if before is not None and len(places):
+            old = np.ravel(before[region])[places]
+            excess *= (old > scale.black) & (old < scale.white)
+        sample = values[:: (step := values.size >> 16 | 1)]
+        sample = sample[np.isfinite(sample)]
+        contrast = step * np.abs(sample - sample.mean()).sum() if sample.size else 0
         sums += excess.sum(), excess[cut > _OVERSHOOT * scale.white].sum() - ringing, contrast
     return Loss(count, *(sums[:2] / max(sums[2], half)).tolist())
 

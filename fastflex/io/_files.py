@@ -206,10 +206,15 @@ def write(path: str | os.PathLike[str], image: Image) -> None:
     data = data.astype(data.dtype.newbyteorder("="), copy=False)
     notes: list[str] = []
     image = Image(data, image.axes.upper(), well_formed(image.metadata))
-    if kind.depths and data.dtype.name != kind.depths[-1]:
+    if kind.depths and data.dtype.name not in kind.depths:
         own = data.dtype.name in (*_formats.PNG.depths, "bool")
         origin = data.dtype.name if own else image.metadata.get("dtype", data.dtype.name)
-        image = as_picture(image, origin, kind.depths, notes)[0]
+        metadata = dict(image.metadata)
+        if "nodata" in metadata:
+            data = np.where(data == metadata.pop("nodata"), np.nan, data)
+        image.data = as_picture(Image(data, image.axes, metadata), origin, kind.depths, notes)[
+            0
+        ].data
     notes += save(target, image, kind)
     for note in notes:
         warnings.warn(f"{target}: {note}", stacklevel=2)

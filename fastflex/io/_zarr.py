@@ -24,6 +24,7 @@ if not hasattr(zarr, "create_array"):
     raise ImportError(f"Zarr needs version 3 of the package zarr; {how_to_install('zarr')}")
 
 DESCRIPTION = Path("OME", "METADATA.ome.xml")
+_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 
 
 class StoreArray(Lazy):
@@ -51,12 +52,12 @@ def open_node(path: Path) -> Any:
 
 
 def count_chunks(root: Path) -> dict[str, int]:
-    """The files of a store that are not its metadata, and their bytes."""
+    """How many files a store has, and the bytes of those that are not its metadata."""
     sizes = [
-        os.path.getsize(os.path.join(folder, name))
+        0 if name in _METADATA else os.path.getsize(os.path.join(folder, name))
         for folder, _, names in os.walk(root, followlinks=True)
         for name in names
-        if name != "zarr.json" and not name.startswith(".")
+        if name in _METADATA or not name.startswith(".")
     ]
     return {"files": len(sizes), "bytes": sum(sizes)}
 

@@ -56,6 +56,18 @@ def test_declared_no_data_is_ignored_and_stays(deblur, scene, dtype, text, value
     np.testing.assert_array_equal(np.load("b.npy"), np.where(HOLE, np.nan, expected))
 
 
+def test_no_data_in_pictures(deblur, scene):
+    image = scene(24, 60, 4).astype("u1")
+    image[HOLE] = 0
+    tifffile.imwrite("a.tif", image, extratags=[(42113, "s", 0, "0")])
+    deblur("a.tif -o b.tif")
+    np.testing.assert_array_equal(tifffile.imread("b.tif") == 0, image == 0)
+    heights = np.where(HOLE, -9999, scene(24, 60))
+    with pytest.warns(UserWarning, match="no data|0 to 255"):
+        ff.io.write("c.png", ff.io.Image(heights, "YX", {"nodata": -9999}))
+    np.testing.assert_array_equal(ff.io.read("c.png").data, np.rint(heights).clip(0))
+
+
 def test_a_fill_value_in_hdf5_becomes_nan(deblur, scene):
     with h5py.File("a.h5", "w") as file:
         file["x"] = np.where(HOLE, np.float32(9.96921e36), scene(24, 60))

@@ -85,7 +85,7 @@ class Frame:
     planes: list[Any]
     target: Plane | Folded
     #: What marks no data in the input and in the output, where it is not NaN.
-    nodata: tuple[float | None, float | None] = (None, None)
+    nodata: tuple[float | None, float | None]
     make_settings: Callable[[], Settings] | None = None
 
     @cached_property
@@ -221,7 +221,9 @@ class ImagePlan:
             if layout.is_alpha(index):
                 kept = [n for n, axis in enumerate(layout.together) if index[axis] is None]
                 shape, sides = (tuple(each[n] for n in kept) for each in (self.shape, self.sides))
-                yield Frame(shape, sides, [pixels, None], target)
+                # Where it equals a mark that the output keeps, it must not be moved off that.
+                kept_mark = nodata if self._nodata == nodata[0] else (None, None)
+                yield Frame(shape, sides, [pixels, None], target, kept_mark)
                 continue
             error = None if self._error is None else self._plane(self._error, index)
             planes = [pixels, error, *(self._plane(mask, index, fill=1) for mask in self._masks)]
