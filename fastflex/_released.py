@@ -1,15 +1,14 @@
 """Loads the pickles of the first release, which name its private modules and classes.
 
-Its private objects load as bags of attributes, from which the public ones are built anew. A class
-that still has its old name serves as the bag, so it must stay concrete and keep a `__dict__`, or be
-renamed. This module is imported with the package, so it loads NumPy and the rest only at need.
+A module that is gone has a stub in `sys.modules`. Private objects load as bags of attributes, from
+which the public ones are built anew. A class that still has its old name serves as the bag, so it
+must stay where it is, be concrete and keep a `__dict__`; tests/pickles holds it to that. This
+module is imported with the package, so it loads NumPy and the rest only at need.
 """
 
 import sys
-from copy import copy
 from functools import cache, partial, reduce
 from importlib import import_module
-from importlib.machinery import ModuleSpec
 from itertools import pairwise
 from types import ModuleType
 from typing import Any
@@ -30,19 +29,9 @@ _MODULES = {
     "_solver": ("", "solve"),
     "_imaging.restore": ("", ""),
     "_imaging.restore.stages": ("", "deblur"),
-    "compat._proximal_gradient": (".compat", "ProximalGradient"),
-    "compat._thresholding": (".compat", "fista ista"),
-    "io._files": (".io", "read write"),
-    "io._image": (".io", "Image"),
     "_constants": (None, "LinearConstants StatedConstant"),
     "_linear": (None, "Matrix Operator"),
     "_table": (None, "PenaltyTable"),
-    "_imaging.bands": (None, "Band Bands"),
-    "_imaging.constants": (None, "WaveletConstants"),
-    "_imaging.convolution": (None, "Banded Fourier"),
-    "_imaging.deblurring": (None, "CoarseModel"),
-    "_imaging.gram": (None, "BandedGram CirculantGram FullSizeGram"),
-    "_imaging.pyramid": (None, "Pyramid"),
 }  # fmt: skip
 # The attributes of the public objects. Any other is a user's.
 _ATTRIBUTES = """_blocks _blur _constants _dtype _functions _gram _groups _hierarchy _linear
@@ -55,41 +44,15 @@ def _old_name(module: str, name: str) -> Any:
     if name not in names.split():
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
     if home is None:
-        return type(name, (), {"__setstate__": _revive} if name == "CoarseModel" else {})
+        return type(name, (), {})
     is_public = name in sys.modules["fastflex"].__all__  # Asking for it there sets its module.
     return getattr(import_module("fastflex" if is_public else f"fastflex{home}"), name)
-
-
-class _OldModules:
-    """Imports each old module, empty if it is gone, and has it answer for the names it lost."""
-
-    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        if name.partition(".")[0] != "fastflex" or name.partition(".")[2] not in _MODULES:
-            return None
-        finders = (each for each in sys.meta_path if type(each).__module__ != __name__)
-        found = (each.find_spec(name, path) for each in finders if hasattr(each, "find_spec"))
-        spec: Any = next(filter(None, found), None)
-        if spec is None or spec.loader is None:  # The latter is a folder left without its sources.
-            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
-        spec.loader = copy(spec.loader)  # It may serve other modules too.
-        spec.loader.create_module = self.create_module
-        return spec
-
-    def create_module(self, spec: ModuleSpec) -> ModuleType:
-        module = ModuleType(spec.name)
-        vars(module)["__getattr__"] = partial(_old_name, spec.name)
-        return module
-
-    def exec_module(self, module: ModuleType) -> None:
-        pass
 
 
 def _revive(empty: Any, state: dict[str, Any]) -> None:
     """Make `empty` the object that had the attributes `state`."""
     if "_centre" in state:
-        model = _coarse_model(state)
-        object.__setattr__(empty, "__class__", type(model))
-        vars(empty).update(vars(model))
+        vars(empty).update(vars(_coarse_model(state)))
     else:
         added = {name: state[name] for name in state.keys() - _ATTRIBUTES.split()}
         Rebuilt.__setstate__(empty, (_arguments(empty._ours().__name__, state), added))
@@ -195,4 +158,8 @@ def _coarse_model(state: dict[str, Any]) -> Any:
 
 
 Rebuilt._revive = _revive
-sys.meta_path.insert(0, _OldModules())
+import_module("fastflex._solver")  # It is a package now, but has lost `solve`.
+for _name in map("fastflex.{}".format, _MODULES):
+    _module = sys.modules.setdefault(_name, ModuleType(_name))
+    vars(_module).setdefault("__path__", [])
+    vars(_module)["__getattr__"] = partial(_old_name, _name)

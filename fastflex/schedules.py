@@ -10,6 +10,7 @@ numbers:
 """
 
 from fastflex._solver.schedules import (
+    Adaptive,
     AlternatingFlex,
     Cyclic,
     Flex,
@@ -25,6 +26,7 @@ from fastflex._solver.schedules import (
 from fastflex._support.pickling import publish as _publish
 
 __all__ = [
+    "Adaptive",
     "AlternatingFlex",
     "Cyclic",
     "Flex",

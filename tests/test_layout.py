@@ -17,7 +17,7 @@ PUBLIC = {
     """,
     "fastflex.schedules": """
         Full Cyclic Reshuffled Random Pattern Flex AlternatingFlex StochasticFlex VCycle
-        StochasticVCycle GaussSouthwell
+        StochasticVCycle GaussSouthwell Adaptive
     """,
     "fastflex.compat": """
         ProximalGradient PrimalDual ista fista richardson_lucy denoise_tv_chambolle

@@ -36,6 +36,7 @@ def _regression(dtype: Any) -> None:
         problem = ff.Problem(smooth, [ff.L1(0.1)] * 49 + [ff.GroupL2(0.1)], blocks=50)
         for schedule in (None, ff.schedules.Cyclic(seed=0), ff.schedules.Full()):
             ff.solve(problem, schedule, max_iter=4, threads=2)
+    ff.solve(ff.Problem(ff.LeastSquares(dense[:, :9], labels), ff.Zero()))
 
 
 def _drop_ins(dtype: Any) -> None:

@@ -16,8 +16,9 @@ import numpy as np
 
 from fastflex._experiment.setting import APPROX, DETAIL, PLAIN, PSF, deblurring
 from fastflex._imaging.separable import Scratch
+from fastflex._solver.flex_bc_pg import FlexBCPG
 from fastflex._solver.interface import BlockProblem, Options
-from fastflex._solver.stepper import ProximalStepper
+from fastflex._solver.sets import Sets
 from fastflex._solver.steps import Given, Steps
 from fastflex._solver.table import Active, PenaltyTable
 from fastflex._solver.workspace import Workspace
@@ -60,11 +61,11 @@ class Patches(BlockProblem):
         """A view of a workspace's vector, without its margins."""
         return held.reshape(self.layout)[..., _INSIDE, _INSIDE]
 
-    def _stepper(self, options: Options) -> ProximalStepper:
+    def _stepper(self, options: Options) -> FlexBCPG:
         return _PatchStepper(_PatchWorkspace(self, options), self.whole._default_gradient(options))
 
 
-class _PatchStepper(ProximalStepper):
+class _PatchStepper(FlexBCPG):
     def step(self, blocks: Array) -> None:
         (quadrant,) = blocks
         super().step(2 * quadrant + np.arange(2))
@@ -97,6 +98,9 @@ class _PatchWorkspace(Workspace):
         value, gradient = self.problem.whole._value_and_gradient(self.x)
         self.problem.inside(self.gradient)[...] = self.problem.by_quadrant(gradient)
         return value
+
+    def cost(self, sets: Sets) -> float:
+        return len(sets) * self.point.size / 4 / self.problem.whole._pyramid.size
 
     def refresh(self, active: Active) -> None:
         """The gradient is always valid everywhere."""

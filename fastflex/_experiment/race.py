@@ -1,7 +1,7 @@
 """The schedules' race to the target, and its table."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
@@ -39,6 +39,12 @@ class Entrant:
     by_patches: bool = False
 
 
+def _coarse_while_it_pays(state: Any) -> Iterable[int]:
+    """The approximation alone, if its last step gained more for its work than a full one would."""
+    gains = state.moved**2
+    return [0] if gains[0] / state.cost([0]) > gains.sum() else range(len(gains))
+
+
 DEFAULT = Entrant("default, accelerated", Family.DEFAULT, None, {})
 FLEX = Entrant("Flex", Family.COARSE, schedules.Flex())
 FULL = Entrant("Full", Family.ALL, schedules.Full())
@@ -50,6 +56,7 @@ ENTRANTS = (
     Entrant("StochasticFlex", Family.COARSE, schedules.StochasticFlex(seed=0)),
     Entrant("VCycle", Family.COARSE, schedules.VCycle()),
     Entrant("StochasticVCycle", Family.COARSE, schedules.StochasticVCycle(seed=0)),
+    Entrant("Adaptive", Family.COARSE, schedules.Adaptive(_coarse_while_it_pays, max_wait=4)),
     Entrant("GaussSouthwell", Family.ONE, schedules.GaussSouthwell()),
     Entrant("GaussSouthwell, Lipschitz", Family.ONE, schedules.GaussSouthwell(lipschitz=True)),
     FULL,

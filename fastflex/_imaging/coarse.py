@@ -1,7 +1,7 @@
-"""The opening of a run on a wide blur: rounds that hold the finest details at zero.
+"""The opening of a run on a wide blur: splitting that holds the finest details at zero.
 
-Those details cost three quarters of a round in a picture, and such a blur all but hides them. The
-rest is a periodic problem of its own, on a grid of half the size. fft_fold.h finds it.
+Those details cost three quarters of an iteration in a picture, and such a blur all but hides them.
+The rest is a periodic problem of its own, on a grid of half the size. fft_fold.h finds it.
 """
 
 import math
@@ -9,14 +9,15 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from fastflex._imaging.balance import Balance
 from fastflex._imaging.grid import Grid, Transfer
-from fastflex._imaging.misfit import PeriodicMisfit, Turn
+from fastflex._imaging.misfit import PeriodicMisfit, Relaxation
+from fastflex._imaging.penalty_parameter import PenaltyParameter
 from fastflex._imaging.pyramid import Pyramid
-from fastflex._imaging.rounds import WaveletRounds
+from fastflex._imaging.splitting import WaveletSplitting
 from fastflex._kernels.runtime import launch
 from fastflex._kernels.solver import prox, step
 from fastflex._kernels.transforms.fft import Fold
+from fastflex._solver.methods.douglas_rachford import Update
 from fastflex._solver.moves import Move
 from fastflex._solver.table import Active, PenaltyTable
 from fastflex._support.checks import Array
@@ -76,27 +77,27 @@ class CoarseMisfit(PeriodicMisfit):
         self.start, self.slope, self.rest, self.unseen, self.leak = job.sums()
         self.spectrum = grid.spectrum()
 
-    def turn(self, turn: Turn) -> tuple[float, float]:
-        smooth, self.own = super().turn(turn)
+    def update(self, update: Update, relaxation: Relaxation) -> tuple[float, float]:
+        smooth, self.own = super().update(update, relaxation)
         # Zero is a subgradient of the details' penalty, and this bounds their gradient.
         details = math.sqrt(self.unseen) + math.sqrt(self.leak * 2 * smooth)
         return smooth + self.rest / 2, self.own + details**2
 
 
-class CoarseRounds(WaveletRounds):
-    """Rounds from the default start. The first that stands drops its finest details."""
+class CoarseSplitting(WaveletSplitting):
+    """Runs from the default start. The first proposal that stands drops its finest details."""
 
     opening = True
     misfit: CoarseMisfit
 
     def __init__(
-        self, fine: PeriodicMisfit, balance: Balance, pyramid: Pyramid, table: PenaltyTable,
-        x: Array,
+        self, fine: PeriodicMisfit, parameter: PenaltyParameter, pyramid: Pyramid,
+        table: PenaltyTable, x: Array, gain: float,
     ) -> None:  # fmt: skip
         misfit = CoarseMisfit(fine, pyramid)
-        super().__init__(misfit, balance, pyramid, table, x, pyramid.levels - 1)
-        self._settle(misfit.start / 2, fresh=True)
-        self._turn(Turn(self.rho))
+        super().__init__(misfit, parameter, pyramid, table, x, pyramid.levels - 1)
+        self._settle(misfit.start / 2)
+        self.update(Update(self.rho), gain)
 
     @cached_property
     def _sample(self) -> tuple[Array, Array, Array]:
@@ -124,13 +125,13 @@ class CoarseRounds(WaveletRounds):
         super().keep(active, move)
 
 
-def opens_coarsely(pyramid: Pyramid, table: PenaltyTable, balance: Balance) -> bool:
+def opens_coarsely(pyramid: Pyramid, table: PenaltyTable, parameter: PenaltyParameter) -> bool:
     """Whether a periodic problem has a blur that is wide, and details that can rest at zero."""
     shape = pyramid.shape
     if len(shape) < 2 or shape != pyramid.extended or shape[-1] < _SHORTEST_ROW:
         return False
-    if not 1e-12 < balance.peak < 1e12:  # The fold takes fourth powers of H.
+    if not 1e-12 < parameter.peak < 1e12:  # The fold takes fourth powers of H.
         return False
-    if balance.seen() * 2 ** len(shape) > _WIDE or table.user_defined or pyramid.defect >= 1e-14:
+    if parameter.seen() * 2 ** len(shape) > _WIDE or table.user_defined or pyramid.defect >= 1e-14:
         return False
     return {prox.ZERO, prox.BOX}.isdisjoint(table.kinds[pyramid.hierarchy[-1]].tolist())

@@ -161,6 +161,20 @@ def fourier_work(grid: Sequence[int]) -> float:
     return FFT_WORK * size * max(math.log2(size), 1.0)
 
 
+def works(
+    rank: int, taps: tuple[int, ...], boundary: str, shape: tuple[int, ...],
+    extended: tuple[int, ...], filter_length: int,
+) -> tuple[float, float]:  # fmt: skip
+    """The time by bands and by FFT: of a blur or, with a wavelet's filter, of a Gram product."""
+    by_fft, size = fourier_work(fourier_grid(taps, shape, boundary)), math.prod(extended)
+    if not filter_length:
+        return size * rank * banded_work(list(map(min, taps, shape))), by_fft
+    widths = [min(2 * k + 2 * filter_length, n) for k, n in zip(taps, extended, strict=True)]
+    # Unless the blur is circulant, the FFT takes two passes and cannot work at coarse scales.
+    circulant = boundary == "periodic" and shape == extended
+    return size * rank**2 * banded_work(widths), by_fft * (1 if circulant else 5)
+
+
 def convolution(
     psf: Array, boundary: str, shape: tuple[int, ...], *, given: Any,
     extended: tuple[int, ...] | None = None, levels: int = 0, filter_length: int = 0,
@@ -173,18 +187,7 @@ def convolution(
     geometry = (psf, boundary, shape, extended)
     single = real_array("psf", given).dtype.itemsize == 4 and np.asarray(given).dtype.kind == "f"
     terms = rank_one_terms(psf, 3e-7 if single else ROUNDING)
-    by_fft = fourier_work(fourier_grid(psf.shape, shape, boundary))
-    if levels:
-        widths = [
-            min(2 * k + 2 * filter_length, n) for k, n in zip(psf.shape, extended, strict=True)
-        ]
-        by_bands = len(terms) ** 2 * banded_work(widths)
-        # Unless the blur is circulant, the FFT takes two passes and cannot work at coarse scales.
-        by_fft *= 1 if boundary == "periodic" and shape == extended else 5
-    else:
-        by_bands = len(terms) * banded_work(
-            [min(k, n) for k, n in zip(psf.shape, shape, strict=True)]
-        )
-    if len(terms) > _MAX_RANK or by_bands * math.prod(extended) > by_fft:
+    by_bands, by_fft = works(len(terms), psf.shape, *geometry[1:], filter_length if levels else 0)
+    if len(terms) > _MAX_RANK or by_bands > by_fft:
         return Fourier(*geometry)
     return Banded(terms, (filter_length + 2) * 2**levels, 2**levels, *geometry)

@@ -10,25 +10,34 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._imaging.balance import Balance
-from fastflex._imaging.coarse import CoarseRounds, opens_coarsely
+from fastflex._checkpoint.identity import Sample
+from fastflex._imaging.coarse import CoarseSplitting, opens_coarsely
 from fastflex._imaging.constants import WaveletConstants
-from fastflex._imaging.convolution import Banded, Convolution, checked_psf, convolution
+from fastflex._imaging.convolution import (
+    Banded,
+    Convolution,
+    checked_psf,
+    convolution,
+    fourier_work,
+    works,
+)
 from fastflex._imaging.gram import Gram, gram_for
-from fastflex._imaging.grid import peak_power
+from fastflex._imaging.grid import peak_power, psf_gain
 from fastflex._imaging.misfit import EmbeddedMisfit, PeriodicMisfit
 from fastflex._imaging.noise import fitted_noise
 from fastflex._imaging.operators import lasting_wavelet
+from fastflex._imaging.penalty_parameter import PenaltyParameter
 from fastflex._imaging.pyramid import Pyramid, checked_shape, pyramid_for
-from fastflex._imaging.rounds import WaveletRounds
 from fastflex._imaging.separable import Scratch
+from fastflex._imaging.splitting import WaveletSplitting
 from fastflex._imaging.workspace import WaveletWorkspace
 from fastflex._kernels.solver.vectors import combine
 from fastflex._problems.composite import Composite
-from fastflex._solver.interface import Options, Sample, Stepper
-from fastflex._solver.spells import Spells
-from fastflex._solver.stepper import ProximalStepper
-from fastflex._solver.table import PenaltyTable, check_penalty
+from fastflex._solver.flex_bc_pg import FlexBCPG
+from fastflex._solver.interface import Method, Options, Stepper
+from fastflex._solver.methods.phases import Phases
+from fastflex._solver.plans import plan_for
+from fastflex._solver.table import COORDINATE_WORK, PenaltyTable, check_penalty
 from fastflex._support.checks import Array, frozen_copy, integer, real_array, working_dtype
 from fastflex._support.limits import allowed_threads, require_memory
 from fastflex._support.norms import dot
@@ -73,6 +82,10 @@ class ScaleProblem(Composite):
         self._require_memory(images + (0 if isinstance(self._gram.blur, Banded) else 4))
         x, shape = self._first_iterate(options) if x is None else x, (self._scale, self._evaluate)
         return WaveletWorkspace(self._table, x, self._constants, options, *shape)
+
+    def _is_solved(self, method: Method, options: Options, share: float, effort: int) -> bool:
+        curvature = float(np.abs(self._gram.blur.psf).sum()) ** 2
+        return self._gap(method.x, options.threads, curvature).is_within(share, effort)
 
     def coarse_model(self, x: Any, levels: int = 1) -> "CoarseModel":
         """The problem over the first `levels` entries of the hierarchy, with the rest held at `x`.
@@ -137,8 +150,8 @@ class CoarseModel(ScaleProblem):
         curvature = 0.5 * self._gram.plan(blocks, self._scale, spare, out, scratch)(threads)
         return self._offset + dot(self._slope, spare) + curvature
 
-    def _identity(self) -> Iterator[Any]:
-        yield from (self._centre, Sample(self._slope), *self._gram.identity())
+    def _identity(self, options: Options) -> Iterator[Any]:
+        yield from (self._centre, Sample(self._slope.astype(np.float32)), *self._gram.identity())
         yield from self._table.identity()
 
 
@@ -232,24 +245,23 @@ class WaveletDeblurring(ScaleProblem):
     def _gram(self) -> Gram:
         return gram_for(self._blur, self._pyramid)
 
-    def _stepper(self, options: Options) -> Stepper:
+    def _stepper(self, options: Options) -> Stepper | Method:
         free = options.automatic and options.accelerate and options.step is None
-        if not free or self._pyramid.defect > 1e-9:  # Rounds rest on WWᵀ = I.
+        if not free or self._pyramid.defect > 1e-9:  # Splitting rests on WWᵀ = I.
             return super()._stepper(options)
         self._require_memory(6.5 if self._boundary == "periodic" else 8)
 
         def start_gradient() -> Array:
             return self._value_and_gradient(self._start(options.threads))[1]
 
-        def plain(x: Array) -> ProximalStepper:
-            return ProximalStepper(self._workspace(options, x), start_gradient)
+        def plain(x: Array) -> Method:
+            return plan_for(None, self, FlexBCPG(self._workspace(options, x), start_gradient))
 
-        rounds = partial(self._rounds, options.threads)
-        x, fresh = self._first_iterate(options), options.x0 is None
-        return Spells(self, rounds, plain, x, fresh, start_gradient)
+        splitting = partial(self._splitting, options.threads)
+        return Phases(splitting, plain, self._first_iterate(options), options.x0 is None)
 
-    def _rounds(self, threads: int, x: Array, fresh: bool) -> WaveletRounds:
-        """The rounds with which a spell begins at x, which if `fresh` is the default start."""
+    def _splitting(self, threads: int, x: Array, fresh: bool) -> WaveletSplitting:
+        """A phase of splitting from x, which if `fresh` is the default start."""
         psf, pyramid, table = self._psf.astype(np.float64), self._pyramid, self._table
         misfit = (
             PeriodicMisfit(self._observed, psf, pyramid.extended, threads)
@@ -257,12 +269,22 @@ class WaveletDeblurring(ScaleProblem):
             else EmbeddedMisfit(self._observed, psf, self._boundary, pyramid.extended, threads)
         )
         powers, peak = misfit.grid.powers(misfit.transfer), peak_power(psf, misfit.grid.shape)
-        balance = Balance(powers, peak, cautious=not table.convex.all())
-        if fresh and isinstance(misfit, PeriodicMisfit) and opens_coarsely(pyramid, table, balance):
-            return CoarseRounds(misfit, balance, pyramid, table, x)
-        rounds = WaveletRounds(misfit, balance, pyramid, table, x, pyramid.levels)
-        rounds.begin(fresh)
-        return rounds
+        parameter = PenaltyParameter(powers, peak, cautious=not table.convex.all())
+        gain, periodic = psf_gain(psf, peak), isinstance(misfit, PeriodicMisfit)
+        geometry = psf.shape, self._boundary, pyramid.shape, pyramid.extended
+        banded, plain = works(1, *geometry, pyramid.filters.shape[1])
+        plain = plain if misfit.transfer.factor is None else min(banded, plain)
+        splitting: WaveletSplitting
+        if fresh and periodic and opens_coarsely(pyramid, table, parameter):
+            assert isinstance(misfit, PeriodicMisfit)
+            splitting = CoarseSplitting(misfit, parameter, pyramid, table, x, gain)
+        else:
+            splitting = WaveletSplitting(misfit, parameter, pyramid, table, x, pyramid.levels)
+            splitting.begin(fresh, gain)
+        own = (1 if periodic else 2) * fourier_work(splitting.misfit.grid.shape)
+        own += 2 * COORDINATE_WORK * splitting.trial.size
+        splitting.work = own / (plain + 2 * COORDINATE_WORK * x.size)
+        return splitting
 
     def image(self, x: Any) -> Array:
         """The image that the coefficients `x` describe, in the shape of `observed`."""
@@ -300,5 +322,5 @@ class WaveletDeblurring(ScaleProblem):
         model = self._observed, self._settings["wavelet"], self._pyramid, self._table
         return fitted_noise(*model, x, objective, threads)
 
-    def _identity(self) -> Iterator[Any]:
+    def _identity(self, options: Options) -> Iterator[Any]:
         yield from (self._observed, *self._gram.identity(), *self._table.identity())

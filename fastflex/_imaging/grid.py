@@ -46,6 +46,12 @@ def peak_power(psf: Array, shape: tuple[int, ...]) -> float:
     return float(psf.sum() ** 2 if psf.min() >= 0 else power_spectrum(psf, shape).max())
 
 
+def psf_gain(psf: Array, peak: float) -> float:
+    """How many times brighter a PSF makes an image, or 1 if about that. `peak` is its top |H|²."""
+    gain = math.copysign(math.sqrt(peak), psf.sum())
+    return 1.0 if abs(gain - 1) < 0.05 or abs(psf.sum() - 1) < 0.05 or not peak else gain
+
+
 def split_first(kernel: Array, tolerance: float) -> tuple[Array, Array] | None:
     """A column and a row whose outer product is `kernel`, flattened but for its first axis."""
     rest = kernel.reshape(len(kernel), -1)

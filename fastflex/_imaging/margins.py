@@ -38,7 +38,7 @@ def beyond(array: Array, shape: Sequence[int]) -> list[Array]:
 def brightened(observed: Array, psf: Array) -> Array:
     """A guess at the scene under a zero boundary: the image, with its dark edges lifted.
 
-    Rounds raise those edges only slowly, since the data barely see the pixels there.
+    Splitting raises those edges only slowly, since the data barely see the pixels there.
     """
     covered = np.abs(psf)  # In the end, how much of the PSF lies within the image at each pixel.
     for axis, (length, taps) in enumerate(zip(observed.shape, psf.shape, strict=True)):
@@ -46,8 +46,8 @@ def brightened(observed: Array, psf: Array) -> Array:
         reach = np.arange(length) + taps // 2 + 1
         covered = sums.take(reach.clip(0, taps), axis)
         covered -= sums.take((reach - length).clip(0, taps), axis)
-    whole = np.abs(psf).sum()
-    return (observed + _DOUBT * observed.mean()) / (covered + _DOUBT * whole)
+    doubt, level = _DOUBT * np.abs(psf).sum(), observed.mean() / covered.mean()
+    return (observed + doubt * level) / (covered + doubt)
 
 
 class _Layout(NamedTuple):

@@ -1,4 +1,4 @@
-"""The half of a splitting round that sees the data: ½‖Au - y‖², for the image u on a `Grid`.
+"""The half of a splitting that sees the data: ½‖Au - y‖², for the image u on a `Grid`.
 
 docs/method.md derives the formulas, and fft_filters.h has those that move the state.
 """
@@ -14,31 +14,19 @@ from fastflex._imaging.grid import Grid, Transfer
 from fastflex._imaging.margins import Margins, brightened, fourier_grid
 from fastflex._kernels.transforms.fft import Columns
 from fastflex._solver.interface import Saved, State
+from fastflex._solver.methods.douglas_rachford import Update
 from fastflex._support.checks import Array
 
 # The weight on splitting off the blurred image is μ/√(1 + |H|²/(_KNEE·ρ)).
 _KNEE = 3.0
 
 
-class Pace(NamedTuple):
-    """The constants of a round."""
+class Relaxation(NamedTuple):
+    """The constants of an iteration."""
 
     alpha: float  # The over-relaxation.
     mu: float = 1.0
     lag: float = 0.0  # The move of the residual's mean. ADMM has ½, at which edges can ring.
-
-
-class Turn(NamedTuple):
-    """How the state moves next. The coming prox has the step 1/rho, and the last had 1/former."""
-
-    rho: float
-    former: float = 0.0  # With 0, the state starts afresh from u.
-    pace: Pace = Pace(1.0)
-    curved: bool = True  # Without curvature, a fresh state is the paper's forward point.
-
-    @property
-    def carry(self) -> float:
-        return self.former / self.rho
 
 
 class Misfit(Saved, ABC):
@@ -49,7 +37,7 @@ class Misfit(Saved, ABC):
     transfer: Transfer
     spectrum: Array
     threads: int
-    #: Whether the residual that `turn` returns is the norm of a subgradient of the objective.
+    #: Whether the residual that `update` returns is the norm of a subgradient of the objective.
     certifies: bool
     #: A bound on ‖A‖², as a multiple of the largest |H|².
     excess = 1.0
@@ -57,37 +45,38 @@ class Misfit(Saved, ABC):
     gentle = 0.0
 
     @abstractmethod
-    def pace(self, creep: float) -> Pace:
-        """What suits a round. `creep` rises from 0 to 1 while rounds gain slowly and steadily."""
+    def relaxation(self, stagnation: float) -> Relaxation:
+        """What suits an iteration. `stagnation` rises from 0 to 1 under slow, steady gains."""
 
     @abstractmethod
-    def begin(self, turn: Turn | None) -> float | None:
-        """Take up memory. With a `turn`, take that from u = y, and return the misfit of y."""
+    def begin(self, update: Update | None) -> float | None:
+        """Take up memory. With an `update`, take that from u = y, and return the misfit of y."""
 
     @abstractmethod
     def start_slope(self) -> float:
         """The norm of the gradient at u = y."""
 
     @abstractmethod
-    def turn(self, turn: Turn) -> tuple[float, float]:
+    def update(self, update: Update, relaxation: Relaxation) -> tuple[float, float]:
         """Read u from the grid, and move the state. Return the misfit of u, and a residual²."""
 
     @abstractmethod
     def gradient(self) -> None:
-        """Replace u on the grid by its gradient. Only `recall` or a turn can follow."""
+        """Replace u on the grid by its gradient. Only `recall` or an update can follow."""
 
     def emit(self) -> None:
         """Put on the grid the point at which the prox is taken."""
         self.grid.close(self.threads)
 
     def recall(self) -> None:
-        """Leave the grid as the last turn did."""
+        """Leave the grid as the last update did."""
         self.grid.run(self.grid.columns("pass", kept=self.spectrum, recall=True), self.threads)
 
     def restore(self, state: State) -> None:
-        spectra = {k: self.grid.relaid(state[k]) for k in ("spectrum", "lagged") if k in self.saved}
-        super().restore(state | spectra)
-        self.recall()
+        if state["spectrum"] is not None:
+            names = {"spectrum", "lagged"}.intersection(self.saved)
+            super().restore(state | {name: self.grid.relaid(state[name]) for name in names})
+            self.recall()
 
 
 class PeriodicMisfit(Misfit):
@@ -100,16 +89,16 @@ class PeriodicMisfit(Misfit):
         self.grid = Grid(observed.shape, observed.dtype, room)
         self.transfer = self.grid.transfer(psf, threads)
 
-    def pace(self, creep: float) -> Pace:
-        return Pace(1.6)
+    def relaxation(self, stagnation: float) -> Relaxation:
+        return Relaxation(1.6)
 
-    def begin(self, turn: Turn | None) -> float | None:
+    def begin(self, update: Update | None) -> float | None:
         self.spectrum = self.grid.spectrum()
-        state, rho = (self.spectrum, turn.rho) if turn else (None, 1.0)
+        state, rho = (self.spectrum, update.rho) if update else (None, 1.0)
         self.transfer, self.target, (squares, self.slope) = self.grid.load(
             self.observed, self.transfer, self.threads, state, alpha=1, mu=1, rho=rho
         )
-        return squares / 2 if turn else None
+        return squares / 2 if update else None
 
     @cached_property
     def _descent(self) -> Columns:
@@ -118,8 +107,10 @@ class PeriodicMisfit(Misfit):
     def start_slope(self) -> float:
         return math.sqrt(self.slope)
 
-    def turn(self, turn: Turn) -> tuple[float, float]:
-        self._descent.weigh(turn.former, turn.carry, turn.pace.alpha, turn.curved, turn.rho)
+    def update(self, update: Update, relaxation: Relaxation) -> tuple[float, float]:
+        self._descent.weigh(
+            update.former, update.carry, relaxation.alpha, update.curved, update.rho
+        )
         self.grid.open(self.threads)
         self.grid.run(self._descent, self.threads)
         squares, residual = self._descent.sums()
@@ -159,19 +150,19 @@ class EmbeddedMisfit(Misfit):
         self.subtract = grid.residual(observed, threads)
         self.pull, self.curved = self.margins.pull, True
 
-    def pace(self, creep: float) -> Pace:
+    def relaxation(self, stagnation: float) -> Relaxation:
         # A small μ slows the interior, and speeds patterns along edges that the data barely see.
-        return Pace(1.35 + 0.2 * creep, 0.7 * 0.35**creep, 0.42 + 0.05 * creep)
+        return Relaxation(1.35 + 0.2 * stagnation, 0.7 * 0.35**stagnation, 0.42 + 0.05 * stagnation)
 
-    def begin(self, turn: Turn | None) -> float | None:
-        if not turn:
+    def begin(self, update: Update | None) -> float | None:
+        if not update:
             return None
         self.inside[...] = self.observed
         if self.boundary != "zero":
-            return self.turn(turn)[0]
+            return self.update(update, self.relaxation(0)._replace(alpha=1.0))[0]
         squares = self._residual(self.grid.columns("multiply", self.transfer))
         self.inside[...] = brightened(self.observed, self.psf)  # The state may begin anywhere.
-        self.turn(turn)
+        self.update(update, self.relaxation(0)._replace(alpha=1.0))
         return squares / 2
 
     def _residual(self, blur: Columns, *rim: float) -> float:
@@ -181,13 +172,17 @@ class EmbeddedMisfit(Misfit):
         self.grid.run(blur, self.threads)
         return self.subtract()
 
-    def turn(self, turn: Turn) -> tuple[float, float]:
-        self.curved, softness, (alpha, mu, lag) = turn.curved, 1 / (_KNEE * turn.rho), turn.pace
-        weights = turn.former, turn.carry, alpha, mu * turn.curved, turn.rho, softness
+    def update(self, update: Update, relaxation: Relaxation) -> tuple[float, float]:
+        self.curved, softness, (alpha, mu, lag) = (
+            update.curved,
+            1 / (_KNEE * update.rho),
+            relaxation,
+        )
+        weights = update.former, update.carry, alpha, mu * update.curved, update.rho, softness
         self.relax.weigh(*weights)
         self.correct.weigh(*weights, lag * alpha)
         squares = self._residual(
-            self.relax, *((turn.carry, -turn.carry) if turn.curved else (0, 1))
+            self.relax, *((update.carry, -update.carry) if update.curved else (0, 1))
         )
         self.grid.run(self.correct, self.threads)
         return squares / 2, 0.0
@@ -212,12 +207,3 @@ class EmbeddedMisfit(Misfit):
         )
         self.recall()
         return math.sqrt(squares)
-
-    def restore(self, state: State) -> None:
-        if "mean" in state:  # Format 3 has the mean as pixels.
-            self.grid.image.fill(0)
-            self.inside[...] = state["mean"].reshape(self.inside.shape)
-            self.grid.open(self.threads)
-            self.grid.run(self.grid.columns("keep", kept=self.lagged), self.threads)
-            state = state | {"lagged": self.lagged}
-        super().restore(state)

@@ -10,9 +10,9 @@ import numpy as np
 from fastflex._imaging.convolution import Convolution, checked_psf, convolution
 from fastflex._imaging.pyramid import checked_shape
 from fastflex._imaging.separable import Scratch
-from fastflex._imaging.variation_rounds import Model, VariationStepper
+from fastflex._imaging.variation_admm import Model, VariationADMM
 from fastflex._problems.composite import Immutable
-from fastflex._solver.interface import BlockProblem, Options, Stepper
+from fastflex._solver.interface import BlockProblem, Method, Options
 from fastflex._support.checks import Array, frozen_copy, number, real_array, vector, working_dtype
 from fastflex._support.limits import allowed_threads, require_memory
 
@@ -115,7 +115,7 @@ class TVDeblurring(Immutable, BlockProblem):
         )
         return gradient.ravel()
 
-    def _stepper(self, options: Options) -> Stepper:
+    def _stepper(self, options: Options) -> Method:
         for name, given in (
             ("a schedule", not options.automatic),
             ("step", options.step is not None),
@@ -132,7 +132,7 @@ class TVDeblurring(Immutable, BlockProblem):
         require_memory(
             images * model.observed.nbytes, "this solve", "use float32, or a smaller image"
         )
-        return VariationStepper(
+        return VariationADMM(
             model,
             None if options.x0 is None else self._checked(options.x0, "x0"),
             threads,
@@ -140,5 +140,9 @@ class TVDeblurring(Immutable, BlockProblem):
             lambda: self._start_gradient(threads),
         )
 
-    def _identity(self) -> Iterator[Any]:
+    def _is_solved(self, method: Method, options: Options, share: float, effort: int) -> bool:
+        assert isinstance(method, VariationADMM)
+        return method.is_within(share)
+
+    def _identity(self, options: Options) -> Iterator[Any]:
         yield from ("total variation", *self._model)

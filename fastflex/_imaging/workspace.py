@@ -14,9 +14,10 @@ from fastflex._imaging.constants import WaveletConstants
 from fastflex._imaging.separable import Scratch, Task
 from fastflex._kernels.solver.vectors import combine
 from fastflex._solver.interface import Options, State, refill
+from fastflex._solver.sets import Sets
 from fastflex._solver.steps import Computed, Steps
 from fastflex._solver.table import COORDINATE_WORK, Active, PenaltyTable
-from fastflex._solver.workspace import Rung, Workspace
+from fastflex._solver.workspace import Level, Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
@@ -39,17 +40,18 @@ class WaveletWorkspace(Workspace):
         self.evaluate, self.gram, self.top = evaluate, constants.gram, top
         self.pyramid, self.scratch = self.gram.pyramid, Scratch()
         super().__init__(table, x, constants, options)
-        self.levels, self.spare = range(1, self.top + 1), aligned(x.size, x.dtype)
+        self.finer, self.spare = range(1, self.top + 1), aligned(x.size, x.dtype)
         self.stale = np.zeros(self.top + 1, bool)
-        self.anchors = {k: aligned(self.pyramid.sizes[k - 1], x.dtype) for k in self.levels}
+        self.anchors = {k: aligned(self.pyramid.sizes[k - 1], x.dtype) for k in self.finer}
         self.prefixes = [
             np.arange(level[-1] + 1) for level in self.pyramid.hierarchy[: self.top + 1]
         ]
         self.level_segments = self.table.first[[0, *map(len, self.prefixes[:-1])]]
         self.tasks: dict[object, Task] = {}
-        self.coarse_is_cheap = self.gram.work(0) <= 0.5 * self.gram.work(self.top)
+        self.products = [self.gram.work(k) for k in range(self.top + 1)]
+        self.coarse_is_cheap = self.products[0] <= 0.5 * self.products[-1]
         self.works = [
-            self.gram.work(k) + 2 * COORDINATE_WORK * self.pyramid.sizes[k] + _CALL_WORK
+            self.products[k] + 2 * COORDINATE_WORK * self.pyramid.sizes[k] + _CALL_WORK
             for k in range(self.top + 1)
         ]
 
@@ -78,12 +80,19 @@ class WaveletWorkspace(Workspace):
 
     def refresh(self, active: Active) -> None:
         scale = self._scale(active)
-        for level in self.levels:
+        for level in self.finer:
             if level <= scale and self.stale[level]:
                 self._catch_up(level, self.anchors[level], self.gradient)
             elif level > scale and not self.stale[level]:
                 combine(self.anchors[level], 0, self.point, 1, self.threads)
             self.stale[level] = level > scale
+
+    def cost(self, sets: Sets) -> float:
+        return sum(map(self._work, sets)) / self._work(self.everything)
+
+    def _work(self, blocks: Array) -> float:
+        active = self.active(blocks)
+        return self.products[self._scale(active)] + 2 * COORDINATE_WORK * active.size
 
     def finish(self) -> None:
         if self.taus.all():  # Otherwise there is no certificate to compute.
@@ -111,7 +120,7 @@ class WaveletWorkspace(Workspace):
         first, sizes = self.table.first, self.pyramid.sizes
         yield np.arange(1), self.gradient
         yield np.arange(1, first[1]), self.gradient
-        for level in self.levels:
+        for level in self.finer:
             blocks, gradient = self.pyramid.hierarchy[level], self.gradient
             if self.stale[level]:  # Catch up in a copy, since it changes how later sums round.
                 gradient, here = self.spare, slice(sizes[level - 1], sizes[level])
@@ -120,18 +129,18 @@ class WaveletWorkspace(Workspace):
                 self._catch_up(level, anchor, gradient)
             yield np.arange(first[blocks[0]], first[blocks[-1] + 1]), gradient
 
-    def rungs(self) -> list[Rung]:
+    def levels(self) -> list[Level]:
         if not self.coarse_is_cheap:
-            return super().rungs()
+            return super().levels()
         # What inertia carries uphill is not at rest, and a loss would count against it for long.
         gains = np.add.reduceat(np.abs(self.gains), self.level_segments).tolist()
-        here, promise, rungs = self.top - sum(self.stale.tolist()), 0.0, []
+        here, promise, levels = self.top - sum(self.stale.tolist()), 0.0, []
         for scale, (blocks, work) in enumerate(zip(self.prefixes, self.works, strict=True)):
             promise += gains[scale]
             crossed = sum(self.works[min(scale, here) + 1 : max(scale, here) + 1])
             toll = crossed * (_TOLL if scale > here else _TOLL / 2)
-            rungs.append(Rung(blocks, promise / (work + toll), work))
-        return rungs
+            levels.append(Level(blocks, promise / (work + toll), work))
+        return levels
 
     def opens_coarsely(self) -> bool:
         # Details shed their noise in far fewer steps once the approximation has settled. Those at
@@ -140,7 +149,7 @@ class WaveletWorkspace(Workspace):
         return bool(details[::97].any() or details.any())  # A sample spares the whole pass.
 
     def state(self) -> State:
-        anchors = {f"anchor{k}": self.anchors[k] for k in self.levels if self.stale[k]}
+        anchors = {f"anchor{k}": self.anchors[k] for k in self.finer if self.stale[k]}
         last = {"delta": self.delta} if self.options.accelerate else {}
         return super().state() | anchors | last
 

@@ -7,14 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._solver.interface import BlockProblem, Options, Stepper
-from fastflex._solver.stepper import ProximalStepper
+from fastflex._problems.gap import Gap
+from fastflex._solver.flex_bc_pg import FlexBCPG
+from fastflex._solver.interface import BlockProblem, Method, Options, Stepper
 from fastflex._solver.table import PenaltyTable
 from fastflex._solver.workspace import Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array, vector
 from fastflex._support.limits import allowed_threads
 from fastflex._support.pickling import Rebuilt
+
+
+def in_users_order(point: Array, order: Array | None) -> Array:
+    """The x whose coordinate `order[i]` is `point[i]`."""
+    if order is None:
+        return point
+    outside = np.empty_like(point)
+    outside[order] = point
+    return outside
 
 
 class Immutable(Rebuilt):
@@ -78,18 +88,38 @@ class Composite(Immutable, BlockProblem):
     def _inside(self, x: Array) -> Array:
         return x if self._order is None else x[self._order]
 
-    def _first_iterate(self, options: Options) -> Array:
+    def _users_start(self, options: Options) -> Array:
         x0 = options.x0
-        return self._inside(self._start(options.threads) if x0 is None else self._checked(x0, "x0"))
+        return self._start(options.threads) if x0 is None else self._checked(x0, "x0")
+
+    def _first_iterate(self, options: Options) -> Array:
+        return self._inside(self._users_start(options))
 
     @abstractmethod
     def _workspace(self, options: Options) -> Workspace:
         """Check `options`, and lay out a run's buffers."""
 
-    def _stepper(self, options: Options) -> Stepper:
-        return ProximalStepper(self._workspace(options), self._default_gradient(options))
+    def _stepper(self, options: Options) -> Stepper | Method:
+        return FlexBCPG(self._workspace(options), self._default_gradient(options))
 
     def _default_gradient(self, options: Options) -> Callable[[], Array] | None:
         if options.x0 is None:
             return None
         return lambda: self._value_and_gradient(self._start(options.threads))[1]
+
+    def _gap(
+        self, x: Array, threads: int, curvatures: Array | float | None, quadratic: bool = True,
+        guarded: bool = False, known: tuple[float, Array] | None = None,
+    ) -> Gap:  # fmt: skip
+        """The gap at the user's `x`. The other arguments are those of `Gap`."""
+
+        def evaluate(point: Array) -> tuple[float, Array]:
+            value, gradient = self._value_and_gradient(in_users_order(point, self._order))
+            return value, self._inside(gradient)
+
+        point = self._inside(x)
+        kind = curvatures, quadratic, guarded
+        return Gap(evaluate, self._table, point, known or evaluate(point), *kind, threads)
+
+    def _user_objects(self) -> list[Any]:
+        return list({id(each): each for each in self._table.user_defined.values()}.values())

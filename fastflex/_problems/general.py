@@ -7,27 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from fastflex._checkpoint.file import OtherRun
+from fastflex._checkpoint.identity import rounding_of
 from fastflex._kernels.solver import step
+from fastflex._problems.composite import in_users_order
 from fastflex._problems.linear import Linear, Matrix
 from fastflex._problems.smooth import Loss, Smooth
 from fastflex._solver.constants import Constants
-from fastflex._solver.inertia import CycleInertia
-from fastflex._solver.interface import DivergenceError, Options, OtherRun
+from fastflex._solver.interface import DivergenceError, Options
+from fastflex._solver.methods.inertia import CycleInertia
 from fastflex._solver.moves import Proposal
 from fastflex._solver.steps import Backtracking, Computed, Steps
 from fastflex._solver.table import Active, PenaltyTable
 from fastflex._solver.workspace import Workspace
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot
-
-
-def in_users_order(point: Array, order: Array | None) -> Array:
-    """The x whose coordinate `order[i]` is `point[i]`."""
-    if order is None:
-        return point
-    outside = np.empty_like(point)
-    outside[order] = point
-    return outside
 
 
 class GeneralWorkspace(Workspace):
@@ -58,7 +52,7 @@ class GeneralWorkspace(Workspace):
         return [] if self.table.user_defined else [CycleInertia(self)]
 
     def prepare(self, active: Active) -> None:
-        self.ages[active.blocks] *= self.recent[active.blocks]
+        self.since_restart[active.blocks] *= self.recent[active.blocks]
         self.recent[:] = False
         self.recent[active.blocks] = True
         self.refresh(active)
@@ -144,7 +138,9 @@ class FunctionWorkspace(GeneralWorkspace):
         super().restore(state)
         self.known = {}
         # A function is known by its value here. Anywhere else it might not be defined.
-        if not abs(self.recompute() - self.smooth) <= self._noise(self.smooth):
+        value = self.recompute()
+        noise = rounding_of(value) * abs(value) + 1000 * self.eps * self.peak
+        if not abs(value - self.smooth) <= noise:
             raise OtherRun("problem")
 
 

@@ -165,9 +165,12 @@ class Matrix(Linear):
         other.spreads[other.spreads <= 1e-26 * other.squares] = 0  # Constant, but for rounding.
         return other
 
-    def require_unchanged(self) -> None:
+    def require_unchanged(self, thorough: bool = False) -> None:
         """Refuse a matrix that is seen to have been written to, since it was taken in place."""
-        if self.witnesses is not None and (self.data[:: self.stride] != self.witnesses).any():
+        if self.witnesses is not None and (
+            (self.data[:: self.stride] != self.witnesses).any()
+            or (thorough and (self._moments() != [self.squares, self.means, self.spreads]).any())
+        ):
             raise ValueError(
                 "the matrix has changed since its smooth term was built. A large matrix that is "
                 "stored by columns is used in place: build the term again, or give it a copy"

@@ -11,11 +11,12 @@ from fastflex._kernels.solver import step
 from fastflex._problems.general import LinearWorkspace
 from fastflex._problems.linear import Matrix
 from fastflex._problems.smooth import Logistic
+from fastflex._solver.interface import DivergenceError
 from fastflex._solver.moves import Proposal
 from fastflex._solver.sets import Sets
 from fastflex._solver.steps import Backtracking, Steps, safe_step
 from fastflex._solver.table import Active
-from fastflex._solver.workspace import Rung
+from fastflex._solver.workspace import Level
 from fastflex._support.checks import Array
 
 
@@ -38,6 +39,9 @@ class MatrixWorkspace(LinearWorkspace):
         self.weights = np.ones(len(self.labels)) if weights is None else weights
         self.means = self.linear.means if self.loss._centred else np.empty(0)
 
+    def cost(self, sets: Sets) -> float:
+        return self.share(sets)
+
     def sweep(self, sets: Sets) -> bool:
         if not (self.sweeps and sets.single):
             return False
@@ -52,7 +56,9 @@ class MatrixWorkspace(LinearWorkspace):
                 self.values, order[start : start + piece],
             )  # fmt: skip
         self.valid[:], self.recent[:] = False, False
-        self.smooth = self.loss._value(self.margin)
+        self.smooth, before = self.loss._value(self.margin), self.total
+        if not self.smooth <= 2 * before + 1e-6 * self.synced:
+            raise DivergenceError("the run diverges: a sweep has raised the objective")
         self.total_up()
         return True
 
@@ -116,18 +122,18 @@ class MovingSetWorkspace(MatrixWorkspace):
         self.working[self.table.segments[active.segments, step.BLOCK]] = (
             active.sums[:, step.MOVE] > 0
         )
-        self.ages[blocks] *= self.working[blocks] & was_working
+        self.since_restart[blocks] *= self.working[blocks] & was_working
 
     def _certificate_order(self) -> tuple[Array, Array]:
         return np.flatnonzero(self.working), np.flatnonzero(~self.working)
 
-    def rungs(self) -> list[Rung]:
-        sizes, rungs = np.diff(self.table.edges), []
+    def levels(self) -> list[Level]:
+        sizes, levels = np.diff(self.table.edges), []
         for lowest, blocks in enumerate(self._certificate_order()):
             # Stepping a working column takes two passes over it, and a resting one a single pass.
             work = (2 - lowest) * self.linear.work(sizes[blocks].sum()) + PIECE_WORK
             gain = self.set_gains[1 - lowest] if blocks.size else -np.inf
-            rungs.append(
-                Rung(blocks if blocks.size else self.everything, gain / work, work, lowest)
+            levels.append(
+                Level(blocks if blocks.size else self.everything, gain / work, work, lowest)
             )
-        return rungs
+        return levels

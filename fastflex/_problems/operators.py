@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from fastflex._checkpoint.identity import Sample
 from fastflex._problems.linear import Linear
-from fastflex._solver.interface import Sample
 from fastflex._support.checks import Array
 
 

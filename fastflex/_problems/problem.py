@@ -1,22 +1,24 @@
 """Any block problem."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from fastflex._checkpoint.identity import Sample
 from fastflex._problems.composite import Composite
 from fastflex._problems.constants import LinearConstants
 from fastflex._problems.general import FunctionWorkspace, GeneralWorkspace, LinearWorkspace
 from fastflex._problems.linear import Linear, Matrix
 from fastflex._problems.matrix import MatrixWorkspace, MovingSetWorkspace
 from fastflex._problems.palm import BlockWorkspace, PalmStepper
-from fastflex._problems.smooth import Loss, Smooth
-from fastflex._problems.working import WorkingSetStepper
+from fastflex._problems.smooth import LeastSquares, Loss, Smooth
+from fastflex._problems.working import WorkingSet
 from fastflex._solver.constants import Constants, StatedConstant
-from fastflex._solver.interface import Options, Stepper
+from fastflex._solver.interface import Method, Options, Stepper
 from fastflex._solver.sets import checked_sets
 from fastflex._solver.table import PenaltyTable, check_penalty
 from fastflex._support.checks import Array, integer
@@ -156,8 +158,8 @@ class Problem(Composite):
         return np.zeros(self._table.edges[-1], self._dtype)
 
     def _margin(self, loss: Loss, x: Array) -> Array:
-        if isinstance(loss._linear, Matrix):
-            loss._linear.require_unchanged()
+        if isinstance(loss._given, Matrix):
+            loss._given.require_unchanged()
         return loss._margin(loss._linear.forward(x, np.arange(len(x)), allowed_threads()))
 
     def _value(self, x: Array) -> float:
@@ -173,7 +175,7 @@ class Problem(Composite):
         smooth._linear.adjoint(derivative, np.arange(len(x)), gradient, allowed_threads())
         return smooth._value(margin), gradient
 
-    def _stepper(self, options: Options) -> Stepper:
+    def _stepper(self, options: Options) -> Stepper | Method:
         smooth = self._smooth
         if isinstance(smooth, Loss) and isinstance(matrix := self._linear, Matrix):
             matrix.require_unchanged()
@@ -181,22 +183,24 @@ class Problem(Composite):
             if free_hand and not self._table.user_defined:
                 require_memory(90 * matrix.shape[1], "this solve", "use fewer unknowns")
                 start = self._first_iterate(options)
-                return WorkingSetStepper(
-                    smooth, matrix, self._table, start, self._order, options.threads
-                )
+                return WorkingSet(smooth, matrix, self._table, start, self._order, options.threads)
         if isinstance(smooth, Smooth) and smooth._blockwise:
             space = self._workspace(replace(options, accelerate=False))
             assert isinstance(space, BlockWorkspace)
             return PalmStepper(space, self._default_gradient(options), options.accelerate)
         return super()._stepper(options)
 
+    def _in_working_precision(self, options: Options) -> tuple["Problem", None]:
+        """The user's functions have no precision but that of the start."""
+        start = np.dtype(getattr(options.x0, "dtype", np.float64))
+        if not isinstance(self._smooth, Smooth) or start.str[1:] != "f4":
+            return self, None
+        single = copy(self)
+        single._lay_out(self._table.edges, np.float32)
+        return single, None
+
     def _workspace(self, options: Options) -> GeneralWorkspace:
         smooth, table, constants = self._smooth, self._table, self._constants
-        start = np.dtype(getattr(options.x0, "dtype", np.float64))
-        if isinstance(smooth, Smooth) and start.str[1:] == "f4" and self._dtype != np.float32:
-            single = copy(self)  # The user's functions have no precision but that of the start.
-            single._lay_out(table.edges, np.float32)
-            return single._workspace(options)
         is_matrix = isinstance(smooth, Loss) and isinstance(self._linear, Matrix)
         by_working_set = is_matrix and options.automatic and options.step is None
         needed = (400 if by_working_set else 90) * int(table.edges[-1])
@@ -217,7 +221,29 @@ class Problem(Composite):
             workspace = kind(smooth, self._linear, table, x, self._order, constants, options)
         return workspace
 
-    def _identity(self) -> Iterator[Any]:
+    def _is_solved(self, method: Method, options: Options, share: float, effort: int) -> bool:
+        smooth, x, threads = self._smooth, method.x, options.threads
+        if isinstance(smooth, Smooth):
+            # Its least may be zero, of which no share can be shown. Then that is met to rounding.
+            starts = [abs(self._value(self._users_start(options)))]
+            with suppress(Exception), np.errstate(all="ignore"):  # f need not be defined at zero.
+                starts.append(abs(self._value(np.zeros_like(x))))
+            if abs(method.objective) <= float(np.finfo(x.dtype).eps) * min(starts):
+                return True
+            gap = self._gap(x, threads, None, False, guarded=True)
+        else:
+            linear, curvatures = self._linear, None
+            if isinstance(linear, Matrix):
+                curvatures = smooth._bend * (linear.spreads if smooth._centred else linear.squares)
+            known = method.smooth_term() if isinstance(method, WorkingSet) else None
+            gap = self._gap(x, threads, curvatures, isinstance(smooth, LeastSquares), known=known)
+        return gap.is_within(share, effort)
+
+    def _diagnose(self) -> None:
+        if isinstance(self._smooth, Loss) and isinstance(self._smooth._given, Matrix):
+            self._smooth._given.require_unchanged(thorough=True)
+
+    def _identity(self, options: Options) -> Iterator[Any]:
         smooth = self._smooth
         yield from (type(smooth).__name__, self._order, repr(self._hierarchy), self._dtype.str)
         yield from self._table.identity()
@@ -228,3 +254,7 @@ class Problem(Composite):
         else:
             yield "local" if callable(smooth._lipschitz) else smooth._lipschitz
             yield from ["partial"] * (smooth._partials is not None)
+            start = self._in_working_precision(options)[0]._users_start(options)
+            yield from (Sample(np.array(each)) for each in self._value_and_gradient(start))
+            if callable(smooth._lipschitz):
+                yield Sample(np.array([smooth._constant(start, block) for block in self.blocks]))

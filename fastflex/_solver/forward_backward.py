@@ -1,4 +1,4 @@
-"""The paper's step, x ← prox of τg at x - τ∇f(x), with room for a push from inertia."""
+"""The paper's step, x ← prox of τg at x - τ∇f(x), with room for inertia."""
 
 import math
 from functools import cached_property
@@ -26,15 +26,15 @@ class ForwardBackward(Saved):
         self.past = aligned(x.size if looks_back else 0, x.dtype, zero=True)
         # What each user-defined prox left behind. For our own penalties the kernels know it.
         self.subgradient = np.zeros(x.size if self.table.user_defined else 0, x.dtype)
-        # For each block: the weight of its push, and a factor on its step.
+        # For each block: the weight of its extrapolation, and a factor on its step.
         self.inertias, self.stretches = np.zeros_like(workspace.taus), np.ones_like(workspace.taus)
 
-    def aim(self, active: Active, boldness: float = 0.0) -> float:
-        """Set these blocks' steps, and the inertia of their ages. Return the greatest age."""
+    def aim(self, active: Active, step_factor: float = 0.0) -> float:
+        """Set these blocks' steps, and their inertia. Return the most steps since a restart."""
         space = self.workspace
         active.steps[:] = space.steps.of(active.blocks)
-        rules = (space.taus, space.ages, self.inertias, self.stretches)
-        return ledger.aim(active.blocks, active.steps, boldness, *rules)
+        rules = (space.taus, space.since_restart, self.inertias, self.stretches)
+        return ledger.aim(active.blocks, active.steps, step_factor, *rules)
 
     def take(self, active: Active) -> Move:
         """Move x as aimed."""
@@ -99,6 +99,13 @@ class ForwardBackward(Saved):
         value = user_value(penalty, new, projected=True)
         change = value - float(space.values[self.table.first[block]])
         return value, change, dot(gradient, delta[here]), dot(delta[here], delta[here]) / tau
+
+    def lengths(self, blocks: Array) -> Array:
+        """‖Δ‖ on each of these blocks, which were the last to be stepped."""
+        space = self.workspace
+        active = space.active(blocks)
+        rows = self.table.segments[active.segments, step.BLOCK]
+        return np.sqrt(np.bincount(rows, active.sums[:, step.MOVE])[blocks] * space.taus[blocks])
 
     def squared_lengths(self, scaled: bool) -> Array:
         """‖Δ‖² of the plain step of each block on its own, times its constant if `scaled`."""

@@ -1,4 +1,4 @@
-"""The iteration loop of FLEX-BC-PG."""
+"""`solve`: the loop that runs any method, and stops, shows and saves it."""
 
 import math
 import os
@@ -6,13 +6,20 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
-from fastflex._solver.checkpoint import Checkpoint
-from fastflex._solver.interface import BlockProblem, ConvergenceWarning, Options, Stepper
-from fastflex._solver.observers import Callback, Observer, Progress, Run, Saving
-from fastflex._solver.plans import check_schedule, plan_for
+import numpy as np
+
+from fastflex._checkpoint.file import Checkpoint
+from fastflex._checkpoint.identity import digest
+from fastflex._checkpoint.signals import HeldSignals
+from fastflex._solver.interface import BlockProblem, ConvergenceWarning, DivergenceError, Options
+from fastflex._solver.plans import plan_for
 from fastflex._solver.result import Result, Status
+from fastflex._solver.run import Run
+from fastflex._solver.schedules import Adaptive, GaussSouthwell, check_schedule
+from fastflex._solver.stopping import Stopping
 from fastflex._support.checks import integer, number, thread_count
 
 
@@ -38,6 +45,7 @@ def solve(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
 ) -> Result:
     """Minimise f(x) + Σ g_ℓ(x_ℓ) by FLEX-BC-PG (arXiv 2510.26477).
 
@@ -47,7 +55,7 @@ def solve(
     Parameters
     ----------
     problem
-        A `Problem`, `WaveletDeblurring` or `TVDeblurring`.
+        A `Problem`, `WaveletDeblurring`, `WaveletRecovery` or `TVDeblurring`.
     schedule
         One of `fastflex.schedules`, or your own. None is the fastest that we have for the
         problem, and carries the guarantee.
@@ -64,7 +72,8 @@ def solve(
         cycle's end.
     tol
         Stop when `Result.stationarity` is at most this share of ‖∇f‖ at the problem's default
-        start, or is down to rounding error. 0 turns the test off.
+        start, and the objective is shown to be within 100 times this share of the least, or
+        critical if the problem is not convex. 0 turns the test off.
     target
         Stop when the objective is at or below this.
     max_time
@@ -77,8 +86,10 @@ def solve(
     progress
         Show a progress bar on standard error.
     checkpoint
-        A file, written every minute and at the end. If it exists the run goes on from it, and
-        `max_iter` counts from the first start.
+        A file, written at the end and on SIGTERM or Ctrl-C. If it exists the run goes on from it,
+        and `max_iter` counts from the first start.
+    checkpoint_every
+        The file is also written after so many seconds.
 
     Raises
     ------
@@ -88,7 +99,7 @@ def solve(
     Warns
     -----
     ConvergenceWarning
-        If the default `max_iter` runs out.
+        If the run stalls, or the default `max_iter` runs out.
     UserWarning
         If the run has mostly fitted noise, on a part of an image that nothing penalises.
 
@@ -102,7 +113,7 @@ def solve(
     began = time.perf_counter()
     if not isinstance(problem, BlockProblem):
         raise TypeError(
-            "problem must be a Problem, a WaveletDeblurring or a TVDeblurring, "
+            "problem must be a Problem, WaveletDeblurring, WaveletRecovery or TVDeblurring, "
             f"not {type(problem).__name__}"
         )
     check_schedule(schedule)
@@ -111,49 +122,46 @@ def solve(
     unlimited = max_iter is _MAX_ITER
     max_iter, tol = integer("max_iter", max_iter, 0), number("tol", tol, least=0)
     target = -math.inf if target in (None, -math.inf) else number("target", target)
-    seconds = math.inf if max_time in (None, math.inf) else number("max_time", max_time, least=0)
-    options = Options(x0, step, bool(accelerate), thread_count(threads), schedule is None)
+    deadline = began + (math.inf if max_time is None else _seconds("max_time", max_time))
+    every, feedback = _seconds("checkpoint_every", checkpoint_every), (Adaptive, GaussSouthwell)
+    options = Options(
+        x0, step, bool(accelerate), thread_count(threads), schedule is None,
+        isinstance(schedule, feedback),
+    )  # fmt: skip
 
-    stepper = problem._stepper(options)
-    plan = plan_for(schedule, problem, stepper)
-    run = Run(stepper, plan, began)
-
-    def verdict(stepper: Stepper, deadline: float = began + seconds) -> "Status | None":
-        if stepper.objective <= target:
-            return "target"
-        if tol > 0 and stepper.converged(tol):
-            return "converged"
-        return "max_time" if time.perf_counter() >= deadline else None
-
-    observers: list[Observer] = [Callback(callback)] if callback else []
+    file = None
     if checkpoint is not None:
-        observers.append(Saving(run, Checkpoint(checkpoint, problem, plan.name, options)))
-    with ExitStack() as stack:
-        if progress:
-            observers.insert(0, shown := Progress(run, max_iter))
-            stack.enter_context(shown.bar)
-        status = verdict(stepper, math.inf) if run.iterations and plan.position == 0 else None
-        while status is None and run.iterations < max_iter:
-            opens_cycle = plan.position == 0
-            sets = plan.take(max_iter - run.iterations)
-            stepper.advance(sets, opens_cycle)
-            run.iterations += len(sets)
-            if stepper.objective <= target:
-                plan.cut_short()
-            if plan.position == 0:
-                run.record()
-            stop = [observer.stepped(run) for observer in observers]
-            if plan.position == 0:
-                status = "stopped" if any(stop) else verdict(stepper)
-    for observer in observers:
-        observer.ended(run)
-    if plan.position:
+        objects = {"problem": problem._user_objects(), "schedule": [schedule]}
+        file = Checkpoint(checkpoint, every, objects)
+        if file.predates(problem._identity(options)):
+            problem = problem._as_formerly()
+    try:
+        working, dtype = problem._in_working_precision(options)
+        method = plan_for(schedule, problem, working._stepper(options))
+        is_solved = partial(working._is_solved, method, options)
+        run = Run(method, Stopping(method, tol, is_solved), began, dtype)
+        if file:
+            file.resume(problem._identity(options), _subject(problem, method.name, options), run)
+        status = _loop(run, max_iter, target, deadline, callback, progress, file)
+    except DivergenceError:
+        problem._diagnose()
+        raise
+    if method.position:
         run.record()
-    stepper.finish()
-    result = run.result(status or "max_iter")
-    observers.clear()
-    del stepper, plan, run  # What follows should not add to their memory.
-    if status is None and unlimited:
+    method.finish()
+    result = run.result(status)
+    del working, method, is_solved, run  # What follows should not add to their memory.
+
+    if status in ("stalled", "max_iter", "max_time"):
+        problem._diagnose()
+    if status == "stalled":
+        message = (
+            f"solve stopped gaining after {result.iterations} iterations, and cannot show that it "
+            "is near the minimum. The problem may be too ill-conditioned for its precision: try "
+            "float64, centred and scaled columns, or a stronger penalty"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    elif status == "max_iter" and unlimited:
         message = (
             f"solve stopped at its default max_iter of {max_iter}, before it met tol={tol:g}; the "
             f"stationarity is {result.stationarity:.3g}. Pass max_iter or a looser tol"
@@ -164,3 +172,58 @@ def solve(
     if not judged and (doubt := problem._doubt(result.x, result.objective, options.threads)):
         warnings.warn(doubt, UserWarning, stacklevel=2)
     return result
+
+
+def _seconds(name: str, value: Any) -> float:
+    return math.inf if value == math.inf else number(name, value, least=0)
+
+
+def _subject(problem: BlockProblem, schedule: str, options: Options) -> dict[str, str]:
+    """What a checkpoint must share with this run, besides the problem."""
+    step, x0 = options.step, options.x0
+    return {
+        "schedule": schedule,
+        "step": digest([None if step is None else np.full(len(problem.blocks), step, np.float64)]),
+        "value of accelerate": str(options.accelerate),
+        "start, or another precision of x0": digest(
+            [None if x0 is None else np.asarray(x0, np.complex128) + 0]
+        ),
+    }
+
+
+def _loop(
+    run: Run, max_iter: int, target: float, deadline: float,
+    callback: Callable[[Result], Any] | None, progress: bool, file: Checkpoint | None,
+) -> Status:  # fmt: skip
+    def reached() -> Status | None:
+        if run.method.objective <= target:
+            return "target"
+        return run.stopping.status(run.iterations) if run.stopping.tol else None
+
+    with ExitStack() as stack:
+        signals = stack.enter_context(HeldSignals()) if file else HeldSignals()
+        if progress:
+            from tqdm.auto import tqdm
+
+            bar = stack.enter_context(tqdm(initial=run.iterations, total=max_iter))
+        status = reached() if run.iterations and run.method.position == 0 else None
+        while status is None and run.iterations < max_iter:
+            if file and (signals.pending or file.due()):
+                file.save(run)
+                signals.release()
+            ends_cycle = run.iterate(max_iter - run.iterations, target)
+            if progress:
+                bar.set_postfix(objective=f"{run.method.objective:.8g}", refresh=False)
+                bar.update(run.iterations - bar.n)
+            if ends_cycle:
+                try:
+                    answer = callback and callback(run.result("running"))
+                except (KeyboardInterrupt, SystemExit):
+                    if file:
+                        file.save(run)
+                    raise
+                status = "stopped" if answer is True or answer is np.True_ else reached()
+                status = status or ("max_time" if time.perf_counter() >= deadline else None)
+        if file:
+            file.save(run)
+    return status or "max_iter"

@@ -1,74 +1,68 @@
-"""Schedules bound to one run: they keep their place, and can save it in a checkpoint."""
+"""A stepper under a schedule. A plan keeps its place in that, and can save it in a checkpoint."""
 
 import secrets
-from abc import ABC, abstractmethod
+import zlib
+from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from fastflex._solver.interface import BlockProblem, Saved, State, Stepper
-from fastflex._solver.schedules import (
-    Full,
-    GaussSouthwell,
-    OpenLoop,
-    StochasticFlex,
-    StochasticVCycle,
-)
+from fastflex._checkpoint.file import OtherRun
+from fastflex._solver import schedules
+from fastflex._solver.interface import BlockProblem, Delegate, Method, State, Stepper
 from fastflex._solver.sets import Sets, checked_sets
 from fastflex._solver.stepper import ProximalStepper
 from fastflex._support.checks import Array
 
 
-class Plan(Saved, ABC):
-    """Hands out the sets of a run."""
+class Plan(Delegate):
+    """Hands the stepper its sets."""
 
     #: Whether every block is visited within a bounded wait, and whether blocks are drawn at random.
     regular, drawn = True, False
-    #: How many sets of the current cycle have been handed out.
-    position = 0
-    #: Names the schedule in a checkpoint.
-    name = "automatic"
-    saved: tuple[str, ...] = ("position",)
 
     @abstractmethod
     def take(self, most: int) -> Sets:
         """Between one and `most` sets, from one cycle."""
 
-    def cut_short(self) -> None:
-        """End the cycle here, if the schedule leaves its length open."""
+    def iterate(self, most: int) -> tuple[int, float]:
+        opens_cycle, sets = self.position == 0, self.take(most)
+        self.inner.advance(sets, opens_cycle)
+        return len(sets), self.inner.cost(sets)
 
-
-class Planner(ABC):
-    """A stepper that may bring a plan of its own."""
-
-    @abstractmethod
-    def plan(self, schedule: Any) -> Plan | None:
-        """The plan for `schedule`, or None for the usual one."""
+    @property
+    def covered(self) -> bool:  # type: ignore[override]
+        return self.inner.covered and (self.regular or (self.drawn and self.inner.convex))
 
 
 class Listed(Plan):
     """Follows a schedule that lists its cycles. To resume, it lists them again from one seed."""
 
+    saved = ("position", "finished", "checksum")
+
     def __init__(self, schedule: Any, problem: BlockProblem, stepper: Stepper) -> None:
-        self.schedule, self.problem, self.stepper = schedule, problem, stepper
-        self.ours = getattr(type(schedule), "cycles", None) is OpenLoop.cycles
-        self.name = repr(schedule) if self.ours else type(schedule).__qualname__
+        if not (named := schedule is not None):
+            schedule = schedules.Flex(0, stepper.period)  # Full steps only.
+        self.schedule, self.problem, self.inner = schedule, problem, stepper
+        self.ours = getattr(type(schedule), "cycles", None) is schedules.OpenLoop.cycles
+        if named:
+            self.name = repr(schedule) if self.ours else type(schedule).__qualname__
         self.drawn = self.ours and not schedule._regular
         self.regular = not self.drawn
         seed = getattr(schedule, "seed", None) if self.ours else None
-        if isinstance(schedule, StochasticFlex | StochasticVCycle):
+        if isinstance(schedule, schedules.StochasticFlex | schedules.StochasticVCycle):
             stepper.check_steps(Sets.of([np.arange(len(problem.blocks))]))
         self.start(secrets.randbits(63) if seed is None else seed)
 
     def start(self, seed: int) -> None:
-        self.seed, self.finished = seed, 0
+        self.seed, self.finished, self.checksum = seed, 0, 0
         if self.ours:
             self.cycles = self.schedule._cycles(self.problem, np.random.default_rng(seed))
         else:
             self.cycles = self.users_cycles()
         self.cycle = next(self.cycles)
-        self.stepper.check_steps(self.cycle)
+        self.inner.check_steps(self.cycle)
 
     def users_cycles(self) -> Iterator[Sets]:
         count = len(self.problem.blocks)
@@ -78,6 +72,8 @@ class Listed(Plan):
                 cycle = checked_sets("a cycle of the schedule", listed)
                 cycle.require_within("the schedule", count)
                 self.regular &= cycle.missing(count).size == 0
+                entries = np.append(cycle.stops, cycle.blocks).astype("<i8")
+                self.checksum = zlib.crc32(entries.data, self.checksum)
                 yield cycle
             if cycle is None:
                 raise ValueError("the schedule's cycles(problem) yields no cycle")
@@ -91,24 +87,27 @@ class Listed(Plan):
         return sets
 
     def state(self) -> State:
-        return {**super().state(), "seed": str(self.seed), "finished": self.finished}
+        return super().state() | {"seed": str(self.seed)}
 
     def restore(self, state: State) -> None:
-        super().restore(state)
-        self.start(int(state["seed"]))
-        self.finished = int(state["finished"])
-        for _ in range(self.finished - (self.position == 0)):
+        if self.ours:
+            self.start(int(state["seed"]))
+        for _ in range(int(state["finished"]) - int(state["position"] == 0)):
             self.cycle = next(self.cycles)
+        if state["checksum"] not in (None, self.checksum):
+            raise OtherRun("schedule: it does not yield the same cycles again")
+        super().restore(state)
         self.position = min(self.position, len(self.cycle) - 1)
 
 
 class Feedback(Plan):
-    """Chooses each set by looking at the workspace. `waits` is its whole memory."""
+    """Chooses each set by looking at the run."""
 
-    saved = ("position", "waits")
+    saved: tuple[str, ...] = ("position", "waits")
+    inner: ProximalStepper
 
     def __init__(self, stepper: ProximalStepper, period: int, waits: int) -> None:
-        self.stepper, self.workspace, self.period = stepper, stepper.workspace, period
+        self.inner, self.workspace, self.period = stepper, stepper.workspace, period
         self.waits = np.zeros(waits)
         # Any blocks may come together, so the user's step must be safe for all at once.
         stepper.check_steps(Sets.of([self.workspace.everything]))
@@ -122,28 +121,71 @@ class Feedback(Plan):
         return Sets.one(self.choose())
 
 
-class Greedy(Feedback):
-    """The Gauss-Southwell rule, with a bounded wait."""
+class BoundedWait(Feedback):
+    """Any rule, joined by the blocks that have waited too long. That gives it the guarantee."""
 
-    def __init__(self, schedule: GaussSouthwell, stepper: ProximalStepper) -> None:
+    def __init__(self, schedule: Any, stepper: ProximalStepper) -> None:
         count = len(stepper.workspace.everything)
         super().__init__(stepper, period=count, waits=count)
-        self.name, self.scaled = repr(schedule), schedule.lipschitz
-        self.max_wait = schedule.max_wait or 4 * count
+        self.schedule, self.max_wait = schedule, schedule.max_wait or 4 * count
+        self.name = repr(schedule)
 
-    def choose(self) -> Array:
+    def with_overdue(self, wanted: Any) -> Array:
         active = self.waits >= self.max_wait
-        active[np.argmax(self.stepper.forward.squared_lengths(self.scaled))] = True
+        active[wanted] = True
         self.waits = np.where(active, 0, self.waits + 1)
         return np.flatnonzero(active)
 
 
-class Adaptive(Feedback):
-    """Steps whichever of the workspace's rungs promises most decrease per unit of work.
+class Greedy(BoundedWait):
+    """The Gauss-Southwell rule."""
 
-    Together the rungs hold every block. A rung's promise is what its blocks gained when they were
-    last stepped. That goes stale, so a rung is also due once the work done without it is `PATIENCE`
-    times its own, or after `MAX_WAIT` iterations.
+    def choose(self) -> Array:
+        lengths = self.inner.forward.squared_lengths(self.schedule.lipschitz)
+        return self.with_overdue(lengths.argmax())
+
+    def iterate(self, most: int) -> tuple[int, float]:
+        return super().iterate(most)[0], 1.0  # The choice takes the whole gradient and prox.
+
+
+class UsersRule(BoundedWait):
+    """The rule of `schedules.Adaptive`."""
+
+    saved = (*Feedback.saved, "moved", "iteration")
+
+    def __init__(self, schedule: Any, problem: BlockProblem, stepper: ProximalStepper) -> None:
+        super().__init__(schedule, stepper)
+        self.problem, self.moved, self.iteration = problem, np.full(self.period, np.inf), 0
+        self.name = f"Adaptive(max_wait={self.max_wait})"
+        self.workspace.steps.expect_any_set()
+
+    def _checked(self, name: str, blocks: Any) -> Sets:
+        sets = checked_sets(name, [np.ravel(blocks) if np.isscalar(blocks) else blocks], one=True)
+        sets.require_within(name, self.period)
+        return sets
+
+    def choose(self) -> Array:
+        state = schedules.RunState(
+            self.iteration, self.objective, self.problem, self.waits.astype(np.int64),
+            self.moved.copy(), lambda blocks: self.inner.cost(self._checked("blocks", blocks)),
+        )  # fmt: skip
+        wanted = self._checked("the result of choose(state)", self.schedule.choose(state))
+        self.chosen = self.with_overdue(wanted.blocks)
+        return self.chosen
+
+    def iterate(self, most: int) -> tuple[int, float]:
+        done = super().iterate(most)
+        self.moved[self.chosen] = self.inner.forward.lengths(self.chosen)
+        self.iteration += 1
+        return done
+
+
+class MostGain(Feedback):
+    """Steps whichever of the workspace's levels promises most decrease per unit of work.
+
+    Together the levels hold every block. A level's promise is what its blocks gained when they were
+    last stepped. That goes stale, so a level is also due once the work done without it is
+    `PATIENCE` times its own, or after `MAX_WAIT` iterations.
     In a coarse opening it is first due after `OPENING` times its work.
     """
 
@@ -152,48 +194,35 @@ class Adaptive(Feedback):
     def __init__(self, stepper: ProximalStepper) -> None:
         workspace = stepper.workspace
         period = min(len(workspace.everything), self.MAX_PERIOD)
-        super().__init__(stepper, period, waits=len(workspace.rungs()))
+        super().__init__(stepper, period, waits=len(workspace.levels()))
         self.waits[:] = 1
         if workspace.opens_coarsely():
             self.waits[1:] -= self.OPENING / self.PATIENCE
 
     def choose(self) -> Array:
-        rungs = self.workspace.rungs()
-        waits, numbers = self.waits.tolist(), range(len(rungs))
-        best = max(numbers, key=lambda k: rungs[k].rate)
-        due = [k for k in numbers if waits[k] >= 1 and not rungs[best].lowest <= k <= best]
+        levels = self.workspace.levels()
+        waits, numbers = self.waits.tolist(), range(len(levels))
+        best = max(numbers, key=lambda k: levels[k].rate)
+        due = [k for k in numbers if waits[k] >= 1 and not levels[best].lowest <= k <= best]
         choice = max(due, default=best)
-        for k, rung in enumerate(rungs):
-            waited = max(rungs[choice].work / (self.PATIENCE * rung.work), 1 / self.MAX_WAIT)
-            self.waits[k] = 0 if rungs[choice].lowest <= k <= choice else waits[k] + waited
-        return rungs[choice].blocks
+        for k, level in enumerate(levels):
+            waited = max(levels[choice].work / (self.PATIENCE * level.work), 1 / self.MAX_WAIT)
+            self.waits[k] = 0 if levels[choice].lowest <= k <= choice else waits[k] + waited
+        return levels[choice].blocks
 
     def cut_short(self) -> None:
         self.position = 0
 
 
-def check_schedule(schedule: Any) -> None:
-    """Refuse what is not a schedule."""
-    if isinstance(schedule, type):
-        raise TypeError(f"schedule must be an instance: write {schedule.__name__}(), with brackets")
-    if not (
-        schedule is None or isinstance(schedule, GaussSouthwell) or hasattr(schedule, "cycles")
-    ):
-        raise TypeError(
-            "schedule must be None, one of fastflex.schedules, or an object with a "
-            f"cycles(problem) method, not {schedule!r}"
-        )
-
-
-def plan_for(schedule: Any, problem: BlockProblem, stepper: Stepper) -> Plan:
+def plan_for(schedule: Any, problem: BlockProblem, stepper: Stepper | Method) -> Method:
     """Bind `schedule` to a run."""
-    if isinstance(stepper, Planner) and (own := stepper.plan(schedule)) is not None:
-        return own
+    if isinstance(stepper, Method):
+        return stepper
     if isinstance(stepper, ProximalStepper):
-        if isinstance(schedule, GaussSouthwell):
+        if isinstance(schedule, schedules.GaussSouthwell):
             return Greedy(schedule, stepper)
-        if schedule is None and len(stepper.workspace.rungs()) > 1:
-            return Adaptive(stepper)
-    plan = Listed(Full() if schedule is None else schedule, problem, stepper)
-    plan.name = Plan.name if schedule is None else plan.name
-    return plan
+        if isinstance(schedule, schedules.Adaptive):
+            return UsersRule(schedule, problem, stepper)
+        if schedule is None and len(stepper.workspace.levels()) > 1:
+            return MostGain(stepper)
+    return Listed(schedule, problem, stepper)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastflex._support.checks import Array
 
-Status = Literal["converged", "target", "max_iter", "max_time", "stopped", "running"]
+Status = Literal["converged", "stalled", "target", "max_iter", "max_time", "stopped", "running"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +20,11 @@ class History:
     iteration: Array
     time: Array
     objective: Array
+    work: Array
+
+    def __setstate__(self, state: dict[str, Array]) -> None:
+        # 0.1.0 kept no work, so each iteration counts as a full step.
+        vars(self).update(state, work=state.get("work", 1.0 * state["iteration"]))
 
     def __getitem__(self, name: str) -> Array:
         return vars(self)[name]
@@ -42,15 +47,16 @@ class Result:
     iterations
         How many sets of blocks were updated.
     status
-        Why the run ended: "converged", "target", "max_iter", "max_time" or "stopped". A callback
-        sees "running".
+        Why the run ended: "converged", "stalled", "target", "max_iter", "max_time" or "stopped". A
+        callback sees "running".
     stationarity
         The norm of an element of the objective's subdifferential at `x`, or a bound on that. It is
         infinite until every block has been stepped.
     guaranteed
         Whether a theorem says that every limit point of such a run is critical.
     history
-        Arrays `iteration`, `time` (seconds, set-up included) and `objective`.
+        Arrays `iteration`, `time` (seconds, set-up included), `objective`, and `work` in full plain
+        steps, by the cost model.
     """
 
     __module__ = "fastflex"
@@ -69,24 +75,5 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if isinstance(self.history, dict):  # The first release pickled the History itself.
-            vars(self)["history"] = History(**self.history)
-
-
-class Recorder:
-    """A history that grows in constant time per entry, and is read without a copy."""
-
-    def __init__(self, iteration: Array, time: Array, objective: Array) -> None:
-        self.columns = [iteration, time, objective]
-        self.length = len(iteration)
-
-    def add(self, iteration: int, time: float, objective: float) -> None:
-        if self.length == len(self.columns[0]):
-            self.columns = [
-                np.concatenate([c, np.empty(len(c) + 64, c.dtype)]) for c in self.columns
-            ]
-        for column, entry in zip(self.columns, (iteration, time, objective), strict=True):
-            column[self.length] = entry
-        self.length += 1
-
-    def history(self) -> History:
-        return History(*(column[: self.length] for column in self.columns))
+            vars(self)["history"] = object.__new__(History)
+            self.history.__setstate__(state["history"])

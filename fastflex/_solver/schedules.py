@@ -1,10 +1,10 @@
 """The schedules of `fastflex.schedules`. They are immutable, and can be used for many runs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import repeat
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -43,10 +43,6 @@ class OpenLoop(ABC):
 
 def _everything(problem: BlockProblem) -> Array:
     return np.arange(len(problem.blocks))
-
-
-def _coarsest(problem: BlockProblem) -> Array:
-    return np.sort(problem.hierarchy[0])
 
 
 def _by_level(problem: BlockProblem) -> tuple[Array, Array]:
@@ -130,14 +126,23 @@ class Pattern(OpenLoop):
 class _TwoLevel(OpenLoop):
     coarse: int = 8
     period: int = 10
+    levels: int = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        integer("levels", self.levels, 1)
         if integer("coarse", self.coarse, 0) >= integer("period", self.period, 1):
             raise ValueError(
                 f"coarse must be less than period, or the finer blocks are never updated; "
                 f"got coarse={self.coarse} and period={self.period}"
             )
+
+    def _coarsest(self, problem: BlockProblem) -> Array:
+        if self.levels > len(hierarchy := problem.hierarchy):
+            raise ValueError(
+                f"levels must be at most {len(hierarchy)}, the count of levels, not {self.levels}"
+            )
+        return np.sort(np.concatenate(hierarchy[: self.levels]))
 
     def _period(self, coarsest: Array, rest: Array) -> Sets:
         return Sets.of([coarsest] * self.coarse + [rest] * (self.period - self.coarse))
@@ -145,15 +150,15 @@ class _TwoLevel(OpenLoop):
 
 @dataclass(frozen=True)
 class Flex(_TwoLevel):
-    """The coarsest level `coarse` times, then all blocks for the rest of the `period`."""
+    """The coarsest `levels` `coarse` times, then all blocks for the rest of the `period`."""
 
     def _cycles(self, problem: BlockProblem, rng: np.random.Generator) -> Iterator[Sets]:
-        return repeat(self._period(_coarsest(problem), _everything(problem)))
+        return repeat(self._period(self._coarsest(problem), _everything(problem)))
 
 
 @dataclass(frozen=True)
 class AlternatingFlex(_TwoLevel):
-    """The coarsest level `coarse` times, then the other levels for the rest of the `period`."""
+    """The coarsest `levels` `coarse` times, then the others for the rest of the `period`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -161,14 +166,14 @@ class AlternatingFlex(_TwoLevel):
             raise ValueError("coarse must be at least 1, or the coarsest level is never updated")
 
     def _cycles(self, problem: BlockProblem, rng: np.random.Generator) -> Iterator[Sets]:
-        coarsest = _coarsest(problem)
+        coarsest = self._coarsest(problem)
         others = np.setdiff1d(_everything(problem), coarsest)
         return repeat(self._period(coarsest, others if others.size else coarsest))
 
 
 @dataclass(frozen=True)
 class StochasticFlex(_TwoLevel):
-    """The coarsest level always, and the others with probability 1 - `coarse`/`period`.
+    """The coarsest `levels` always, and the others with probability 1 - `coarse`/`period`.
 
     Convergence is guaranteed for convex problems only.
     """
@@ -177,7 +182,7 @@ class StochasticFlex(_TwoLevel):
     seed: int | None = None
 
     def _cycles(self, problem: BlockProblem, rng: np.random.Generator) -> Iterator[Sets]:
-        coarsest, everything = _coarsest(problem), _everything(problem)
+        coarsest, everything = self._coarsest(problem), _everything(problem)
         while True:
             alone = rng.random(self.period) < self.coarse / self.period
             yield Sets.of(coarsest if draw else everything for draw in alone)
@@ -243,3 +248,50 @@ class GaussSouthwell:
         if self.max_wait is not None:
             integer("max_wait", self.max_wait, 1)
         _plain_numbers(self)
+
+
+class RunState(NamedTuple):
+    """What the rule of an `Adaptive` schedule is told."""
+
+    iteration: int
+    objective: float
+    problem: BlockProblem
+    waited: Array
+    moved: Array
+    cost: Callable[[Iterable[int]], float]
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """Your own rule, which looks at the run. Whatever it chooses, the guarantee holds.
+
+    Parameters
+    ----------
+    choose
+        ``choose(state)`` returns the block numbers of the next iteration. `state` has `iteration`,
+        `objective` and `problem`; for each block, the iterations that it has `waited`, and the
+        length by which it last `moved`, which is infinite at first; and ``cost(blocks)``, the work
+        of a step on them, in full steps.
+    max_wait
+        As in `GaussSouthwell`.
+    """
+
+    choose: Callable[[RunState], Any]
+    max_wait: int | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.choose):
+            raise TypeError(f"choose must be a function of the state, not {self.choose!r}")
+        if self.max_wait is not None:
+            integer("max_wait", self.max_wait, 1)
+
+
+def check_schedule(schedule: Any) -> None:
+    """Refuse what is not a schedule."""
+    if isinstance(schedule, type):
+        raise TypeError(f"schedule must be an instance: write {schedule.__name__}(), with brackets")
+    if not (isinstance(schedule, Adaptive | GaussSouthwell | None) or hasattr(schedule, "cycles")):
+        raise TypeError(
+            "schedule must be None, one of fastflex.schedules, or an object with a "
+            f"cycles(problem) method, not {schedule!r}"
+        )

@@ -81,14 +81,15 @@ class Sets:
             )
 
 
-def checked_sets(name: str, sets: Any) -> Sets:
-    """Pack a user's list of sets of block numbers."""
+def checked_sets(name: str, sets: Any, one: bool = False) -> Sets:
+    """Pack a user's list of sets of block numbers, or the `one` set in it that the user gave."""
     try:
         listed = [sorted(set(blocks)) for blocks in sets]
     except TypeError:
-        raise TypeError(
-            f"{name} must be a list of sets of block numbers, such as [[0], [0, 1]], not {sets!r}"
-        ) from None
+        kind = (
+            "set of block numbers" if one else "list of sets of block numbers, like [[0], [0, 1]]"
+        )
+        raise TypeError(f"{name} must be a {kind}, not {sets[0] if one else sets!r}") from None
     if not listed or not all(listed):
         raise ValueError(f"{name} is empty or holds an empty set; an iteration needs a block")
     flat = list(chain.from_iterable(listed))

@@ -1,58 +1,36 @@
-"""The stepper of f(x) + Σ g_ℓ(x_ℓ): plain steps, and proposals in their place or between them."""
+"""What a run of proximal steps consists of, and its certificate: the norm of a subgradient."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property
 
-from fastflex._solver.certificate import Certificate
+import numpy as np
+
 from fastflex._solver.forward_backward import ForwardBackward
-from fastflex._solver.inertia import HeavyBall, Inertia
-from fastflex._solver.interface import State, Stepper
+from fastflex._solver.interface import Saved, Stepper
+from fastflex._solver.methods.inertia import HeavyBall, Inertia
 from fastflex._solver.sets import Sets
 from fastflex._solver.workspace import Workspace
 from fastflex._support.checks import Array
+from fastflex._support.norms import dot
 
 
 class ProximalStepper(Stepper):
-    """`start_gradient` is as in `Certificate`."""
+    """`start_gradient` gives ∇f at the problem's default start. It is None if x is there."""
 
     def __init__(self, workspace: Workspace, start_gradient: Callable[[], Array] | None) -> None:
-        self.workspace, options = workspace, workspace.options
+        self.workspace, self.start_gradient, options = workspace, start_gradient, workspace.options
         workspace.begin()
         unchecked = workspace.constants is None and options.step is not None
-        self.covered, self.convex = (
-            not (workspace.table.user_defined or unchecked),
-            workspace.convex,
-        )
+        self.covered, self.convex = workspace.table.exact and not unchecked, workspace.convex
         self.forward = ForwardBackward(workspace, options.accelerate and not workspace.heavy_ball)
         self.inertia = (HeavyBall if workspace.heavy_ball else Inertia)(self.forward)
         self.proposals = workspace.proposals() if options.accelerate else []
-        self.certificate = Certificate(workspace, self.forward.subgradient, start_gradient)
-        self.parts = (
-            workspace, workspace.steps, self.forward, self.inertia, self.certificate,
-            *self.proposals,
-        )  # fmt: skip
+        if start_gradient is None:
+            self.start_slope = workspace.slope()
 
-    def advance(self, sets: Sets, opens_cycle: bool) -> None:
-        space = self.workspace
-        for proposal in self.proposals:
-            if proposal.due(sets, opens_cycle):
-                proposal.attempt(space.active(space.everything))
-        if not space.sweep(sets):
-            for blocks in sets:
-                self.step(blocks)
-
-    def step(self, blocks: Array) -> None:
-        space, forward, active = self.workspace, self.forward, self.workspace.active(blocks)
-        space.prepare(active)
-        if self.inertia.attempt(active):
-            return
-        while True:  # Only steps that are found by backtracking take more than one turn.
-            forward.aim(active)
-            if space.steps.searching:
-                space.remember(active)
-            if space.steps.holds(blocks, move := forward.take(active)):
-                break
-            space.undo(active)
-        forward.commit(active, move)
+    def parts(self) -> Iterable[Saved]:
+        return self.workspace, self.workspace.steps, self.forward, self.inertia, *self.proposals
 
     @property
     def x(self) -> Array:
@@ -65,22 +43,41 @@ class ProximalStepper(Stepper):
     def check_steps(self, sets: Sets) -> None:
         self.workspace.steps.check(sets)
 
+    def cost(self, sets: Sets) -> float:
+        return self.workspace.cost(sets)
+
     def finish(self) -> None:
         self.workspace.finish()
 
-    def stationarity(self) -> float:
-        return self.certificate.norm()
+    def stationarity(self, enough: float = math.inf) -> float:
+        """Once the norm is seen to exceed `enough`, the rest of it is left out."""
+        space, total = self.workspace, 0.0
+        if not space.taus.all():
+            return math.inf
+        for chosen, gradient in space.gradient_parts():
+            known = space.point, gradient, self.forward.subgradient, space.taus
+            total += space.table.certificate(*known, chosen, space.threads)
+            if math.sqrt(total) > enough:
+                break
+        return math.sqrt(total)
 
-    def converged(self, tol: float) -> bool:
-        return self.certificate.converged(tol)
+    def exceeds(self, level: float) -> bool:
+        return not self.stationarity(level) <= level
 
-    def state(self) -> State:
-        return {name: value for part in self.parts for name, value in part.state().items()}
+    @cached_property
+    def start_slope(self) -> float:
+        """‖∇f‖ at the default start, or 0 if f is not defined there."""
+        assert self.start_gradient is not None
+        try:
+            with np.errstate(all="ignore"):
+                gradient = self.start_gradient()
+        except Exception:  # The user's function, at a point that the user did not choose.
+            return 0.0
+        return math.sqrt(squares) if math.isfinite(squares := dot(gradient, gradient)) else 0.0
 
-    def restore(self, state: State) -> None:
-        if self.workspace.heavy_ball and "boldness" not in state:
-            # Format 1 holds forward points, which a heavy ball cannot use. It starts afresh.
-            renewed = ("past", "ages", "boldness", "delta")
-            state = state | {name: v for name, v in self.state().items() if name in renewed}
-        for part in self.parts:
-            part.restore(state)
+    def stationarity_scale(self) -> float:
+        return self.start_slope
+
+    def stationarity_floor(self) -> float:
+        space = self.workspace
+        return space.eps * (math.sqrt(space.sizes(space.point, 2)) + 2 * self.start_slope)

@@ -34,6 +34,9 @@ class Steps(Saved, ABC):
     def check(self, sets: Sets) -> None:
         """Refuse steps that are too long for one of these sets."""
 
+    def expect_any_set(self) -> None:
+        """Take note that the sets are not known in advance."""
+
     def holds(self, blocks: Array, move: Move) -> bool:
         """Whether the step of this move was short enough. If not, the next is shorter."""
         return True
@@ -55,6 +58,10 @@ class Computed(Steps):
         self.constants, self.threads = constants, threads
         self.together = np.arange(constants.count) if uniform else None
         self.recurring: set[bytes] = set()
+        self.all_recur = False
+
+    def expect_any_set(self) -> None:
+        self.all_recur = 2**self.constants.count <= 10 * _MANY
 
     def check(self, sets: Sets) -> None:
         # The sets of the first cycle are likely to come again, and so worth a tight constant.
@@ -70,7 +77,7 @@ class Computed(Steps):
             return self._singles[blocks]
         active = blocks if self.together is None else self.together
         recurs = len(active) in (1, self.constants.count) or active.tobytes() in self.recurring
-        estimate = self.constants.bound if recurs else self.constants.quick
+        estimate = self.constants.bound if recurs or self.all_recur else self.constants.quick
         return SAFETY / (estimate(active, self.threads) or 1.0)
 
     @cached_property

@@ -7,10 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from fastflex._checkpoint.identity import Sample
 from fastflex._kernels.runtime import Call, launch
 from fastflex._kernels.solver import prox, step
-from fastflex._solver.interface import Sample
 from fastflex._support.checks import Array
+from fastflex._support.norms import dot
 
 # A block is cut into segments of this many coordinates, which threads share.
 SEGMENT = 16384
@@ -124,6 +125,7 @@ class PenaltyTable:
             here, block = slice(block, block + length), block + length
             if not isinstance(penalty, Compiled) or penalty._plain() is not penalty:
                 user_defined.update(dict.fromkeys(range(here.start, here.stop), penalty))
+                convex[here] = getattr(penalty, "convex", False) in (True,)
                 continue
             kinds[here], convex[here] = penalty._kind, penalty._convex
             for place, (name, given) in enumerate(vars(penalty).items()):
@@ -186,6 +188,15 @@ class PenaltyTable:
             yield Sample(np.concatenate(proxes))
             yield Sample(self.values(probe, 1).clip(max=1e30))
 
+    @property
+    def exact(self) -> bool:
+        """Whether every prox is known to be. A user's is trusted if it says that it is convex."""
+        return bool(self.convex[list(self.user_defined)].all())
+
+    @property
+    def may_be_convex(self) -> bool:
+        return bool((self.convex | (self.kinds == prox.USER_DEFINED)).all())
+
     def block(self, block: int) -> slice:
         return slice(int(self.edges[block]), int(self.edges[block + 1]))
 
@@ -215,26 +226,55 @@ class PenaltyTable:
         launch(Call(kernel, *arguments, chosen, out), len(chosen), threads, work)
         return out
 
-    def values(self, x: Array, threads: int) -> Array:
+    def values(self, x: Array, threads: int, projected: bool = False) -> Array:
         """The penalty on each segment."""
         every = np.arange(len(self.segments))
         values = self.run(step.evaluate, (x, self.segments, self.params), every, threads)
         for block, penalty in self.user_defined.items():
-            values[self.first[block]] = user_value(penalty, x[self.block(block)])
+            values[self.first[block]] = user_value(penalty, x[self.block(block)], projected)
         return values
 
     def squares(self, x: Array, threads: int) -> Array:
         """‖x‖² on each segment."""
         return self.run(step.square, (x, self.segments), np.arange(len(self.segments)), threads)
 
+    def certificate(
+        self, x: Array, gradient: Array, left: Array, taus: Array, chosen: Array, threads: int
+    ) -> float:
+        """‖gradient + a subgradient‖² on these segments. A user's prox has `left` its own."""
+        total = 0.0
+        if self.user_defined:
+            users = self.segments[chosen, step.KIND] == prox.USER_DEFINED
+            for start, stop in self.segments[chosen[users], step.START : step.STOP + 1]:
+                total += dot(part := gradient[start:stop] + left[start:stop], part)
+            chosen = chosen[~users]
+        arguments = (x, gradient, self.segments, self.params, taus)
+        return total + float(self.run(step.certify, arguments, chosen, threads).sum())
+
+    def subgradient(self, x: Array, gradient: Array, steps: Array | float) -> Array:
+        """The one at x that is nearest to -gradient. Each coordinate has its plain step."""
+        taus, out = np.full(x.size, steps), np.empty_like(x)
+        step.subgradients(x, gradient, self.segments, self.params, taus, out)
+        for block, penalty in self.user_defined.items():
+            here, tau = self.block(block), float(taus[self.block(block)].min())
+            new = user_prox(penalty, v := x[here] - tau * gradient[here], tau)
+            out[here] = np.where((new == 0) & (x[here] == 0), -gradient[here], (v - new) / tau)
+        return out
+
     def prox(self, x: Array, tau: float | Array) -> None:
-        """Replace `x` by its prox, with a step for all blocks or each. None may be user-defined."""
-        count, blocks = len(self.segments), len(self.kinds)
+        """Replace `x` by its prox, with a step for all blocks or each."""
+        taus, chosen = (
+            np.full(len(self.kinds), tau),
+            self.segments[:, step.KIND] != prox.USER_DEFINED,
+        )
+        count = int(chosen.sum())
         step.step(
-            x, np.zeros_like(x), x[:0], np.empty_like(x), self.segments, self.params,
-            np.full(blocks, tau), np.zeros(blocks), np.ones(blocks), np.zeros(count),
-            np.arange(count), np.empty((count, 4)), 0, count,
+            x, np.zeros_like(x), x[:0], np.empty_like(x), self.segments, self.params, taus,
+            np.zeros_like(taus), np.ones_like(taus), np.zeros(len(chosen)), np.flatnonzero(chosen),
+            np.empty((count, 4)), 0, count,
         )  # fmt: skip
+        for block, penalty in self.user_defined.items():
+            x[self.block(block)] = user_prox(penalty, x[self.block(block)], float(taus[block]))
 
 
 class Active:

@@ -25,8 +25,8 @@ from fastflex._support.checks import Array
 _SYNC_STEPS, _SYNC_FALL = 1000, 0.005
 
 
-class Rung(NamedTuple):
-    """A set that the automatic schedule may choose. It holds the rungs from `lowest` up to it."""
+class Level(NamedTuple):
+    """A set that the automatic schedule may choose. It holds the levels from `lowest` up to it."""
 
     blocks: Array
     rate: float  # The decrease that it promises, per unit of work.
@@ -38,7 +38,8 @@ class Workspace(Saved, ABC):
     """Holds x as `point`, in the layout of a `PenaltyTable`, and its last move as `delta`."""
 
     saved: tuple[str, ...] = (
-        "point", "values", "gains", "taus", "ages", "smooth", "total", "synced", "unsynced",
+        "point", "values", "gains", "taus", "since_restart", "smooth", "total", "synced",
+        "unsynced",
     )  # fmt: skip
     #: Whether inertia repeats the last move. A subclass that says so leaves `delta` alone.
     heavy_ball = False
@@ -60,7 +61,9 @@ class Workspace(Saved, ABC):
         self.gains = np.zeros(len(self.values))  # The decrease at its last step.
         self.curvature = 0.0  # That of the last move, if a subclass wants `gains` net of it.
         self.taus = np.zeros(len(self.everything))  # Each block's last step; 0 before the first.
-        self.ages = np.zeros(len(self.everything))  # Its steps since its inertia was last ended.
+        self.since_restart = np.zeros(
+            len(self.everything)
+        )  # Its steps since its inertia was last ended.
         self.smooth = self.total = math.inf  # f, and the objective.
         self.synced, self.unsynced = math.inf, 0  # f when last computed afresh, and steps since.
         self._actives: dict[bytes, Active] = {}
@@ -117,15 +120,29 @@ class Workspace(Saved, ABC):
         """Take these plain steps at once and return True, if there is a faster way to."""
         return False
 
+    def cost(self, sets: Sets) -> float:
+        """The work of stepping these sets, in full steps."""
+        return len(sets)
+
+    def share(self, sets: Sets) -> float:
+        """`cost`, where a step costs only its own coordinates."""
+        ends = np.append(0, np.diff(self.table.edges)[sets.blocks].cumsum())
+        return float((ends[sets.stops] - ends[sets.starts]).sum() / self.point.size)
+
+    def slope(self) -> float:
+        """‖∇f‖."""
+        self.refresh(self.active(self.everything))
+        return math.sqrt(self.table.squares(self.gradient, self.threads).sum())
+
     def finish(self) -> None:
         """Take note that no more steps will come, and no checkpoint."""
 
-    def rungs(self) -> list[Rung]:
+    def levels(self) -> list[Level]:
         """The sets among which the automatic schedule chooses."""
-        return [Rung(self.everything, 0.0, 1.0)]
+        return [Level(self.everything, 0.0, 1.0)]
 
     def opens_coarsely(self) -> bool:
-        """Whether the automatic schedule should begin with a few steps on the first rung."""
+        """Whether the automatic schedule should begin with a few steps on the first level."""
         return False
 
     @property
@@ -148,7 +165,13 @@ class Workspace(Saved, ABC):
 
     def commit(self, active: Active, smooth: float) -> None:
         """Record a step that stands, from `active.sums`."""
-        accounts = (self.options.accelerate, self.curvature, self.values, self.gains, self.ages)
+        accounts = (
+            self.options.accelerate,
+            self.curvature,
+            self.values,
+            self.gains,
+            self.since_restart,
+        )
         ledger.enter(active.sums, active.segments, active.blocks, *accounts)
         self.settle(smooth)
 

@@ -105,12 +105,3 @@ def test_neither_threads_nor_a_checkpoint_change_the_run(tmp_path):
     whole = ff.solve(problem, max_iter=31, threads=1, **options)
     assert_array_equal(resumed.x, whole.x)
     assert resumed.objective == whole.objective
-
-
-@pytest.mark.parametrize("given_first", [True, False])
-def test_a_checkpoint_goes_on_whether_or_not_a_start_is_given(tmp_path, given_first):
-    wide = Wide((32, 32))
-    starts = [wide.problem.coefficients(wide.observed), None][:: 1 if given_first else -1]
-    early = ff.solve(wide.problem, x0=starts[0], max_iter=2, checkpoint=tmp_path / "run")
-    resumed = ff.solve(wide.problem, x0=starts[1], checkpoint=tmp_path / "run")
-    assert early.objective > resumed.objective == pytest.approx(ff.solve(wide.problem).objective)

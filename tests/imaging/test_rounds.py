@@ -16,7 +16,7 @@ from samples import LOGSUM, gaussian, lasso
 import fastflex as ff
 from fastflex._imaging import grid
 from fastflex._imaging.fourier import line
-from fastflex._imaging.rounds import WaveletRounds
+from fastflex._imaging.splitting import WaveletSplitting
 
 SHAKE = (
     np.array([[0, 0, 1, 2, 0], [0, 1, 0, 0, 2], [3, 0, 0, 0, 1], [1, 0, 0, 0, 0], [0, 2, 3, 0, 0]])
@@ -132,7 +132,7 @@ def test_rounds_that_creep_make_way_for_inertia():
 
 
 def test_a_round_that_would_raise_the_objective_leaves_x_exactly_as_it_was(monkeypatch):
-    before, make, drop, dropped = [], WaveletRounds.make, WaveletRounds.drop, []
+    before, make, drop, dropped = [], WaveletSplitting.make, WaveletSplitting.drop, []
 
     def making(rounds, active):
         before.append(rounds.x.copy())
@@ -142,8 +142,8 @@ def test_a_round_that_would_raise_the_objective_leaves_x_exactly_as_it_was(monke
         drop(rounds, active)
         dropped.append(np.array_equal(rounds.x, before[-1]))
 
-    monkeypatch.setattr(WaveletRounds, "make", making)
-    monkeypatch.setattr(WaveletRounds, "drop", dropping)
+    monkeypatch.setattr(WaveletSplitting, "make", making)
+    monkeypatch.setattr(WaveletSplitting, "drop", dropping)
     ff.solve(shaken(detail=ff.L0(2e-5)), max_iter=60)
     assert dropped
     assert all(dropped)

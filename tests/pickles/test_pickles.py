@@ -5,7 +5,6 @@ import inspect
 import io
 import pickle
 import re
-import shutil
 import subprocess
 import sys
 import zipfile
@@ -108,7 +107,7 @@ def test_every_public_class_is_pickled_as_all_its_constructors_arguments():
     named = (getattr(module, name) for module in (ff, ff.schedules) for name in module.__all__)
     public = {each for each in named if inspect.isclass(each) and not issubclass(each, Exception)}
     # A public class that came after the first release needs an instance here.
-    newer = [ff.TVDeblurring(IMAGE, np.ones((2, 2)), 0.1)]
+    newer = [ff.TVDeblurring(IMAGE, np.ones((2, 2)), 0.1), ff.schedules.Adaptive(max)]
     Recorder(io.BytesIO()).dump([*newer, *(make() for make in SAMPLES.values())])
     stored = {kind: set(state) for kind, state in states.items()}
     assert stored == {kind: set(inspect.signature(kind).parameters) for kind in public}
@@ -163,19 +162,6 @@ def test_such_a_process_pickles_it_again_under_public_names(name):
 
 
 @pytest.mark.slow
-def test_the_private_modules_and_classes_are_free_to_go(tmp_path):
-    package = shutil.copytree(Path(ff.__file__).parent, tmp_path / "fastflex")
-    classes = r"\b(Bands?|Banded|Fourier|Pyramid|\w+Gram|WaveletConstants|CoarseModel)\b"
-    for path in set(package.rglob("*.py")) - {package / "_released.py"}:
-        if "_kernels" not in path.parts:
-            text = re.sub(classes, r"Other\1", path.read_text("utf-8"))
-            path.write_text(text.replace("_imaging.gram", "_imaging.moved"), "utf-8")
-    (package / "_imaging/gram.py").rename(package / "_imaging/moved.py")
-    code = """
-for name in ("separable", "full-size", "coarse"):
-    problem = pickle.loads(archive.read(name + ".used"))
-    assert problem.hierarchy[0] == [0]
-assert not hasattr(sys.modules["fastflex._imaging.gram"], "gram_for")
-assert type(problem).__name__ == "OtherCoarseModel"
-"""
-    python(code, tmp_path)
+def test_no_import_hook_is_installed():
+    code = "hooks = list(sys.meta_path); import fastflex; assert sys.meta_path == hooks"
+    python(code, Path(ff.__file__).parents[1])

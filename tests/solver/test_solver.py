@@ -10,20 +10,20 @@ from samples import LOGSUM, SCHEDULES, lasso, photograph, regression
 
 import fastflex as ff
 from fastflex import schedules
-from fastflex._solver.stepper import ProximalStepper
+from fastflex._solver.flex_bc_pg import FlexBCPG
 
 ALL = {0, 1, 2, 3, 4, 5, 6}
 
 
 @pytest.fixture
 def steps_taken(monkeypatch):
-    taken, step = [], ProximalStepper.step
+    taken, step = [], FlexBCPG.step
 
     def noting(stepper, blocks):
         taken.append(set(blocks.tolist()))
         step(stepper, blocks)
 
-    monkeypatch.setattr(ProximalStepper, "step", noting)
+    monkeypatch.setattr(FlexBCPG, "step", noting)
     return taken
 
 

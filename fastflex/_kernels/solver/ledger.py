@@ -13,18 +13,18 @@ _STRETCH = 0.9
 
 @kernel
 def aim(
-    blocks: Array, steps: Array, boldness: float, taus: Array, ages: Array, inertias: Array,
-    stretches: Array,
+    blocks: Array, steps: Array, step_factor: float, taus: Array, since_restart: Array,
+    inertias: Array, stretches: Array,
 ) -> float:  # fmt: skip
-    """Give these blocks their `steps`, and the inertia of their ages. Return the greatest age."""
+    """Give these blocks their `steps`, and their inertia. Return the most steps since a restart."""
     oldest = 0.0
     for k in range(blocks.size):
         block = blocks[k]
         if taus[block] != steps[k]:  # Inertia gathered at another step means nothing.
-            taus[block], ages[block] = steps[k], 0
-        inertias[block] = theta = ages[block] / (ages[block] + 3)
-        stretches[block] = 1 + boldness * (2 * _STRETCH * (1 + theta) - 1) if theta else 1
-        oldest = max(oldest, ages[block])
+            taus[block], since_restart[block] = steps[k], 0
+        inertias[block] = theta = since_restart[block] / (since_restart[block] + 3)
+        stretches[block] = 1 + step_factor * (2 * _STRETCH * (1 + theta) - 1) if theta else 1
+        oldest = max(oldest, since_restart[block])
     return oldest
 
 
@@ -40,7 +40,7 @@ def totals(sums: Array) -> tuple[float, float, float]:
 @kernel
 def enter(
     sums: Array, segments: Array, blocks: Array, ageing: bool, curvature: float, values: Array,
-    gains: Array, ages: Array,
+    gains: Array, since_restart: Array,
 ) -> None:  # fmt: skip
     """Record a step that stands. Its first-order gains lose `curvature`, each in proportion."""
     whole = 0.0
@@ -51,4 +51,4 @@ def enter(
         for segment in segments:
             gains[segment] *= max(1 - curvature / whole, 0.0)
     for block in blocks:
-        ages[block] += ageing
+        since_restart[block] += ageing

@@ -90,14 +90,14 @@ def _chunk_inputs(
 ) -> None:
     """The points that the prox is taken at. `delta` is not set before the first step."""
     wide_vectors()
-    step, push = x.dtype.type(tau), x.dtype.type(inertia)
+    step, extrapolation = x.dtype.type(tau), x.dtype.type(inertia)
     if past.size:
         for i in range(x.size):
             forward = x[i] - step * gradient[i]
-            inputs[i], past[i] = forward + push * (forward - past[i]), forward
+            inputs[i], past[i] = forward + extrapolation * (forward - past[i]), forward
     elif inertia:
         for i in range(x.size):
-            inputs[i] = x[i] - step * gradient[i] + push * delta[i]
+            inputs[i] = x[i] - step * gradient[i] + extrapolation * delta[i]
     else:
         for i in range(x.size):
             inputs[i] = x[i] - step * gradient[i]
@@ -249,7 +249,7 @@ def step(
 ) -> None:  # fmt: skip
     """x ← prox(w + inertia·(w - past)) with w = x - τ·gradient; past ← w; delta ← the change in x.
 
-    If `past` is empty, the push is inertia·delta instead. τ is `taus` times `stretches`; these and
+    If `past` is empty, inertia·delta is added instead. τ is `taus` times `stretches`; these and
     `inertias` have an entry per block. `values` has each segment's penalty before the step.
     `sums` gets a row for each of `chosen`.
     """
@@ -360,6 +360,28 @@ def certify(
                 entry, slope = np.float64(x[i]), np.float64(gradient[i])
                 total += prox.residual(kind, entry, slope, tau, a, b) ** 2
         squares[row] = total
+
+
+@kernel
+def subgradients(
+    x: Array, gradient: Array, segments: Array, params: Array, taus: Array, out: Array
+) -> None:
+    """out ← the subgradient that `certify` adds. Here `taus` has an entry for each coordinate."""
+    for s in range(len(segments)):
+        start, kind = segments[s, START], segments[s, KIND]
+        norm = _plain_value(x, segments, s, params) if kind == prox.GROUP else 1.0
+        left = _group_norm(gradient, segments, s, params, 1.0) if norm == 0 else 0.0
+        for i in range(start, segments[s, STOP]):
+            a, b = _parameters(segments, s, params, i - start)
+            if kind == prox.GROUP:
+                held = -gradient[i] * (a * a / (left + a * a)) if a > 0 else 0.0
+                out[i] = a * a * x[i] / norm if norm > 0 else held
+            elif prox.residual(kind, x[i], gradient[i], taus[i], a, b) == 0:
+                out[i] = -gradient[i]
+            elif x[i] == 0 and kind in (prox.L1, prox.ELASTIC):
+                out[i] = -math.copysign(a, gradient[i])
+            else:
+                out[i] = prox.residual(kind, x[i], 0.0, taus[i], a, b)
 
 
 @kernel

@@ -23,35 +23,35 @@ def _bounds(table: PenaltyTable, dtype: np.dtype) -> Array:
 
 
 class BlockInertia(Saved):
-    """A block's step starts from x + θ·(its last move), with θ = k/(k + 3) at its k-th push.
+    """A block's step starts from x + θ·(its last move), with θ = k/(k + 3) at the k-th such step.
 
     The gradient is taken there, so the others' moves are not extrapolated along with it.
     """
 
-    saved = ("previous", "pushes")
+    saved = ("previous", "extrapolations")
 
     def __init__(self, space: BlockWorkspace) -> None:
         self.space, self.previous = space, space.point.copy()  # Each block before its last step.
-        self.pushes = np.zeros(len(space.everything))
+        self.extrapolations = np.zeros(len(space.everything))
         self.bounds = _bounds(space.table, space.point.dtype)
 
-    def push(self, active: Active, wanted: bool) -> None:
+    def extrapolate(self, active: Active, wanted: bool) -> None:
         """Move these blocks to where their step starts."""
         space, here = self.space, active.coordinates
-        x, age = space.point[here].copy(), float(self.pushes[active.blocks].min())
+        x, age = space.point[here].copy(), float(self.extrapolations[active.blocks].min())
         if wanted and age:
-            pushed = x + age / (age + 3) * (x - self.previous[here])
+            extrapolated = x + age / (age + 3) * (x - self.previous[here])
             # The user's functions may be defined only within the bounds.
-            space.point[here], space.known = pushed.clip(*self.bounds[:, here]), {}
+            space.point[here], space.known = extrapolated.clip(*self.bounds[:, here]), {}
         self.previous[here] = x
 
     def land(self, active: Active) -> tuple[float, float]:
         """After the step: ‖Δ‖²/τ for the whole move Δ, and -⟨the step's part of it, Δ⟩/τ.
 
-        The latter is positive if the step had to undo the push.
+        The latter is positive if the step had to undo the extrapolation.
         """
         space, size, overshoot = self.space, 0.0, 0.0
-        self.pushes[active.blocks] += 1
+        self.extrapolations[active.blocks] += 1
         for block in active.blocks.tolist():
             here, tau = space.table.block(block), float(space.taus[block])
             move = space.point[here] - self.previous[here]
@@ -60,10 +60,10 @@ class BlockInertia(Saved):
         return size, overshoot
 
     def go_back(self, active: Active) -> None:
-        """Return these blocks to where they were before `push`."""
+        """Return these blocks to where they were before `extrapolation`."""
         here = active.coordinates
         self.space.point[here], self.space.known = self.previous[here], {}
 
     def end(self) -> None:
         """Make each block's next step a plain one."""
-        self.pushes[:] = 0
+        self.extrapolations[:] = 0

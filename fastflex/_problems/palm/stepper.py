@@ -8,7 +8,6 @@ taken with its own value, which either gets further or shows what the user's fun
 import math
 from collections.abc import Callable
 from copy import copy
-from typing import Any
 
 import numpy as np
 
@@ -16,13 +15,10 @@ from fastflex._kernels.solver import step
 from fastflex._problems.palm.inertia import BlockInertia
 from fastflex._problems.palm.steps import LocallyChecked, LocalSteps
 from fastflex._problems.palm.workspace import BlockWorkspace
+from fastflex._solver.flex_bc_pg import FlexBCPG
 from fastflex._solver.interface import DivergenceError, Saved, State
 from fastflex._solver.moves import Move, Proposal
-from fastflex._solver.plans import Plan, Planner
-from fastflex._solver.rounds import Rounds
-from fastflex._solver.schedules import GaussSouthwell
 from fastflex._solver.sets import Sets
-from fastflex._solver.stepper import ProximalStepper
 from fastflex._solver.steps import Backtracking
 from fastflex._solver.table import Active
 from fastflex._support.checks import Array
@@ -39,21 +35,26 @@ class Memory(Saved):
 
     def __init__(self, *parts: Saved) -> None:
         self.cycles, self.growing = 0, False  # Cycles begun, and whether steps have just grown.
-        self.parts = (self, *parts)
+        self.members = parts
 
     def note(self) -> State:
-        return {k: copy(v) for part in self.parts for k, v in Saved.state(part).items()}
+        return {k: copy(v) for part in (self, *self.members) for k, v in part.state().items()}
 
     def recall(self, noted: State) -> None:
-        for part in self.parts:
+        for part in (self, *self.members):
             Saved.restore(part, noted)
 
 
 class TrustedSteps(Proposal):
     """Steps on `sets`, one after another, with f evaluated only at their end."""
 
-    def __init__(self, stepper: "PalmStepper", sets: list[Array], pushed: bool) -> None:
-        self.stepper, self.space, self.sets, self.pushed = stepper, stepper.space, sets, pushed
+    def __init__(self, stepper: "PalmStepper", sets: list[Array], extrapolated: bool) -> None:
+        self.stepper, self.space, self.sets, self.extrapolated = (
+            stepper,
+            stepper.space,
+            sets,
+            extrapolated,
+        )
 
     def make(self, active: Active) -> Move:
         space, self.before = self.space, self.stepper.memory.note()
@@ -77,7 +78,7 @@ class TrustedSteps(Proposal):
         """Return ‖Δ‖²/τ, and how far the step went against the move that it ended."""
         space, forward, inertia = self.space, self.stepper.forward, self.stepper.momentum
         active = space.active(blocks)
-        inertia.push(active, self.pushed)
+        inertia.extrapolate(active, self.extrapolated)
         space.refresh(active)
         forward.aim(active)
         if not math.isfinite(forward.take(active).size):
@@ -99,7 +100,7 @@ class TrustedSteps(Proposal):
         self.space.known = {}
 
 
-class PalmStepper(ProximalStepper, Planner):
+class PalmStepper(FlexBCPG):
     """`space` is set up without inertia, since `accelerate` asks for the kind that is here."""
 
     def __init__(
@@ -108,35 +109,34 @@ class PalmStepper(ProximalStepper, Planner):
         super().__init__(space, start_gradient)
         self.space, self.accelerate, self.momentum = space, accelerate, BlockInertia(space)
         self.memory = Memory(space, space.steps, self.forward, self.momentum)
-        self.turns = self.greedy = False
+        self.period, has_partials = _ROUNDS, space.function._partials is not None
+        self.turns = space.options.automatic and (
+            has_partials or len(space.everything) <= _MOST_GRADIENTS
+        )
         # The state when this cycle opened, and its sets so far. A cycle is judged whole, so one
         # that was cut short is taken again from its start when the run goes on.
         self.opening = self.memory.note()
         self.taken: list[Array] = []
-        self.ours = not space.table.user_defined
         self._cover()
         space.verify_partials()
-        if not self.certificate.reference:
-            # Zero is critical, as for any product of blocks, and gives `tol` nothing to go by.
-            space.refresh(space.active(space.everything))
-            squares = float(space.table.squares(space.gradient, space.threads).sum())
-            self.certificate.reference = math.sqrt(squares) if squares < math.inf else 0.0
+        # Zero may be critical, as for any product of blocks, and give `tol` nothing to go by.
+        if not self.start_slope and (slope := space.slope()) < math.inf:
+            self.start_slope = slope
 
     def _cover(self) -> None:
         if isinstance(steps := self.space.steps, LocallyChecked):
-            self.covered = self.ours and steps.alone
+            self.covered = self.space.table.exact and steps.alone
 
-    def plan(self, schedule: Any) -> Plan | None:
-        self.greedy, count = isinstance(schedule, GaussSouthwell), len(self.space.everything)
-        if schedule is not None:
-            return None
-        self.turns = self.space.function._partials is not None or count <= _MOST_GRADIENTS
-        everything = self.space.everything
-        self.check_steps(Sets.singles(everything) if self.turns else Sets.one(everything))
-        return Rounds(count, _ROUNDS)
+    def check_steps(self, sets: Sets) -> None:
+        super().check_steps(Sets.singles(self.space.everything) if self.turns else sets)
+
+    def cost(self, sets: Sets) -> float:
+        if self.space.function._partials is not None:
+            return self.space.share(sets)
+        return len(sets) * (len(self.space.everything) if self.turns else 1)
 
     def advance(self, sets: Sets, opens_cycle: bool) -> None:
-        if opens_cycle or self.greedy:
+        if opens_cycle or self.space.options.feedback:
             self.opening, self.taken = self.memory.note(), []
         else:
             self.memory.recall(self.opening)
@@ -175,7 +175,7 @@ class PalmStepper(ProximalStepper, Planner):
         """Take plain steps, each with its own value of f."""
         space, scales = self.space, copy(getattr(self.space.steps, "scales", 0))
         for blocks in sets:
-            self.momentum.push(active := space.active(blocks), False)
+            self.momentum.extrapolate(active := space.active(blocks), False)
             try:
                 self.step(blocks)
             except DivergenceError as error:
@@ -191,10 +191,10 @@ class PalmStepper(ProximalStepper, Planner):
             self.momentum.land(active)
         self.memory.growing = bool(np.any(getattr(space.steps, "scales", 0) > scales))
 
-    def converged(self, tol: float) -> bool:
-        if converged := super().converged(tol):
+    def exceeds(self, level: float) -> bool:
+        if not (exceeds := super().exceeds(level)):
             self.space.verify_partials()
-        return converged
+        return exceeds
 
     def state(self) -> State:
         opening = {f"opening.{name}": value for name, value in self.opening.items()}

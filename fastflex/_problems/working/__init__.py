@@ -1,5 +1,5 @@
 """The default for a loss of a matrix: rounds on a growing working set of its columns."""
 
-from fastflex._problems.working.stepper import WorkingSetStepper
+from fastflex._problems.working.stepper import WorkingSet
 
-__all__ = ["WorkingSetStepper"]
+__all__ = ["WorkingSet"]

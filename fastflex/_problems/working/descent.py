@@ -30,6 +30,7 @@ class Descent(Saved):
         self.sweeps = self.expected = 0  # In this round, and in the last.
         # The work of the sweeps since the last Newton step. One that fails leaves a debt.
         self.rent = 0.0
+        self.work = 0.0  # That of all sweeps and Newton steps, for whoever counts it.
 
     def open_round(self) -> None:
         self.sweeps, self.expected = 0, self.sweeps
@@ -57,6 +58,7 @@ class Descent(Saved):
             work = model.sweep_work(count + (sweeps - 1) * moved, sweeps * moved, through_gram)
             spent, start, order = spent + work + _BURST_WORK, start or first, np.arange(count)
             self.sweeps, self.rent = self.sweeps + sweeps, self.rent + work + _BURST_WORK
+            self.work += work
             # Later sweeps leave out the units at rest, so only a first one shows that all is done.
             if not (first if thorough else last) > max(enough, share * start):
                 return
@@ -66,3 +68,4 @@ class Descent(Saved):
                 price = None  # It pays for a part of the Gram matrix.
                 taken, extra = newton_step(face)
                 spent, self.rent = spent + work + extra, 0.0 if taken else -work - extra
+                self.work += work + extra

@@ -1,14 +1,14 @@
 """One round: the whole gradient, a working set chosen by it, and a proposal on that set."""
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from fastflex._kernels.linear import survey
 from fastflex._kernels.solver import prox, step
-from fastflex._problems.general import in_users_order
+from fastflex._problems.composite import in_users_order
 from fastflex._problems.linear import Matrix
 from fastflex._problems.smooth import Loss
 from fastflex._problems.working.continuation import Continuation
@@ -17,11 +17,8 @@ from fastflex._problems.working.descent import Descent
 from fastflex._problems.working.grams import Grams
 from fastflex._problems.working.members import Members, choose
 from fastflex._problems.working.model import QuadraticModel, column_work
-from fastflex._solver.interface import DivergenceError, State, Stepper
+from fastflex._solver.interface import DivergenceError, Method, Saved, State
 from fastflex._solver.moves import Move, Proposal
-from fastflex._solver.plans import Plan, Planner
-from fastflex._solver.rounds import Rounds
-from fastflex._solver.sets import Sets
 from fastflex._solver.table import PenaltyTable
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot
@@ -37,7 +34,7 @@ _PRODUCTS = 100
 _CROWDED = 0.01
 
 
-class WorkingSetStepper(Stepper, Planner, Proposal):
+class WorkingSet(Method, Proposal):
     """Each round gains at least a fixed share of what the best plain step of one unit would.
 
     The set holds that unit, and descent on the model begins with it. A model that lies above the
@@ -60,7 +57,6 @@ class WorkingSetStepper(Stepper, Planner, Proposal):
         self.cheap = 1 + int(round_work / (_PRODUCTS * unit_work))
         self.stepped, self.damping = False, 0
         self.descent, self.continuation = Descent(round_work), Continuation(table, x)
-        self.parts = (self.grams, self.descent, self.continuation)
         self.gradient, self.violations = np.empty((2, len(x)))
         self.margin, self.surveyed = self._margin(x), False
         self.total = self._objective(x, self.margin)
@@ -90,7 +86,8 @@ class WorkingSetStepper(Stepper, Planner, Proposal):
             return
         slopes, table = self.loss._slopes(self.margin), self.table
         self.matrix.adjoint(slopes, self.everything, self.gradient, self.threads)
-        self.gradient[self.curvature.flat] = 0
+        if self.loss._centred:  # A constant column has only rounding there.
+            self.gradient[self.curvature.flat] = 0
         x = self.point.astype(np.float64, copy=False)
         arguments = (x, self.gradient, self.curvature.taus, table.segments, table.params)
         found = [survey.survey(*arguments, self.violations)]
@@ -100,18 +97,16 @@ class WorkingSetStepper(Stepper, Planner, Proposal):
         self.promise, self.southwell = max(best for _, *best in found)
         self.surveyed = True
 
-    def plan(self, schedule: Any) -> Plan:
-        return Rounds(len(self.table.kinds), period=1)
-
-    def advance(self, sets: Sets, opens_cycle: bool) -> None:
+    def iterate(self, most: int) -> tuple[int, float]:
         self._survey()
-        self.stepped = True
+        self.stepped, self.descent.work = True, 0.0
         firsts, self.left_out = choose(self.violations, self.cheap)
-        if not firsts.size:
-            return
-        members = Members(self.table, firsts)
-        while not self.attempt(members):
-            pass
+        if firsts.size:
+            members = Members(self.table, firsts)
+            while not self.attempt(members):
+                pass
+        # A full step takes a product each way, of which the gradient is one.
+        return 1, (1 + self.descent.work / self.matrix.work(self.point.size)) / 2
 
     def make(self, members: Members) -> Move:
         # Steps that x could not hold are not worth finding.
@@ -176,22 +171,21 @@ class WorkingSetStepper(Stepper, Planner, Proposal):
         self._survey()
         return self.residual
 
-    def converged(self, tol: float) -> bool:
-        # x cannot move by less than its last digit, so a residual of ε‖x/τ‖ is as good as none.
-        scaled = self.point / self.curvature.taus
-        rounding = self.eps * (math.sqrt(dot(scaled, scaled)) + 2 * self.reference)
-        return self.stationarity() <= max(tol * self.reference, rounding)
+    def stationarity_scale(self) -> float:
+        return self.reference
 
-    def state(self) -> State:
-        return super().state() | {k: v for part in self.parts for k, v in part.state().items()}
+    def stationarity_floor(self) -> float:
+        scaled = self.point / self.curvature.taus
+        return self.eps * (math.sqrt(dot(scaled, scaled)) + 2 * self.reference)
+
+    def smooth_term(self) -> tuple[float, Array]:
+        """f and ∇f at `point`."""
+        self._survey()
+        return self.loss._value(self.margin), self.gradient
+
+    def parts(self) -> Iterable[Saved]:
+        return self.grams, self.descent, self.continuation
 
     def restore(self, state: State) -> None:
-        if "gram" not in state:
-            # Formats 1 and 2 hold the inertia of another method. Only the iterate is of use.
-            kept = {name: state[name] for name in ("point", "total")}
-            self.continuation.end()
-            state = self.state() | kept | {"stepped": state["taus"].all()}
         super().restore(state)
-        for part in self.parts:
-            part.restore(state)
         self.margin, self.surveyed = self._margin(self.point), False

@@ -25,11 +25,11 @@ class Inertia(Proposal):
 
     def __init__(self, forward: ForwardBackward) -> None:
         self.forward, self.workspace, self.age = forward, forward.workspace, 0.0
-        # The share of its longer step that a heavy ball dares. A user's prox gets the step given.
-        self.boldness = float(self.workspace.heavy_ball and not forward.table.user_defined)
+        # The share of its longer step that a heavy ball dares. An inexact prox gets the step given.
+        self.step_factor = float(self.workspace.heavy_ball and forward.table.exact)
 
     def make(self, active: Active) -> Move | None:
-        self.age = self.forward.aim(active, self.boldness)
+        self.age = self.forward.aim(active, self.step_factor)
         if not self.age:
             return None
         self.workspace.remember(active)
@@ -41,24 +41,24 @@ class Inertia(Proposal):
         self.forward.commit(active, move, self.age)
 
     def drop(self, active: Active) -> None:
-        self.workspace.ages[active.blocks] = 0
+        self.workspace.since_restart[active.blocks] = 0
         self.workspace.undo(active)
 
 
 class HeavyBall(Inertia):
-    """A longer step, pushed along the last move."""
+    """A longer step, extrapolated along the last move."""
 
-    saved = ("boldness",)
+    saved = ("step_factor",)
 
     def keep(self, active: Active, move: Move) -> None:
         super().keep(active, move)
         if 2 * move.curvature * self.age**2 > _RINGING**2 * move.size:
-            self.workspace.ages[active.blocks] = 0
+            self.workspace.since_restart[active.blocks] = 0
 
     def drop(self, active: Active) -> None:
         super().drop(active)
         if self.age <= _YOUNG:
-            self.boldness /= 2
+            self.step_factor /= 2
 
 
 class CycleInertia(Proposal):
@@ -96,7 +96,7 @@ class CycleInertia(Proposal):
         return Move(smooth, smooth - space.smooth + change, size)
 
     def keep(self, active: Active, move: Move) -> None:
-        self.workspace.values[:], self.workspace.ages[:] = self.values, 0
+        self.workspace.values[:], self.workspace.since_restart[:] = self.values, 0
         self.workspace.settle(move.smooth)
 
     def drop(self, active: Active) -> None:

@@ -8,34 +8,29 @@ call for that. Each `_Split` has a state, whose prox pulls on the next image.
 import math
 from collections.abc import Callable
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastflex._imaging.grid import Grid, peak_power
+from fastflex._imaging.grid import Grid, peak_power, psf_gain
 from fastflex._imaging.margins import Margins, brightened, fourier_grid
 from fastflex._kernels.runtime import Call, launch
 from fastflex._kernels.solver import variation
-from fastflex._solver.certificate import start_slope
-from fastflex._solver.interface import State, Stepper, refill
-from fastflex._solver.moves import Move, Proposal
-from fastflex._solver.plans import Plan, Planner
-from fastflex._solver.rounds import Rounds
-from fastflex._solver.sets import Sets
+from fastflex._problems.gap import FORGIVEN
+from fastflex._solver.interface import State, refill
+from fastflex._solver.methods.admm import ADMM
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 
-_ALPHA = 1.8  # The over-relaxation.
-# Rounds converge fastest when the prox's threshold, weight/ρ, is this share of the RMS slope.
+# ADMM converges fastest when the prox's threshold, weight/ρ, is this share of the RMS slope.
 _THRESHOLD = 0.85
 # The bounds on ρ, as shares of the largest |H|².
 _LEAST, _MOST = 1e-6, 100.0
 # The weight on splitting off the image, as a multiple of ρ.
 _SIGMA = 3.0
-# Beyond so many rounds the large slopes have settled, and ρ grows with the count, for the small
-# ones. In the end it is held, so that the theorem for a fixed ρ applies.
-_ROUGH, _ADAPTING = 40, 320
+# Beyond so many iterations the large slopes have settled, and ρ grows with the count.
+_ROUGH = 40
 
 
 class Model(NamedTuple):
@@ -82,11 +77,10 @@ class _Split:
         return 2 * self.point - self.state
 
 
-class VariationStepper(Stepper, Planner, Proposal):
-    """`x` is the best image so far. `evaluate` gives the objective of any."""
+class VariationADMM(ADMM):
+    """`evaluate` gives the objective of any image, and `start_gradient` ∇f at the default start."""
 
-    covered = convex = True
-    saved = ("point", "total", "residual", "rho", "carry", "count", "slopes", "kept", "pulled")
+    saved = (*ADMM.saved, "slopes", "kept", "pulled")
 
     def __init__(
         self, model: Model, x0: Array | None, threads: int, evaluate: Callable[[Array], float],
@@ -101,8 +95,8 @@ class VariationStepper(Stepper, Planner, Proposal):
         )
         self.pulled, self.inside = grid.image, grid.view(observed.shape)
         self.transfer = grid.transfer(psf, threads)
-        self.peak, self.carry, self.count = peak_power(psf, grid.shape), 0.0, 0
-        self.point, self.residual = aligned(observed.shape, grid.dtype), math.inf
+        self.peak = peak_power(psf, grid.shape)
+        self.point = aligned(observed.shape, grid.dtype)
         self.point[...] = observed if x0 is None else x0
 
         # A blur that removes the mean leaves the division without a hold on it.
@@ -113,7 +107,8 @@ class VariationStepper(Stepper, Planner, Proposal):
             "divide", self.transfer, other=self.target, kept=solved, **grid.stiffness()
         )
         dark = x0 is None and model.boundary == "zero"
-        self.inside[...] = brightened(observed, psf) if dark else self.point
+        gain = psf_gain(psf, self.peak) if x0 is None else 1.0
+        self.inside[...] = brightened(observed, psf) if dark else self.point / gain
         if self.embedded:
             Margins(grid.buffer, observed.shape, psf.shape, model.boundary).extend(threads)
         self.image = self._image_split() if held else None
@@ -123,14 +118,16 @@ class VariationStepper(Stepper, Planner, Proposal):
         # With little or no blur ∇f starts at zero, and the penalty's pull gives `tol` its scale.
         pull = min(model.weight * math.sqrt(observed.size), math.sqrt(self.peak * energy))
         self.reference = max(self.reference, pull)
-        known = x0 is None and not held
+        known = x0 is None and not held and gain == 1
         self.total = misfit + model.weight * variation if known else evaluate(self.point)
         self.blurred = self._blurred_split(solved) if self.embedded else None
         self._pull(False)
 
     def _suited(self, energy: float) -> float:
         """The ρ for an image with this Σ‖∇u‖²."""
-        threshold = _THRESHOLD * math.sqrt(energy / self.point.size) / max(self.count / _ROUGH, 1)
+        threshold = (
+            _THRESHOLD * math.sqrt(energy / self.point.size) / max((self.count + 1) / _ROUGH, 1)
+        )
         rho = self.model.weight / threshold if threshold > 0 else math.inf
         return min(max(rho, _LEAST * self.peak), _MOST * self.peak)
 
@@ -138,7 +135,7 @@ class VariationStepper(Stepper, Planner, Proposal):
         """Store the data's spectrum. Return the misfit and ‖∇f‖ at the default start."""
         if self.embedded:
             self.target = self.grid.spectrum()
-            return math.nan, start_slope(start_gradient)
+            return math.nan, math.sqrt(dot(gradient := start_gradient(), gradient))
         self.transfer, self.target, (squares, slope) = self.grid.load(
             self.model.observed, self.transfer, self.threads
         )
@@ -213,17 +210,9 @@ class VariationStepper(Stepper, Planner, Proposal):
         if self.image:
             self.grid.image += _SIGMA * self.rho * self.image.reflection(self.carry)
 
-    def plan(self, schedule: Any) -> Plan:
-        return Rounds(1, 1)
-
-    def advance(self, sets: Sets, opens_cycle: bool) -> None:
-        for _ in range(len(sets)):
-            self.attempt()
-
-    def make(self, active: None) -> Move:
-        """ADMM converges by itself, so its image need only be no worse than the last one kept."""
+    def update(self, alpha: float) -> tuple[float, float, float]:
         grid, rho, weight = self.grid, self.rho, self.model.weight
-        alpha, sigma = _ALPHA if self.count else 1.0, _SIGMA * rho if self.image else 0.0
+        sigma = _SIGMA * rho if self.image else 0.0
         self.divide.weigh(mu=self.mu, rho=rho, sigma=sigma)
         misfit = grid.filter(self.divide, self.threads)[0] / 2
         variation, energy, gaps = self._advance_slopes(alpha, weight / rho)
@@ -236,37 +225,33 @@ class VariationStepper(Stepper, Planner, Proposal):
             grid.run(self.blurring, self.threads)
             grid.close(self.threads)
             squares += self.mu**2 * self.peak * self.blurred.advance(grid.image, alpha)
-        # The first round's gaps are from the start, and not yet from any prox.
-        self.count, self.residual = self.count + 1, math.sqrt(squares) if self.count else math.inf
-        if self.count <= _ADAPTING:
-            self.rho = math.sqrt(rho * self._suited(energy))
-        self.carry, self.proposed = rho / self.rho, objective
-        return Move(misfit, objective - self.total, 0.0)
+        return objective, squares, self._suited(energy)
 
-    def keep(self, active: None, move: Move) -> None:
-        if self.image:
+    def prepare(self, keep: bool) -> None:
+        if keep and self.image:
             self.point[...] = self.trial
-        self.total = self.proposed
-        self._pull(not self.image)
+        self._pull(keep and not self.image)
 
-    def drop(self, active: None) -> None:
-        self._pull(False)
+    def stationarity_scale(self) -> float:
+        return self.reference
 
-    @property
-    def x(self) -> Array:
-        return self.point.reshape(-1)
-
-    @property
-    def objective(self) -> float:
-        return self.total
-
-    def stationarity(self) -> float:
-        return self.residual
-
-    def converged(self, tol: float) -> bool:
+    def stationarity_floor(self) -> float:
         # u cannot move by less than its last digit, which each weight multiplies.
         weights = self.rho * (4 + _SIGMA * bool(self.image)) + self.mu * self.peak * self.embedded
-        return self.residual <= max(tol * self.reference, weights * self._last_digit)
+        return weights * self._last_digit
+
+    def is_within(self, share: float) -> bool:
+        """Whether the objective is within this share of its least, by the bound of Boyd et al.
+
+        That multiplies the residual by the distance to the minimiser, which is taken to be within
+        the variation that the whole objective would pay for, and what the data would allow.
+        """
+        total, pull = self.total, self.model.weight * math.sqrt(self.point.size)
+        residual = max(self.residual - min(self.stationarity_floor(), FORGIVEN * pull), 0.0)
+        distance = 3 * total / max(pull, math.sqrt(2e-16 * self.peak * total), 1e-300)
+        distance += math.sqrt(2 * total / self.peak) + 2 * pull / self.rho
+        excess = min(residual * distance, total)
+        return excess <= share * total + self.peak * self._last_digit**2
 
     @cached_property
     def _last_digit(self) -> float:

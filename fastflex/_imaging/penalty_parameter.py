@@ -10,7 +10,7 @@ from bisect import bisect
 
 import numpy as np
 
-from fastflex._kernels.solver.rounds import division_means
+from fastflex._kernels.solver.splitting import division_means
 from fastflex._support.checks import Array
 
 # Values of ρ, as shares of the largest |H|², between which its effects are interpolated.
@@ -24,7 +24,7 @@ _BIAS = 0.6
 _NOISE_GAIN = 3.0
 
 
-class Balance:
+class PenaltyParameter:
     """`powers` samples |H|², whose largest value is `peak`.
 
     With a concave penalty, the path decides which critical point is reached, and a small ρ locks
