@@ -20,7 +20,8 @@ PUBLIC = {
         StochasticVCycle GaussSouthwell Adaptive
     """,
     "fastflex.compat": """
-        ProximalGradient PrimalDual ista fista richardson_lucy denoise_tv_chambolle
+        ProximalGradient PrimalDual ista fista richardson_lucy denoise_tv_chambolle Lasso ElasticNet
+        LassoCV ElasticNetCV lasso_path enet_path MCPRegression SparseLogisticRegression
     """,
     "fastflex.io": "Image read write",
     "fastflex.psf": "gaussian disk motion moffat widefield confocal from_points estimate resample",

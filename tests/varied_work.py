@@ -148,8 +148,21 @@ def drop_ins():
                 ff.compat.PrimalDual(pyproximal.L2(b=y), pyproximal.L1(), stack, y, 0.1, 0.1, z=y)
 
 
+def estimators():
+    matrix, data = regression()
+    large = np.random.default_rng(0).random((300, 3000))
+    for dtype, (X, y) in itertools.product(DTYPES, [(matrix, data), (large, large[:, 0])]):
+        for given in (*layouts(X.astype(dtype))[:3], scipy.sparse.csr_array(X.astype(dtype))):
+            ff.compat.LassoCV(alphas=3, eps=0.1, cv=3).fit(given, y, np.arange(len(y)))
+            ff.compat.ElasticNet(0.01, positive=True, tol=0, max_iter=1).fit(given, y)
+            ff.compat.enet_path(given, y, alphas=[1, 2], precompute=False)
+            ff.compat.MCPRegression(0.05).fit(given, y.astype(dtype))
+            ff.compat.SparseLogisticRegression(0.05).fit(given, y > y.mean())
+
+
 def everything():
     for work in (penalties, operators, wavelet_problems, block_problems, restorations, drop_ins):
         work()
+    estimators()
     total_variation()
     on_two_threads()

@@ -9,6 +9,9 @@ import scipy.ndimage
 import scipy.sparse
 
 import fastflex as ff
+from fastflex._kernels.linear import mcp
+from fastflex._problems.linear import Matrix
+from fastflex._problems.path import Path
 from fastflex.compat import _iterates, _spikes, _stacks
 from fastflex.compat._convolution import same_size
 
@@ -52,6 +55,15 @@ def _drop_ins(dtype: Any) -> None:
     _spikes.SpikeIterates(blur, signal, signal, 0.1, taps, _iterates.Inertia(None)).step()
 
 
+def _paths(dtype: Any) -> None:
+    """The estimators' kernels, which need no scikit-learn."""
+    matrix, one = Matrix(np.eye(2, dtype=dtype)), np.ones(2)
+    path = Path(matrix, False, False, 0.1, 1, 1)
+    path.set_data(one)
+    path.solve(one, one)
+    mcp.descend(*matrix.arrays, one, one, np.ones(4), False, 0.1, 1, np.ones(3), np.ones(2))
+
+
 def _restoration(blind: bool) -> None:
     """Shaken patches of light, with a hot pixel and a scratch."""
     rng, psf = np.random.default_rng(0), np.eye(7) / 7
@@ -78,7 +90,7 @@ def _stars() -> None:
 JOBS: list[Callable[[], None]] = [
     *(partial(job, dtype) for job in (_deblurring, _regression) for dtype in ("f8", "f4")),
     *(partial(_restoration, blind) for blind in (False, True)),
-    *(partial(_drop_ins, dtype) for dtype in ("f8", "f4")),
+    *(partial(job, dtype) for job in (_drop_ins, _paths) for dtype in ("f8", "f4")),
     _stack,
     _stars,
 ]

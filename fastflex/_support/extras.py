@@ -14,6 +14,7 @@ EXTRAS = {
     "czifile": ("instruments", "czifile>=2019.7.2"),
     "liffile": ("instruments", "liffile>=2026.2.16"),
     "mrcfile": ("instruments", "mrcfile>=1.5"),
+    "sklearn": ("estimators", "scikit-learn>=1.9"),
     "h5py": ("instruments", "h5py>=3.11"),
 }
 

@@ -1,0 +1,14 @@
+from ._estimators.elastic_net import ElasticNet as ElasticNet
+from ._estimators.elastic_net import ElasticNetCV as ElasticNetCV
+from ._estimators.elastic_net import Lasso as Lasso
+from ._estimators.elastic_net import LassoCV as LassoCV
+from ._estimators.logistic import SparseLogisticRegression as SparseLogisticRegression
+from ._estimators.mcp import MCPRegression as MCPRegression
+from ._estimators.paths import enet_path as enet_path
+from ._estimators.paths import lasso_path as lasso_path
+from ._primal_dual import PrimalDual as PrimalDual
+from ._proximal_gradient import ProximalGradient as ProximalGradient
+from ._restoration import denoise_tv_chambolle as denoise_tv_chambolle
+from ._restoration import richardson_lucy as richardson_lucy
+from ._thresholding import fista as fista
+from ._thresholding import ista as ista
