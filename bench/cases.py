@@ -142,6 +142,7 @@ class Convex:
     wavelet: str | None
     shape: tuple = (512, 512)
     boundary: str = "periodic"
+    mask: np.ndarray | None = None
     weight, levels = 3e-4, 3
 
     @property
@@ -159,11 +160,12 @@ class Convex:
         return blurred + 0.005 * np.random.default_rng(0).standard_normal(self.shape)
 
     def problem(self):
+        frame = {"boundary": self.boundary, "mask": self.mask}
         if self.wavelet is None:
-            return ff.TVDeblurring(self.observed, self.psf, self.weight, boundary=self.boundary)
+            return ff.TVDeblurring(self.observed, self.psf, self.weight, **frame)
         return ff.WaveletDeblurring(
             self.observed, self.psf, approx=ff.Zero(), detail=ff.L1(self.weight),
-            wavelet=self.wavelet, levels=self.levels, boundary=self.boundary,
+            wavelet=self.wavelet, levels=self.levels, **frame,
         )  # fmt: skip
 
     @cached_property

@@ -63,7 +63,7 @@ def _merge(low, high, filters, axis):
     return jnp.stack(phases, axis + 1).reshape(*low.shape[:axis], -1, *low.shape[axis + 1 :])
 
 
-def _transforms(wavelet, levels):
+def transforms(wavelet, levels):
     """Analysis and synthesis of a picture, on lists of bands in fastflex's order."""
     if wavelet == "haar":
         return partial(_haar_analysis, levels=levels), _haar_synthesis
@@ -87,7 +87,7 @@ def _transforms(wavelet, levels):
 
 def _wavelet_rounds(observed, psf, weight, rho, wavelet, levels):
     """The start, a round and the solution of ADMM on Wu = x."""
-    analyse, synthesise = _transforms(wavelet, levels)
+    analyse, synthesise = transforms(wavelet, levels)
     transfer = _transfer(observed, psf)
     inverse = 1 / (jnp.abs(transfer) ** 2 + rho)
     back = transfer.conj() * jnp.fft.rfftn(observed) * inverse

@@ -4,7 +4,9 @@ from . import psf as psf
 from . import schedules as schedules
 from ._imaging.deblurring import WaveletDeblurring as WaveletDeblurring
 from ._imaging.operators import Blur as Blur
+from ._imaging.operators import Kronecker as Kronecker
 from ._imaging.operators import Wavelet as Wavelet
+from ._imaging.recovery import WaveletRecovery as WaveletRecovery
 from ._imaging.variation import TVDeblurring as TVDeblurring
 from ._problems.penalties import L0 as L0
 from ._problems.penalties import L1 as L1

@@ -13,7 +13,7 @@ PUBLIC = {
     "fastflex": """
         solve Result DivergenceError Problem LeastSquares Logistic Smooth WaveletDeblurring Blur
         Wavelet LogSum L1 L0 MCP SCAD ElasticNet GroupL2 Box Zero deblur schedules
-        TVDeblurring ConvergenceWarning
+        TVDeblurring ConvergenceWarning Kronecker WaveletRecovery
     """,
     "fastflex.schedules": """
         Full Cyclic Reshuffled Random Pattern Flex AlternatingFlex StochasticFlex VCycle

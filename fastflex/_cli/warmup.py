@@ -24,7 +24,8 @@ def _deblurring(dtype: Any) -> None:
     )
     for schedule in (None, ff.schedules.Flex(2, 4)):
         problem.image(ff.solve(problem, schedule, max_iter=6, threads=2).x)
-    ff.solve(ff.TVDeblurring(observed, psf, 0.1), max_iter=1, threads=2)
+    flat = ff.TVDeblurring(observed, psf, 0.1, nonnegative=True, mask=observed > 0.9)
+    ff.solve(flat, max_iter=1, threads=2)
 
 
 def _regression(dtype: Any) -> None:

@@ -10,9 +10,12 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
+from fastflex._imaging.grid import power_spectrum
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
+from fastflex._support.norms import largest_eigenvalue
 
 
 def source_of(positions: Array, length: int, boundary: str) -> Array:
@@ -67,6 +70,22 @@ class Band:
         summed = np.bincount(places, (taps * inside).ravel(), kept * width)
         return cls(summed.reshape(kept, width), lo, size)._tidied()
 
+    @classmethod
+    def of(cls, matrix: Any, size: int, most: int) -> "Band | None":
+        """A square matrix, in the corner of `size`. None if that takes more than `most` taps."""
+        entries = scipy.sparse.coo_array(matrix)
+        sizes = np.abs(entries.data)
+        kept = sizes > 1e-17 * sizes.max(initial=0)
+        rows, offsets = entries.row[kept], (entries.col[kept] - entries.row[kept]) % size
+        used = np.flatnonzero(np.bincount(np.append(offsets, 0)))
+        gaps = np.diff(used, append=size)  # The band is all but the widest gap between diagonals.
+        lo, width = int(used[gaps.argmax()] + gaps.max()) - size, size + 1 - int(gaps.max())
+        if size * width > most:
+            return None
+        taps = np.zeros((size, width))
+        taps[rows, (offsets - lo) % size] = entries.data[kept]
+        return cls(taps, lo, size)
+
     def _tidied(self) -> "Band":
         """The same matrix, no wider than its size, and without diagonals that are all zero."""
         taps = self.taps
@@ -115,6 +134,15 @@ class Band:
         width = (filtered.shape[1] - length) // 2 + 1
         taps = sum(tap * filtered[:, b : b + 2 * width : 2] for b, tap in enumerate(right))
         return Band(np.asarray(taps), (self.lo - pad) // 2, self.size // 2)._tidied()
+
+    def norm(self) -> float:
+        """That of a positive semi-definite band."""
+        if len(self.taps) == 1:  # It is circulant.
+            return power_spectrum(self.taps[0], (self.size,)).max() ** 0.5
+        if self.size <= 64:
+            dense = np.array([self.apply(unit) for unit in np.eye(self.size)])
+            return max(float(np.linalg.eigvalsh(dense)[-1]), 0.0)
+        return largest_eigenvalue(self.apply, self.size, self.taps.dtype)
 
     def apply(self, x: Array) -> Array:
         rows = np.arange(self.size)

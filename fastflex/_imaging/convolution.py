@@ -11,17 +11,20 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
+import scipy.fft
 
 from fastflex._imaging.bands import Band, Bands, each
-from fastflex._imaging.grid import ROUNDING, Grid, Transfer, split_first
+from fastflex._imaging.grid import ROUNDING, Grid, Transfer, peak_power, split_first
 from fastflex._imaging.margins import Margins, beyond, fourier_grid
 from fastflex._imaging.separable import OVERHEAD, Scratch, Task, chain, separable
 from fastflex._support.checks import Array, choice, frozen_copy, real_array
+from fastflex._support.norms import largest_eigenvalue
 
 BOUNDARIES = ("periodic", "reflect", "zero")
 # A real FFT and its inverse cost this many banded multiply-adds, per pixel and log₂ size.
 FFT_WORK = 45
 _MAX_RANK = 6
+_SMALL = 4096  # Up to this many pixels, Lanczos on the blur itself takes no time to speak of.
 
 
 def checked_psf(psf: Any, shape: tuple[int, ...], boundary: Any) -> Array:
@@ -75,6 +78,10 @@ class Convolution(ABC):
     def plan(self, source: Array, target: Array, scratch: Scratch, adjoint: bool = False) -> Task:
         """Plan target = A·source, or Aᵀ·source."""
 
+    def norm(self) -> float:
+        """‖A‖², or a little more."""
+        return _blur_norm(self.psf, self.shape, self.boundary)
+
 
 class Banded(Convolution):
     """A sum of Kronecker products of bands."""
@@ -94,6 +101,12 @@ class Banded(Convolution):
             ]
             for term in terms
         ]
+
+    def norm(self) -> float:
+        if len(self.terms) > 1:
+            return super().norm()
+        axes = zip(self.terms[0], self.shape, strict=True)
+        return math.prod(_blur_norm(taps, (n,), self.boundary) for taps, n in axes)
 
     @cached_property
     def _axes(self) -> dict[bool, list[list[Bands]]]:
@@ -191,3 +204,29 @@ def convolution(
     if len(terms) > _MAX_RANK or by_bands > by_fft:
         return Fourier(*geometry)
     return Banded(terms, (filter_length + 2) * 2**levels, 2**levels, *geometry)
+
+
+def _blur_norm(psf: Array, shape: tuple[int, ...], boundary: str) -> float:
+    """‖A‖², or a little more."""
+    if boundary == "periodic":
+        return peak_power(psf, shape)
+    # The norm is that of a wave in the interior, or of a mode that clings to the edges. A small
+    # image has the same edges.
+    small = tuple(min(n, max(4 * k, 64)) for n, k in zip(shape, psf.shape, strict=True))
+    interior = edges = 0.0
+    if small != shape or (boundary == "zero" and math.prod(shape) > _SMALL):
+        lengths = (n + k for n, k in zip(shape, psf.shape, strict=True))
+        interior = peak_power(psf, tuple(scipy.fft.next_fast_len(n) for n in lengths))
+    if boundary == "reflect" or not interior:
+        blur, scratch = convolution(psf, boundary, small, given=psf), Scratch()
+        image, blurred, back = np.empty((3, *small))
+        tasks = blur.plan(image, blurred, scratch), blur.plan(blurred, back, scratch, adjoint=True)
+
+        def apply(v: Array) -> Array:
+            image.flat = v
+            for task in tasks:
+                task(1)
+            return back.ravel()
+
+        edges = largest_eigenvalue(apply, image.size, image.dtype)
+    return max(interior, edges)

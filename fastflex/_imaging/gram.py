@@ -1,6 +1,7 @@
 """Products with G = W·AᵀA·Wᵀ, restricted to one scale, at the cost that its size suggests."""
 
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -19,13 +20,17 @@ from fastflex._support.checks import Array
 
 
 class Gram(ABC):
-    """G, for one blur and one wavelet transform."""
+    """G, for one operator and one wavelet transform."""
 
-    def __init__(self, blur: Convolution, pyramid: Pyramid) -> None:
-        self.blur, self.pyramid = blur, pyramid
+    #: How many real numbers a coefficient has.
+    parts = 1
 
-    def identity(self) -> tuple[object, ...]:
-        return self.blur.psf, self.blur.boundary, self.blur.shape, self.pyramid.filters
+    def __init__(self, pyramid: Pyramid) -> None:
+        self.pyramid = pyramid
+
+    @abstractmethod
+    def norm(self) -> float | None:
+        """‖A‖² or a little more, if there is a quicker way to it than products with G."""
 
     @abstractmethod
     def between(self, scale: int, sources: Parts, targets: Parts, scratch: Scratch) -> Task:
@@ -67,12 +72,14 @@ class Gram(ABC):
 class BandedGram(Gram):
     """Each block of G is a sum of Kronecker products of small bands, such as R·AᵀA·Rᵀ."""
 
-    def __init__(self, blur: Banded, pyramid: Pyramid) -> None:
-        super().__init__(blur, pyramid)
+    def __init__(
+        self, terms: list[list[Band]], pyramid: Pyramid, blur: Convolution | None = None
+    ) -> None:
+        """AᵀA is the sum of the `terms`, with a band for each axis. Only a `blur` has many."""
+        super().__init__(pyramid)
         #: The bands by scale, term and axis.
         self.axes: list[list[list[Bands]]] = []
-        pairs = [list(zip(*two, strict=True)) for two in itertools.product(blur.bands, repeat=2)]
-        terms, filters = each(lambda pair: pair[0].transposed() @ pair[1], pairs), pyramid.filters
+        self.first, self.blur, filters = terms[0], blur, pyramid.filters
 
         def halves(band: Band) -> Bands:
             return Bands([[band.halved(p, q) for q in filters] for p in filters])
@@ -81,6 +88,9 @@ class BandedGram(Gram):
             self.axes.insert(0, each(halves, terms))
             terms = each(lambda axis: axis.grid[0][0], self.axes[0])
         self.axes.insert(0, each(lambda band: Bands([[band]]), terms))
+
+    def norm(self) -> float:
+        return self.blur.norm() if self.blur else math.prod(band.norm() for band in self.first)
 
     def between(self, scale: int, sources: Parts, targets: Parts, scratch: Scratch) -> Task:
         against = {key: part for key, part in sources.items() if key in targets}
@@ -96,6 +106,13 @@ class BandedGram(Gram):
 
 class _GridGram(Gram):
     """G as synthesis, a product in place on the scale's image, and analysis."""
+
+    def __init__(self, blur: Convolution, pyramid: Pyramid) -> None:
+        super().__init__(pyramid)
+        self.blur = blur
+
+    def norm(self) -> float | None:
+        return self.blur.norm()
 
     @abstractmethod
     def on_image(self, scale: int, dtype: np.dtype, scratch: Scratch) -> tuple[Array, Task]:
@@ -153,16 +170,19 @@ class CirculantGram(_GridGram):
 class FullSizeGram(_GridGram):
     """With any other boundary, a PSF of high rank can only be applied at full size."""
 
-    blur: Fourier
+    def at_full_size(self, dtype: np.dtype, scratch: Scratch) -> tuple[Array, Task]:
+        """`on_image`, for the finest scale."""
+        assert isinstance(self.blur, Fourier)
+        grid = self.blur.grid(dtype, scratch)
+        there, back = (self.blur.in_place(grid, adjoint) for adjoint in (False, True))
+        return grid.view(self.pyramid.extended), lambda threads: (there(threads), back(threads))[1]
 
     def on_image(self, scale: int, dtype: np.dtype, scratch: Scratch) -> tuple[Array, Task]:
         pyramid = self.pyramid
         if scale == pyramid.levels:
-            grid = self.blur.grid(dtype, scratch)
-            there, back = (self.blur.in_place(grid, adjoint) for adjoint in (False, True))
-            return grid.view(pyramid.extended), lambda threads: (there(threads), back(threads))[1]
+            return self.at_full_size(dtype, scratch)
         finer, product = self.on_image(scale + 1, dtype, scratch)
-        image = scratch.like("image", np.broadcast_to(dtype.type(0), pyramid.shapes[scale]))
+        image = scratch.array("image", pyramid.shapes[scale], dtype)
         return image, chain([
             pyramid.merge({pyramid.low: image}, finer, scratch),
             product,
@@ -176,5 +196,6 @@ class FullSizeGram(_GridGram):
 
 def gram_for(blur: Convolution, pyramid: Pyramid) -> Gram:
     if isinstance(blur, Banded):
-        return BandedGram(blur, pyramid)
+        pairs = [list(zip(*two, strict=True)) for two in itertools.product(blur.bands, repeat=2)]
+        return BandedGram(each(lambda pair: pair[0].transposed() @ pair[1], pairs), pyramid, blur)
     return (CirculantGram if blur.circulant else FullSizeGram)(blur, pyramid)

@@ -5,6 +5,7 @@ docs/method.md derives the formulas, and fft_filters.h has those that move the s
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from fastflex._imaging.grid import Grid, Transfer
 from fastflex._imaging.margins import Margins, brightened, fourier_grid
+from fastflex._imaging.observation import Observation
 from fastflex._kernels.transforms.fft import Columns
 from fastflex._solver.interface import Saved, State
 from fastflex._solver.methods.douglas_rachford import Update
@@ -120,8 +122,21 @@ class PeriodicMisfit(Misfit):
         self.grid.filter(self.grid.columns("slope", self.transfer, other=self.target), self.threads)
 
 
+def _masked_residual(grid: Grid, seen: Observation, threads: int) -> Callable[[], float]:
+    """`Grid.residual`, with zeros under the mask."""
+    subtract = seen.subtraction(grid.buffer, grid.lengths)
+
+    def task() -> float:
+        grid.close(threads)
+        squares = subtract(threads)
+        grid.open(threads)
+        return squares
+
+    return task
+
+
 class EmbeddedMisfit(Misfit):
-    """A is a periodic blur on a larger grid, between an extension E and a crop.
+    """A is a periodic blur on a larger grid, between an extension E and a crop or a mask.
 
     The blurred image is split off as well. What is left of its state is the spectrum of a running
     mean of the residual, `lagged`. A reflection counts the pixels of its rim more than once, so
@@ -132,10 +147,9 @@ class EmbeddedMisfit(Misfit):
     # The margin is at first a guess. A small ρ would ring with its errors, and lock them in.
     certifies, gentle = False, 5e-3
 
-    def __init__(
-        self, observed: Array, psf: Array, boundary: str, room: tuple[int, ...], threads: int
-    ) -> None:
-        self.observed, self.psf, self.boundary, self.threads = observed, psf, boundary, threads
+    def __init__(self, seen: Observation, psf: Array, room: tuple[int, ...], threads: int) -> None:
+        observed, boundary = self.observed, self.boundary = seen.image, seen.boundary
+        self.psf, self.threads = psf, threads
         self.grid = grid = Grid(
             fourier_grid(psf.shape, observed.shape, boundary), observed.dtype, room
         )
@@ -147,7 +161,11 @@ class EmbeddedMisfit(Misfit):
         self.correct = grid.columns(
             "correct", self.transfer, other=self.lagged, state=self.spectrum
         )
-        self.subtract = grid.residual(observed, threads)
+        self.subtract = (
+            grid.residual(observed, threads)
+            if seen.mask is None
+            else _masked_residual(grid, seen, threads)
+        )
         self.pull, self.curved = self.margins.pull, True
 
     def relaxation(self, stagnation: float) -> Relaxation:

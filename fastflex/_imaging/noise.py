@@ -27,10 +27,10 @@ _PIXELS = 1 << 14
 
 
 def fitted_noise(
-    observed: Array, wavelet: Any, pyramid: Pyramid, table: PenaltyTable, x: Array,
+    observed: Array, gain: float, wavelet: Any, pyramid: Pyramid, table: PenaltyTable, x: Array,
     objective: float, threads: int,
 ) -> str | None:  # fmt: skip
-    """A warning with the remedy, or None."""
+    """A warning with the remedy, or None. The PSF sums to `gain`."""
     values = np.add.reduceat(table.values(x, threads), table.first[:-1])
     variance = 2 * (objective - values.sum()) / observed.size  # The residual's, so the noise's.
 
@@ -42,7 +42,7 @@ def fitted_noise(
     levels = [k for k, blocks in enumerate(pyramid.hierarchy) if any(map(is_free, blocks))]
     if not levels or not (pair := _middles(observed, wavelet, pyramid, x, levels[-1], threads)):
         return None
-    before, after = map(_spectrum, pair)
+    before, after = _spectrum(pair[0]), gain * _spectrum(pair[1])
     power = np.abs(before) ** 2
     # Fitted noise leaves the residual, so the spectrum's own floor may be the better measure.
     smoothed = scipy.ndimage.uniform_filter(power, 3, mode="wrap")

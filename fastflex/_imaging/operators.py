@@ -1,20 +1,28 @@
-"""The blur and the wavelet transform as SciPy operators."""
+"""The blur, the wavelet transform and Kronecker products, as SciPy operators."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
+from functools import partialmethod
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 import pywt
+import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from fastflex._imaging.convolution import Convolution, checked_psf, convolution
 from fastflex._imaging.pyramid import Pyramid, checked_shape
 from fastflex._imaging.separable import Scratch
+from fastflex._problems.operators import checked_matrix
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array, working_dtype
 from fastflex._support.limits import allowed_threads
 from fastflex._support.pickling import Rebuilt
+
+# A factor with less than this share of non-zeros is held as sparse.
+_DENSE = 0.1
 
 
 def lasting_wavelet(wavelet: Any) -> Any:
@@ -25,10 +33,46 @@ def lasting_wavelet(wavelet: Any) -> Any:
     return pywt.Wavelet(wavelet.name, (low, high, low[::-1], high[::-1]))
 
 
-class _RealOperator(Rebuilt, LinearOperator, ABC):
-    """Keeps float32, and takes complex vectors part by part."""
+class _Composable(LinearOperator):
+    """With a PyLops operator on its right it makes a PyLops operator, as it does on the left."""
 
     _xp: Any  # The array library, which later versions of SciPy note.
+
+    def _with(self, name: str, *other: Any) -> Any:
+        pylops = sys.modules.get("pylops")
+        if other and pylops and isinstance(other[0], pylops.LinearOperator):
+            return getattr(pylops.aslinearoperator(self), name)(*other)
+        result = getattr(LinearOperator, name)(self, *other)
+        if isinstance(result, LinearOperator) and not isinstance(result, _Composable):
+            return _Composed(result, (methodcaller(name, *other), (self,)))
+        return result
+
+    dot, __add__ = partialmethod(_with, "dot"), partialmethod(_with, "__add__")
+    __rmul__, __neg__ = partialmethod(_with, "__rmul__"), partialmethod(_with, "__neg__")
+    __truediv__, __pow__ = partialmethod(_with, "__truediv__"), partialmethod(_with, "__pow__")
+    adjoint, transpose = partialmethod(_with, "adjoint"), partialmethod(_with, "transpose")
+    H, T = property(methodcaller("adjoint")), property(methodcaller("transpose"))
+
+
+class _Composed(_Composable):
+    """What SciPy made of one of ours. It is pickled as the `recipe` that made it."""
+
+    def __init__(self, made: LinearOperator, recipe: tuple[Any, ...]) -> None:
+        super().__init__(made.dtype, made.shape)
+        self.made, self.recipe = made, recipe
+
+    def _matvec(self, x: Any) -> Array:
+        return self.made.matvec(x)
+
+    def _rmatvec(self, x: Any) -> Array:
+        return self.made.rmatvec(x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.recipe
+
+
+class _RealOperator(Rebuilt, _Composable, ABC):
+    """Keeps float32, and takes complex vectors part by part."""
 
     @abstractmethod
     def _apply(self, x: Array, adjoint: bool) -> Array:
@@ -105,3 +149,48 @@ class Wavelet(_RealOperator):
         if adjoint:
             return pyramid.image(np.require(x, requirements="W"), threads).ravel()
         return pyramid.coefficients(x.reshape(pyramid.shape), "constant", threads)
+
+
+class Kronecker(Rebuilt, _Composable):
+    """One matrix for each axis: ``Kronecker(R, C) @ u.ravel()`` is ``(R @ u @ C.T).ravel()``.
+
+    The factors are dense or sparse, real or complex, and of any shape. They are copied.
+
+    >>> Kronecker([[1, 1]], [[2, 0], [0, 3]]) @ np.array([1.0, 2.0, 3.0, 4.0])
+    array([ 8., 18.])
+    """
+
+    _factors: list[Any]
+    _cast: dict[tuple[bool, bool], list[Any]]
+
+    def __init__(self, *factors: Any) -> None:
+        if not factors:
+            raise TypeError("Kronecker needs one matrix for each axis, but got no factors")
+        self._factors, self._cast = [], {}
+        for number, given in enumerate(factors):
+            factor = checked_matrix(f"factors[{number}]", given, np.float64)
+            thin = not scipy.sparse.issparse(factor) and np.mean(factor != 0) < _DENSE
+            self._factors.append(scipy.sparse.csr_array(factor) if thin else factor)
+        shape = tuple(math.prod(factor.shape[k] for factor in self._factors) for k in (0, 1))
+        super().__init__(np.result_type(*(factor.dtype for factor in self._factors)), shape)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"factors": tuple(self._factors)}
+
+    def _apply(self, x: Any, adjoint: bool) -> Array:
+        x = np.asarray(x)
+        single = working_dtype(x.real.dtype) == np.float32
+        if (adjoint, single) not in self._cast:
+            precision = np.dtype(np.float32 if single else np.float64)
+            kind = np.result_type(precision, 1j) if self.dtype.kind == "c" else precision
+            factors = (factor.conj().T if adjoint else factor for factor in self._factors)
+            self._cast[adjoint, single] = [factor.astype(kind) for factor in factors]
+        for factor in self._cast[adjoint, single]:  # Each axis is done, and then becomes the last.
+            x = (factor @ x.reshape(factor.shape[1], -1)).T
+        return x.ravel()
+
+    def _matvec(self, x: Any) -> Array:
+        return self._apply(x, False)
+
+    def _rmatvec(self, x: Any) -> Array:
+        return self._apply(x, True)

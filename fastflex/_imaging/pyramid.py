@@ -6,7 +6,7 @@ prefix of x, and as an image it has 2^k times the approximation's size along eac
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -202,6 +202,8 @@ class Pyramid:
 
     def coefficients(self, image: Array, mode: Any, threads: int) -> Array:
         """The coefficients of a C-ordered image, which is extended as by `numpy.pad`."""
+        if image.dtype.kind == "c":
+            return _by_parts(lambda part: self.coefficients(part, mode, threads), image)
         if self.extended != self.shape:
             margins = [(0, e - n) for e, n in zip(self.extended, self.shape, strict=True)]
             image = np.pad(image, margins, mode)
@@ -211,9 +213,18 @@ class Pyramid:
 
     def image(self, x: Array, threads: int) -> Array:
         """The cropped image of the coefficients `x`."""
+        if x.dtype.kind == "c":
+            return _by_parts(lambda part: self.image(part, threads), x)
         image = aligned(self.extended, x.dtype)
         self.synthesis(self.levels, x, image, Scratch())(threads)
         return np.ascontiguousarray(image[self.crop])
+
+
+def _by_parts(function: Callable[[Array], Array], given: Array) -> Array:
+    real, imaginary = (function(part.copy()) for part in (given.real, given.imag))
+    out = np.empty(real.shape, given.dtype)
+    out.real, out.imag = real, imaginary
+    return out
 
 
 def pyramid_for(shape: tuple[int, ...], wavelet: Any, levels: Any) -> Pyramid:

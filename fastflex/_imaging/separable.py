@@ -55,11 +55,13 @@ class Scratch:
             self.grids[key] = Grid(shape, dtype, room)
         return self.grids[key]
 
-    def like(self, name: object, model: Array) -> Array:
-        key = (name, model.shape)
-        if key not in self.buffers:
-            self.buffers[key] = aligned(model.shape, model.dtype)
+    def array(self, name: object, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        if (key := (name, shape)) not in self.buffers:
+            self.buffers[key] = aligned(shape, dtype)
         return self.buffers[key]
+
+    def like(self, name: object, model: Array) -> Array:
+        return self.array(name, model.shape, model.dtype)
 
 
 def separable(

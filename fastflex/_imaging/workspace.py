@@ -1,4 +1,4 @@
-"""The workspace of wavelet deblurring, in which a coarse step touches nothing of full size.
+"""The workspace of a wavelet problem, in which a coarse step touches nothing of full size.
 
 The gradient is kept by increments, ∇f += G·Δ. That needs no Aᵀz, skips the details that rest at
 zero, and gives the change in f without cancellation, in float32 too. A step updates the gradient
@@ -7,6 +7,7 @@ and catches up with one product when it is next needed.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -42,18 +43,14 @@ class WaveletWorkspace(Workspace):
         super().__init__(table, x, constants, options)
         self.finer, self.spare = range(1, self.top + 1), aligned(x.size, x.dtype)
         self.stale = np.zeros(self.top + 1, bool)
-        self.anchors = {k: aligned(self.pyramid.sizes[k - 1], x.dtype) for k in self.finer}
+        self.lengths = [self.gram.parts * size for size in self.pyramid.sizes]
+        self.anchors = {k: aligned(self.lengths[k - 1], x.dtype) for k in self.finer}
         self.prefixes = [
             np.arange(level[-1] + 1) for level in self.pyramid.hierarchy[: self.top + 1]
         ]
         self.level_segments = self.table.first[[0, *map(len, self.prefixes[:-1])]]
         self.tasks: dict[object, Task] = {}
-        self.products = [self.gram.work(k) for k in range(self.top + 1)]
-        self.coarse_is_cheap = self.products[0] <= 0.5 * self.products[-1]
-        self.works = [
-            self.products[k] + 2 * COORDINATE_WORK * self.pyramid.sizes[k] + _CALL_WORK
-            for k in range(self.top + 1)
-        ]
+        self.costs: dict[bytes, float] = {}
 
     def default_steps(self) -> Steps:
         # The details' own constants allow huge steps, with which a non-convex penalty locks the
@@ -91,8 +88,19 @@ class WaveletWorkspace(Workspace):
         return sum(map(self._work, sets)) / self._work(self.everything)
 
     def _work(self, blocks: Array) -> float:
-        active = self.active(blocks)
-        return self.products[self._scale(active)] + 2 * COORDINATE_WORK * active.size
+        if (key := blocks.tobytes()) not in self.costs:
+            active = self.active(blocks)
+            self.costs[key] = (
+                self.gram.work(self._scale(active)) + 2 * COORDINATE_WORK * active.size
+            )
+        return self.costs[key]
+
+    @cached_property
+    def _works(self) -> list[float]:
+        """That of a step on each scale, or nothing if the coarsest's product is not cheap."""
+        if self.gram.work(0) > 0.5 * self.gram.work(self.top):
+            return []
+        return [self._work(blocks) + _CALL_WORK for blocks in self.prefixes]
 
     def finish(self) -> None:
         if self.taus.all():  # Otherwise there is no certificate to compute.
@@ -117,7 +125,7 @@ class WaveletWorkspace(Workspace):
         self._product(active)
 
     def gradient_parts(self) -> Iterator[tuple[Array, Array]]:
-        first, sizes = self.table.first, self.pyramid.sizes
+        first, sizes = self.table.first, self.lengths
         yield np.arange(1), self.gradient
         yield np.arange(1, first[1]), self.gradient
         for level in self.finer:
@@ -130,14 +138,14 @@ class WaveletWorkspace(Workspace):
             yield np.arange(first[blocks[0]], first[blocks[-1] + 1]), gradient
 
     def levels(self) -> list[Level]:
-        if not self.coarse_is_cheap:
+        if not self._works:
             return super().levels()
         # What inertia carries uphill is not at rest, and a loss would count against it for long.
         gains = np.add.reduceat(np.abs(self.gains), self.level_segments).tolist()
         here, promise, levels = self.top - sum(self.stale.tolist()), 0.0, []
-        for scale, (blocks, work) in enumerate(zip(self.prefixes, self.works, strict=True)):
+        for scale, (blocks, work) in enumerate(zip(self.prefixes, self._works, strict=True)):
             promise += gains[scale]
-            crossed = sum(self.works[min(scale, here) + 1 : max(scale, here) + 1])
+            crossed = sum(self._works[min(scale, here) + 1 : max(scale, here) + 1])
             toll = crossed * (_TOLL if scale > here else _TOLL / 2)
             levels.append(Level(blocks, promise / (work + toll), work))
         return levels

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastflex._problems.gap import Gap
+from fastflex._problems.operators import as_pairs
 from fastflex._solver.flex_bc_pg import FlexBCPG
 from fastflex._solver.interface import BlockProblem, Method, Options, Stepper
 from fastflex._solver.table import PenaltyTable
@@ -46,6 +47,8 @@ class Composite(Immutable, BlockProblem):
     _table: PenaltyTable
     _dtype: np.dtype
     _order: Array | None = None
+    #: Whether x is complex. Inside, each coordinate is then two: its real and its imaginary part.
+    _pairs = False
 
     @abstractmethod
     def _start(self, threads: int) -> Array:
@@ -60,8 +63,12 @@ class Composite(Immutable, BlockProblem):
 
     @cached_property
     def _blocks(self) -> tuple[slice | Array, ...]:
-        slices = map(self._table.block, range(len(self._table.kinds)))
-        return tuple(slices if self._order is None else (self._order[here] for here in slices))
+        slices: Any = map(self._table.block, range(len(self._table.kinds)))
+        order = self._order
+        if self._pairs:
+            slices = (slice(here.start // 2, here.stop // 2) for here in slices)
+            order = None if order is None else order[::2] // 2
+        return tuple(slices if order is None else (order[here] for here in slices))
 
     @property
     def blocks(self) -> list[slice | Array]:
@@ -76,14 +83,22 @@ class Composite(Immutable, BlockProblem):
 
     def gradient(self, x: Any) -> Array:
         """The gradient of the smooth term at `x`."""
-        return self._value_and_gradient(self._checked(x))[1]
+        return self._outside(self._value_and_gradient(self._checked(x))[1])
 
     def _checked(self, x: Any, name: str = "x") -> Array:
         """A writable copy of a user's vector."""
-        given = vector(name, x, int(self._table.edges[-1]), self._dtype)
+        size = int(self._table.edges[-1])
+        if self._pairs and np.shape(x) != (size // 2,):
+            raise ValueError(
+                f"{name} must be a flat array of shape ({size // 2},), not {np.shape(x)}"
+            )
+        given = vector(name, as_pairs(x) if self._pairs else x, size, self._dtype)
         copy = aligned(given.size, given.dtype)
         copy[:] = given
         return copy
+
+    def _outside(self, x: Array) -> Array:
+        return x.view(np.result_type(x, 1j)) if self._pairs else x
 
     def _inside(self, x: Array) -> Array:
         return x if self._order is None else x[self._order]

@@ -23,6 +23,7 @@ class LinearConstants(Constants):
         super().__init__(len(edges) - 1)
         self.linear, self.bend, self.edges = linear, loss._bend, edges
         self.centred, self.weights = loss._centred, loss._weights
+        self.mean = loss._mean
         self._singles, self._complete = np.full(self.count, np.nan), False
 
     def _compute(self, blocks: Array, threads: int) -> float:
@@ -37,7 +38,7 @@ class LinearConstants(Constants):
             product = linear.forward(x, chosen, threads)
             if self.centred:
                 # The trace of the mean that stays keeps rounding from passing for a constant.
-                product -= (1 - CENTRING_ERROR) * np.average(product, weights=self.weights)
+                product -= (1 - CENTRING_ERROR) * self.mean(product)
             if self.weights is not None:
                 product *= self.weights
             linear.adjoint(product, chosen, out, threads)

@@ -14,6 +14,7 @@ from fastflex._problems.constants import LinearConstants
 from fastflex._problems.general import FunctionWorkspace, GeneralWorkspace, LinearWorkspace
 from fastflex._problems.linear import Linear, Matrix
 from fastflex._problems.matrix import MatrixWorkspace, MovingSetWorkspace
+from fastflex._problems.modulus import paired
 from fastflex._problems.palm import BlockWorkspace, PalmStepper
 from fastflex._problems.smooth import LeastSquares, Loss, Smooth
 from fastflex._problems.working import WorkingSet
@@ -102,7 +103,8 @@ class Problem(Composite):
             raise TypeError(
                 f"smooth must be a LeastSquares, Logistic or Smooth, not {type(smooth).__name__}"
             )
-        size = smooth._size if isinstance(smooth, Smooth) else smooth._linear.shape[1]
+        pairs = isinstance(smooth, Loss) and smooth._pairs
+        size = smooth._size if isinstance(smooth, Smooth) else smooth._linear.shape[1] >> pairs
         edges, order = _partition(blocks, size)
         count = len(edges) - 1
         if not isinstance(penalty, Sequence) or isinstance(penalty, str):
@@ -124,16 +126,22 @@ class Problem(Composite):
             _require_partition("hierarchy", levels.blocks, count, "block")
             hierarchy = [[int(block) for block in level] for level in hierarchy]
         self._set(_smooth=smooth, _order=order, _hierarchy=hierarchy, _constants=None)
-        self._set(_groups=groups, _shared=not isinstance(penalty, Sequence))
+        self._set(_groups=groups, _shared=not isinstance(penalty, Sequence), _pairs=pairs)
+        self._lay_out(edges, smooth._linear.dtype if isinstance(smooth, Loss) else np.float64)
+        if pairs:
+            order = None if order is None else (2 * order[:, None] + [0, 1]).ravel()
+            self._set(_table=paired(self._table), _order=order)
         if isinstance(smooth, Loss):
             linear = smooth._linear if order is None else smooth._linear.reordered(order)
-            self._set(_linear=linear, _constants=LinearConstants(linear, smooth, edges))
+            self._set(_linear=linear, _constants=LinearConstants(linear, smooth, self._table.edges))
         elif isinstance(smooth._lipschitz, float):
             self._set(_constants=StatedConstant(count, smooth._lipschitz))
-        self._lay_out(edges, self._linear.dtype if isinstance(smooth, Loss) else np.float64)
 
     def _arguments(self) -> dict[str, Any]:
-        edges, penalties = self._table.edges, [penalty for penalty, _ in self._groups]
+        edges, penalties = (
+            self._table.edges >> self._pairs,
+            [penalty for penalty, _ in self._groups],
+        )
         count = len(edges) - 1
         even = self._order is None and np.array_equal(edges, _partition(count, edges[-1])[0])
         return {
@@ -190,14 +198,14 @@ class Problem(Composite):
             return PalmStepper(space, self._default_gradient(options), options.accelerate)
         return super()._stepper(options)
 
-    def _in_working_precision(self, options: Options) -> tuple["Problem", None]:
+    def _in_working_precision(self, options: Options) -> "Problem":
         """The user's functions have no precision but that of the start."""
         start = np.dtype(getattr(options.x0, "dtype", np.float64))
         if not isinstance(self._smooth, Smooth) or start.str[1:] != "f4":
-            return self, None
+            return self
         single = copy(self)
         single._lay_out(self._table.edges, np.float32)
-        return single, None
+        return single
 
     def _workspace(self, options: Options) -> GeneralWorkspace:
         smooth, table, constants = self._smooth, self._table, self._constants
@@ -254,7 +262,7 @@ class Problem(Composite):
         else:
             yield "local" if callable(smooth._lipschitz) else smooth._lipschitz
             yield from ["partial"] * (smooth._partials is not None)
-            start = self._in_working_precision(options)[0]._users_start(options)
+            start = self._in_working_precision(options)._users_start(options)
             yield from (Sample(np.array(each)) for each in self._value_and_gradient(start))
             if callable(smooth._lipschitz):
                 yield Sample(np.array([smooth._constant(start, block) for block in self.blocks]))

@@ -10,7 +10,7 @@ import numpy as np
 from fastflex._kernels.linear import columns
 from fastflex._problems.composite import Immutable
 from fastflex._problems.linear import Linear, Matrix, from_frame
-from fastflex._problems.operators import Operator
+from fastflex._problems.operators import Operator, as_pairs, is_complex, is_operator
 from fastflex._support.checks import Array, integer, number, real_array, vector, working_dtype
 from fastflex._support.limits import allowed_threads
 from fastflex._support.norms import dot
@@ -34,21 +34,33 @@ class Loss(Immutable, ABC):
     #: The largest second derivative in one row, before its weight.
     _bend: float
     #: A part of the intercept that is known in advance, and left out of the margin.
-    _level = 0.0
+    _level: Any = 0.0
+    #: Whether the rows and x are complex, and held as pairs of real numbers.
+    _pairs = False
 
     def _bind(
         self, operator: Any, name: str, targets: Any, dtype: Any, centred: Any, weights: Any
     ) -> None:
         if not isinstance(centred, bool | np.bool_):
             raise TypeError(f"fit_intercept must be True or False, not {centred!r}")
-        is_operator = hasattr(operator, "matvec") and hasattr(operator, "rmatvec")
-        given = linear = (
-            Operator(operator, working_dtype(dtype)) if is_operator else Matrix(operator)
-        )
-        (rows, width) = given.shape
-        checked, offsets = vector(name, from_frame(targets), rows, np.float64), np.zeros(width)
+        pairs = self._pairs
+        linear: Linear
+        given: Linear
+        if pairs or is_operator(operator):
+            given = linear = Operator(operator, working_dtype(dtype), pairs)
+        else:
+            given = linear = Matrix(operator)
+        rows, offsets = given.shape[0] >> pairs, np.zeros(given.shape[1])
+        if pairs and np.shape(targets) != (rows,):
+            raise ValueError(
+                f"{name} must be a flat array of shape ({rows},), not {np.shape(targets)}"
+            )
+        targets = as_pairs(targets) if pairs else from_frame(targets)
+        checked = vector(name, targets, given.shape[0], np.float64)
         if weights is not None:
-            weights = vector("sample_weight", from_frame(weights), rows, np.float64).copy()
+            weights = vector("sample_weight", from_frame(weights), rows, np.float64).repeat(
+                1 + pairs
+            )
             if weights.min() < 0 or not weights.any():
                 raise ValueError("sample_weight must not be negative, nor zero on every row")
         if isinstance(linear, Matrix):
@@ -58,23 +70,31 @@ class Loss(Immutable, ABC):
         self._set(_weights=weights, _centred=bool(centred))
 
     def _arguments(self) -> dict[str, Any]:
-        options = {"fit_intercept": self._centred, "sample_weight": self._weights}
+        weights = None if self._weights is None else self._weights[:: 1 + self._pairs]
+        options = {"fit_intercept": self._centred, "sample_weight": weights}
         return {"operator": self._given.argument(), **options}
 
-    def intercept(self, x: Any) -> float:
+    def intercept(self, x: Any) -> Any:
         """The intercept that goes with the coefficients `x`. It is 0 without `fit_intercept`."""
         linear = self._linear
-        checked = vector("x", x, linear.shape[1], linear.dtype).copy()
+        checked = vector(
+            "x", as_pairs(x) if self._pairs else x, linear.shape[1], linear.dtype
+        ).copy()
         if not self._centred:
             return 0.0
         product = linear.forward(checked, np.arange(len(checked)), allowed_threads())
-        return self._shift(self._bare_margin(product)) + self._level - dot(self._offsets, checked)
+        found = self._shift(self._bare_margin(product)) + self._level - dot(self._offsets, checked)
+        return complex(*found[:2]) if self._pairs else found
 
     def _weighted(self, terms: Array) -> Array:
         return terms if self._weights is None else self._weights * terms
 
-    def _mean(self, terms: Array) -> float:
+    def _mean(self, terms: Array) -> Any:
+        """The weighted mean. That of pairs is a pair, repeated for each row."""
         weights = self._weights
+        if self._pairs:
+            mean = np.average(terms.reshape(-1, 2), 0, None if weights is None else weights[::2])
+            return np.tile(mean, len(terms) // 2)
         return float(terms.mean() if weights is None else dot(weights, terms) / weights.sum())
 
     def _margin(self, product: Array) -> Array:
@@ -105,7 +125,7 @@ class Loss(Immutable, ABC):
         leaves of that sum, so it is taken out.
         """
         derivative = self._derivative(margin)
-        if not self._centred:
+        if self._pairs or not self._centred:
             return derivative
         weights = self._weights
         share = 1 / len(margin) if weights is None else weights / weights.sum()
@@ -126,7 +146,8 @@ class LeastSquares(Loss):
         an operator, `data` does. A large matrix of floats that is stored by columns, in Fortran
         order or as CSC, is used in place and must not be changed afterwards. Any other is copied.
     data
-        One number for each row.
+        One number for each row. If these or the operator are complex, then so is x, the penalties
+        act on its modulus, and `data` sets the precision.
     fit_intercept
         Add to operator·x the constant that fits best. It is not penalised and is no part of x;
         `intercept(x)` gives it.
@@ -148,14 +169,18 @@ class LeastSquares(Loss):
     def __init__(
         self, operator: Any, data: Any, *, fit_intercept: bool = False, sample_weight: Any = None
     ) -> None:
-        dtype = real_array("data", data := from_frame(data)).dtype
+        data = from_frame(data)
+        self._set(_pairs=is_complex(operator) or is_complex(data))
+        dtype = real_array("data", as_pairs(data) if self._pairs else data).dtype
         self._bind(operator, "data", data, dtype, fit_intercept, sample_weight)
         level = self._mean(self._targets) if fit_intercept else 0.0
         self._set(_level=level, _deviations=self._targets - level)
 
     def _arguments(self) -> dict[str, Any]:
         precision = self._linear.dtype if isinstance(self._linear, Operator) else np.float64
-        return {**super()._arguments(), "data": self._targets.astype(precision)}
+        data = self._targets.astype(precision)
+        data = data.view(np.result_type(data, 1j)) if self._pairs else data
+        return {**super()._arguments(), "data": data}
 
     def _bare_margin(self, product: Array) -> Array:
         return product - self._deviations
@@ -184,6 +209,8 @@ class Logistic(Loss):
     def __init__(
         self, operator: Any, labels: Any, *, fit_intercept: bool = False, sample_weight: Any = None
     ) -> None:
+        if is_complex(operator):
+            raise TypeError("operator must hold real numbers, not complex ones")
         dtype = getattr(operator, "dtype", None)
         self._bind(operator, "labels", labels, dtype, fit_intercept, sample_weight)
         if (wrong := np.abs(self._targets) != 1).any():

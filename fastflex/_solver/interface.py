@@ -192,9 +192,13 @@ class BlockProblem(ABC):
     def _stepper(self, options: Options) -> Stepper | Method:
         """Check `options`, and set up a run."""
 
-    def _in_working_precision(self, options: Options) -> tuple["BlockProblem", Any]:
-        """This problem in the precision that the run needs, and the result's type or None."""
-        return self, None
+    def _in_working_precision(self, options: Options) -> "BlockProblem":
+        """This problem, in the precision that the run needs."""
+        return self
+
+    def _outside(self, x: Array) -> Array:
+        """A run's x, in the type that the user expects."""
+        return x
 
     def _is_solved(self, method: Method, options: Options, share: float, effort: int) -> bool:
         """Whether some `effort` products show its objective within `share` of the least."""

@@ -136,10 +136,10 @@ def solve(
         if file.predates(problem._identity(options)):
             problem = problem._as_formerly()
     try:
-        working, dtype = problem._in_working_precision(options)
+        working = problem._in_working_precision(options)
         method = plan_for(schedule, problem, working._stepper(options))
         is_solved = partial(working._is_solved, method, options)
-        run = Run(method, Stopping(method, tol, is_solved), began, dtype)
+        run = Run(method, Stopping(method, tol, is_solved), began, problem._outside)
         if file:
             file.resume(problem._identity(options), _subject(problem, method.name, options), run)
         status = _loop(run, max_iter, target, deadline, callback, progress, file)

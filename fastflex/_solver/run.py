@@ -1,20 +1,23 @@
 """A run as others see it: its count, clock, history and result."""
 
 import time
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from fastflex._solver.interface import Method, State
 from fastflex._solver.result import History, Result, Status
 from fastflex._solver.stopping import Stopping
+from fastflex._support.checks import Array
 
 
 class Run:
     """The history grows in constant time per entry, and is read without a copy."""
 
-    def __init__(self, method: Method, stopping: Stopping, began: float, dtype: Any) -> None:
-        self.method, self.stopping, self.origin, self.dtype = method, stopping, began, dtype
+    def __init__(
+        self, method: Method, stopping: Stopping, began: float, outside: Callable[[Array], Array]
+    ) -> None:
+        self.method, self.stopping, self.origin, self.outside = method, stopping, began, outside
         self.iterations, self.work, self.length = 0, 0.0, 0
         self.columns = [np.empty(0, np.int64), *np.empty((3, 0))]
         self.record()
@@ -42,7 +45,7 @@ class Run:
         return History(*(column[: self.length] for column in self.columns))
 
     def result(self, status: Status) -> Result:
-        method, x = self.method, np.asarray(self.method.x, self.dtype)
+        method, x = self.method, self.outside(self.method.x)
         if status == "running":
             x = x.view()
             x.flags.writeable = False

@@ -103,6 +103,7 @@ class PenaltyTable:
     edges: Array
     kinds: Array
     convex: Array
+    known: Array  # Whether the prox is known to be exact, and `convex` to be the whole truth.
     offsets: Array  # Each block's columns A to B_STRIDE of `segments`.
     params: Array
     user_defined: dict[int, Any]
@@ -146,24 +147,29 @@ class PenaltyTable:
                         values = values.astype(dtype)
                 params.append(values.ravel())
                 used += values.size
-        return cls._cut(edges, kinds, convex, offsets, np.concatenate(params), user_defined)
+        known = convex | (kinds != prox.USER_DEFINED)
+        return cls._cut(edges, kinds, convex, known, offsets, np.concatenate(params), user_defined)
 
     @classmethod
     def _cut(
-        cls, edges: Array, kinds: Array, convex: Array, offsets: Array, params: Array,
-        user_defined: dict[int, Any],
+        cls, edges: Array, kinds: Array, convex: Array, known: Array, offsets: Array,
+        params: Array, user_defined: dict[int, Any],
     ) -> "PenaltyTable":  # fmt: skip
         layout = (np.asarray(part, np.int64).tobytes() for part in (edges, kinds, offsets))
         segments, first = (_recent_segments if len(kinds) <= _FEW else _segments)(*layout)
-        return cls(edges, kinds, convex, offsets, params, user_defined, segments, first)
+        return cls(edges, kinds, convex, known, offsets, params, user_defined, segments, first)
 
-    def head(self, count: int) -> "PenaltyTable":
-        """The table of the first `count` blocks."""
-        user_defined = {
-            block: penalty for block, penalty in self.user_defined.items() if block < count
+    def _per_block(self, chosen: Any) -> tuple[Array, Array, Array]:
+        return self.kinds[chosen], self.convex[chosen], self.known[chosen]
+
+    def only(self, first: int, stop: int | None = None) -> "PenaltyTable":
+        """The table of one block, or of a range of them."""
+        here, users = slice(first, stop or first + 1), self.user_defined
+        chosen = {
+            block - first: users[block] for block in range(first, here.stop) if block in users
         }
-        per_block = (self.kinds[:count], self.convex[:count], self.offsets[:count])
-        return self._cut(self.edges[: count + 1], *per_block, self.params, user_defined)
+        edges = self.edges[first : here.stop + 1] - self.edges[first]
+        return self._cut(edges, *self._per_block(here), self.offsets[here], self.params, chosen)
 
     def refined(self) -> "PenaltyTable":
         """The same objective, with each coordinate of a separable penalty as its own block."""
@@ -176,7 +182,7 @@ class PenaltyTable:
         user_defined = {
             int(ends[block]) - 1: penalty for block, penalty in self.user_defined.items()
         }
-        per_block = (self.kinds[parents], self.convex[parents], offsets)
+        per_block = (*self._per_block(parents), offsets)
         return self._cut(np.append(starts, self.edges[-1]), *per_block, self.params, user_defined)
 
     def identity(self) -> Iterator[Any]:
@@ -191,11 +197,11 @@ class PenaltyTable:
     @property
     def exact(self) -> bool:
         """Whether every prox is known to be. A user's is trusted if it says that it is convex."""
-        return bool(self.convex[list(self.user_defined)].all())
+        return bool(self.known.all())
 
     @property
     def may_be_convex(self) -> bool:
-        return bool((self.convex | (self.kinds == prox.USER_DEFINED)).all())
+        return bool((self.convex | ~self.known).all())
 
     def block(self, block: int) -> slice:
         return slice(int(self.edges[block]), int(self.edges[block + 1]))
@@ -252,13 +258,20 @@ class PenaltyTable:
         return total + float(self.run(step.certify, arguments, chosen, threads).sum())
 
     def subgradient(self, x: Array, gradient: Array, steps: Array | float) -> Array:
-        """The one at x that is nearest to -gradient. Each coordinate has its plain step."""
+        """The one at x that is nearest to -gradient. Each coordinate has its plain step.
+
+        A prox that is not convex may jump from a critical point, unless its step is far shorter.
+        """
         taus, out = np.full(x.size, steps), np.empty_like(x)
-        step.subgradients(x, gradient, self.segments, self.params, taus, out)
+        step.subgradients(x, gradient, self.segments, self.params, 1e-9 * taus, out)
         for block, penalty in self.user_defined.items():
-            here, tau = self.block(block), float(taus[self.block(block)].min())
-            new = user_prox(penalty, v := x[here] - tau * gradient[here], tau)
-            out[here] = np.where((new == 0) & (x[here] == 0), -gradient[here], (v - new) / tau)
+            here, found = self.block(block), []
+            for tau in taus[here].min() * np.array([1, 1e-5][: 2 - self.convex[block]]):
+                new = user_prox(penalty, v := x[here] - tau * gradient[here], float(tau))
+                found.append(
+                    np.where((new == 0) & (x[here] == 0), -gradient[here], (v - new) / tau)
+                )
+            out[here] = found[np.abs(found + gradient[here]).sum(axis=1).argmin()]
         return out
 
     def prox(self, x: Array, tau: float | Array) -> None:

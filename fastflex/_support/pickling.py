@@ -40,7 +40,9 @@ class Rebuilt:
         if isinstance(state, dict):
             self._revive(state)
         else:
-            self._ours().__init__(self, **state[0])
+            build = self._ours().__init__.__get__(self)
+            given = inspect.BoundArguments(inspect.signature(build), state[0])
+            build(*given.args, **given.kwargs)
             vars(self).update(state[1])
 
     def __copy__(self) -> Self:

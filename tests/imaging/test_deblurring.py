@@ -235,17 +235,17 @@ def test_any_layout_gives_the_same_and_is_left_alone():
         np.testing.assert_array_equal(form, locked)
 
 
-NAN = np.where(np.arange(16).reshape(4, 4) == 6, np.nan, 1)
+INFINITE = np.where(np.arange(16).reshape(4, 4) == 6, np.inf, 1)
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"observed": NAN}, r"observed holds NaN at index \(1, 2\)"),
+        ({"observed": INFINITE}, r"observed holds infinity at index \(1, 2\)"),
         ({"observed": np.ones((0, 4))}, "observed is empty"),
         ({"observed": np.ones((2,) * 4)}, "one to three axes"),
         ({"observed": np.ones((4, 4), complex)}, "real numbers"),
-        ({"psf": NAN}, "psf holds NaN"),
+        ({"psf": INFINITE}, "psf holds infinity"),
         ({"detail": [LOGSUM] * 2}, "detail has 2 penalties, but levels is 1"),
         ({"detail": ff.L1(np.ones(5))}, "5 entries.* 12 coordinates"),
         ({"approx": 0.1}, "approx must be a penalty"),

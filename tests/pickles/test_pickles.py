@@ -108,6 +108,8 @@ def test_every_public_class_is_pickled_as_all_its_constructors_arguments():
     public = {each for each in named if inspect.isclass(each) and not issubclass(each, Exception)}
     # A public class that came after the first release needs an instance here.
     newer = [ff.TVDeblurring(IMAGE, np.ones((2, 2)), 0.1), ff.schedules.Adaptive(max)]
+    halving = ff.Kronecker([[1, 1]])
+    newer.append(ff.WaveletRecovery(halving, [1], 2, approx=ff.Zero(), detail=ff.Zero()))
     Recorder(io.BytesIO()).dump([*newer, *(make() for make in SAMPLES.values())])
     stored = {kind: set(state) for kind, state in states.items()}
     assert stored == {kind: set(inspect.signature(kind).parameters) for kind in public}

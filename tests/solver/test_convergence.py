@@ -4,6 +4,7 @@ import warnings
 
 import convex
 import numpy as np
+import pyproximal
 import pytest
 import scipy.optimize
 from samples import regression
@@ -79,3 +80,10 @@ def test_a_small_edit_of_a_matrix_that_is_used_in_place_is_solved_or_named(sched
     except ValueError as error:
         outcome = "the matrix has changed" in str(error)
     assert outcome
+
+
+@pytest.mark.parametrize("penalty", [ff.L0(3), ff.LogSum(1, 0.01), pyproximal.Log(5, 100)])
+@pytest.mark.parametrize("schedule", [None, ff.schedules.Full()], ids=repr)
+def test_a_critical_point_is_enough_though_a_longer_step_would_leave_it(penalty, schedule):
+    problem = ff.Problem(ff.LeastSquares(*regression()), penalty, 4)
+    assert ff.solve(problem, schedule).status == "converged"

@@ -1,4 +1,4 @@
-"""The passes over the pixels in a splitting round for total variation.
+"""The passes over the pixels in an iteration of ADMM for total variation.
 
 Arrays have three axes, with leading ones of length 1 as need be. The image u lies in a `Grid`'s
 buffer, whose rows have room for one more pixel. `state[c]` belongs to the forward differences along
@@ -11,7 +11,7 @@ the difference along that axis is left out, and 0 in the margin. What is left ou
 
 import numpy as np
 
-from fastflex._kernels.runtime import helper, kernel, stack, wide_vectors
+from fastflex._kernels.runtime import exact_helper, helper, kernel, stack, wide_vectors
 from fastflex._support.checks import Array
 
 CHUNK = 256
@@ -135,3 +135,72 @@ def pull(
             for j in range(size):
                 behind = _reflected(t[j], others[j], columns[j] >= bound, weights)
                 out[j] += behind - _reflected(s[j], shares[j], columns[j] >= least, weights)
+
+
+@exact_helper
+def _reflection(point: float, state: float) -> float:
+    return point + point - state
+
+
+@kernel
+def relax(
+    u: Array, state: Array, point: Array, observed: Array, mask: Array, numbers: Array, sums: Array,
+    first: int, last: int,
+) -> None:  # fmt: skip
+    """state ← state + α(u - point). point ← state, moved by a share towards what is `observed`.
+
+    `numbers` holds α and that share. u ← 2·point - state. `sums` gets ‖u - point‖² and
+    ‖u - observed‖², for the old u and point. `mask` may be empty.
+    """
+    wide_vectors()
+    alpha, share, zero = numbers[0], numbers[1], u.dtype.type(0)
+    for index in range(first, last):
+        plane, row = divmod(index, state.shape[1])
+        here, s, p, gaps, misses = u[plane, row], state[plane, row], point[plane, row], 0.0, 0.0
+        for j in range(s.size):
+            gap = here[j] - p[j]
+            p[j] = s[j] = s[j] + alpha * gap
+            gaps += gap * gap
+        if plane < observed.shape[0] and row < observed.shape[1]:
+            data = observed[plane, row]
+            hidden = mask[plane, row] if mask.size else mask[0, 0]
+            for j in range(data.size):
+                seen = not (hidden.size and hidden[j])
+                misses += np.float64(here[j] - data[j] if seen else zero) ** 2
+                p[j] += share * (data[j] - s[j]) if seen else zero
+        for j in range(s.size):
+            here[j] = _reflection(p[j], s[j])
+        sums[index, 0], sums[index, 1] = gaps, misses
+
+
+@kernel
+def reflect(u: Array, state: Array, point: Array, numbers: Array, first: int, last: int) -> None:
+    """state ← point + carry·(state - point), and u += weight·(2·point - state), for `numbers`."""
+    wide_vectors()
+    carry, weight = numbers[0], numbers[1]
+    for index in range(first, last):
+        plane, row = divmod(index, state.shape[1])
+        here, s, p = u[plane, row], state[plane, row], point[plane, row]
+        for j in range(s.size):
+            s[j] = p[j] + carry * (s[j] - p[j])
+            here[j] += weight * _reflection(p[j], s[j])
+
+
+@kernel
+def total(u: Array, wraps: bool, sums: Array, first: int, last: int) -> None:
+    """sums ← Σ‖∇u‖ on each row, of an image on its own."""
+    wide_vectors()
+    planes, rows, size = u.shape
+    for index in range(first, last):
+        plane, row = divmod(index, rows)
+        here = u[plane, row]
+        below = u[plane, row + 1 if row + 1 < rows else 0 if wraps else row]
+        behind = u[plane + 1 if plane + 1 < planes else 0 if wraps else plane, row]
+        edge = (here[0] - here[-1]) ** 2 * wraps
+        found = np.float64(
+            np.sqrt(edge + (below[-1] - here[-1]) ** 2 + (behind[-1] - here[-1]) ** 2)
+        )
+        for j in range(size - 1):
+            a, b, c = here[j + 1] - here[j], below[j] - here[j], behind[j] - here[j]
+            found += np.sqrt(a * a + b * b + c * c)
+        sums[index] = found

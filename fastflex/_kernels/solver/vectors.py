@@ -18,3 +18,12 @@ def combine(out: Array, keep: int, other: Array, sign: int, threads: int) -> Non
     fixed = other.view()
     fixed.flags.writeable = False  # One compiled version serves all.
     launch(Call(_combine, out, keep, fixed, sign), out.size, threads, _WORK * out.size)
+
+
+def copy_rows(source: Array, target: Array, threads: int) -> None:
+    """target ← source, for arrays of one shape and any layout."""
+
+    def task(start: int, stop: int) -> None:
+        target[start:stop] = source[start:stop]
+
+    launch(task, len(target), threads, _WORK * target.size)

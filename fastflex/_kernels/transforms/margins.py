@@ -8,6 +8,8 @@ The rim is the pixels that stand on the grid more than once. `pull` is empty, or
 each of them, in C order: a row's begin at `firsts[row]`. The rim of most rows is only `columns`.
 """
 
+import numpy as np
+
 from fastflex._kernels.runtime import helper, kernel
 from fastflex._support.checks import Array
 
@@ -76,3 +78,24 @@ def fold(
             count = real(copies * counts[2, j])
             rim[k] += out[j] - count * rim[k] if numbers[2] else (out[j] - rim[k]) / count
             out[j] = rim[k]
+
+
+@kernel
+def subtract(
+    u: Array, observed: Array, mask: Array, lengths: Array, sums: Array, first: int, last: int
+) -> None:
+    """u ← u - observed, or 0 under the mask and in the margin. `sums` gets each row's squares."""
+    zero = u.dtype.type(0)
+    for index in range(first, last):
+        plane, row = divmod(index, lengths[1])
+        out, total, width = u[plane, row], 0.0, 0
+        if plane < observed.shape[0] and row < observed.shape[1]:
+            data, width = observed[plane, row], observed.shape[2]
+            hidden = mask[plane, row] if mask.size else mask[0, 0]
+            for j in range(width):
+                gap = out[j] - data[j]
+                out[j] = gap = zero if hidden.size and hidden[j] else gap
+                total += np.float64(gap) ** 2
+        for j in range(width, lengths[2]):
+            out[j] = zero
+        sums[index] = total

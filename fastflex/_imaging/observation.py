@@ -1,0 +1,142 @@
+"""What both deblurring problems are given: a picture, its blur, and the pixels to ignore."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastflex._imaging.boundary import boundary_of
+from fastflex._imaging.convolution import checked_psf
+from fastflex._imaging.pyramid import checked_shape
+from fastflex._imaging.separable import Task
+from fastflex._kernels.runtime import Call, launch
+from fastflex._kernels.transforms import margins
+from fastflex._problems.composite import Immutable
+from fastflex._solver.interface import BlockProblem, Options
+from fastflex._support.checks import Array, frozen_copy, real_array, require_finite, working_dtype
+from fastflex._support.limits import require_memory
+
+# With a mean this many times its contrast, float32 leaves a picture too few digits to iterate on.
+_FAINT = 16
+
+
+class Observation(NamedTuple):
+    """Under the `mask`, `image` is a guess from the pixels round about."""
+
+    image: Array
+    mask: Array | None
+    boundary: str
+    guessed: bool  # Whether the user left the boundary to us.
+
+    @property
+    def is_circulant(self) -> bool:
+        return self.boundary == "periodic" and self.mask is None
+
+    def in_three_axes(self) -> tuple[Array, Array]:
+        """The image and the mask for the kernels, to which no mask is one with empty rows."""
+        three = (None,) * (3 - self.image.ndim)
+        return self.image[three], np.zeros((1, 1, 0), bool) if self.mask is None else self.mask[
+            three
+        ]
+
+    def subtraction(self, cells: Array, lengths: tuple[int, ...]) -> Task:
+        """Plan turning the blur on a grid of three axes into the residual. It gives its squares."""
+        sums = np.empty(math.prod(lengths[:2]))
+        call = Call(margins.subtract, cells, *self.in_three_axes(), np.array(lengths), sums)
+
+        def task(threads: int) -> float:
+            launch(call, len(sums), threads, 3 * cells.nbytes)
+            return float(sums.sum())
+
+        return task
+
+    def arguments(self) -> dict[str, Any]:
+        return {"observed": self.image, "boundary": self.boundary, "mask": self.mask}
+
+    def identity(self) -> tuple[Any, ...]:
+        return () if self.mask is None else ("mask", self.mask)
+
+
+class Deblurring(Immutable, BlockProblem):
+    """A problem about an `Observation`."""
+
+    _seen: Observation
+
+    @property
+    def boundary(self) -> str:
+        """The one that was given or found: "periodic", "reflect" or "zero"."""
+        return self._seen.boundary
+
+    def _with(self, **changes: Any) -> "Deblurring":
+        return self._ours()(**{**self._arguments(), **changes})
+
+    def _as_formerly(self) -> "Deblurring":
+        return self._with(boundary="periodic") if self._seen.guessed else self
+
+    def _in_working_precision(self, options: Options) -> "Deblurring":
+        image = self._seen.image
+        if image.dtype == np.float32 and options.automatic and options.accelerate:
+            sample = image.ravel()[:: image.size // 1000 | 1].astype(np.float64)
+            if abs(sample.mean()) > _FAINT * sample.std():
+                return self._with(observed=image.astype(np.float64))
+        return self
+
+    def _outside(self, x: Array) -> Array:
+        return x.astype(self._seen.image.dtype, copy=False)
+
+
+def checked_observation(observed: Any, psf: Any, boundary: Any, mask: Any) -> Observation:
+    """`psf` may be None, for no blur."""
+    masked = np.ma.isMaskedArray(observed)
+    given = real_array("observed", observed.data if masked else observed)
+    shape = checked_shape("observed", given.shape)
+    stated = "periodic" if boundary is None else boundary
+    taps = checked_psf(np.ones((1,) * len(shape)) if psf is None else psf, shape, stated)
+    needed = given.size * working_dtype(given.dtype).itemsize
+    require_memory(needed, "this problem", "use a smaller image")
+    hidden: Any = np.ma.getmask(observed) if masked else np.False_
+    if mask is not None:
+        hidden = hidden | _checked_mask(mask, shape)
+    try:
+        image = seen = frozen_copy("observed", given)
+    except ValueError:
+        image = seen = given.astype(working_dtype(given.dtype), order="C")
+        hidden = hidden | np.isnan(image)
+        require_finite("observed", np.where(hidden, 0, image))
+    if hidden.all():
+        raise ValueError("observed holds NaN, or is under the mask, at every pixel")
+    if hidden.any():
+        seen = np.where(hidden, np.nan, image) if boundary is None else image
+        image = frozen_copy("observed", _filled(np.where(hidden, 0, image), ~hidden))
+    chosen = boundary or boundary_of(seen, None if psf is None else taps)
+    hidden = np.ascontiguousarray(hidden) if hidden.any() else None
+    return Observation(image, hidden, chosen, boundary is None)
+
+
+def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Array:
+    given = real_array("mask", mask)
+    if given.shape != shape:
+        raise ValueError(f"mask has shape {given.shape}, but observed {shape}")
+    if given.dtype != bool and not np.isin(given, (0, 1, 255)).all():
+        raise ValueError(
+            "mask must be true on the pixels to ignore and false elsewhere, not weights"
+        )
+    return given.astype(bool, copy=False)
+
+
+def _filled(image: Array, seen: Array) -> Array:
+    """The image, which is zero where it is not seen, with those pixels from coarser means."""
+    if seen.all():
+        return image
+    sums, counts = image, seen.view(np.uint8)
+    for axis in range(image.ndim):
+        even, odd = ((*[slice(None)] * axis, slice(k, None, 2)) for k in (0, 1))
+        paired = (*even[:-1], slice(image.shape[axis] // 2))
+        halves = sums[even].copy(), counts[even].copy()
+        halves[0][paired] += sums[odd]
+        halves[1][paired] += counts[odd]
+        sums, counts = halves
+    means = _filled(sums / np.maximum(counts, 1), counts > 0)
+    for axis in reversed(range(image.ndim)):
+        means = means.repeat(2, axis)
+    return image + means[tuple(map(slice, image.shape))] * ~seen
