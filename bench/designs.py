@@ -13,12 +13,18 @@ DESIGNS = {
     "10,000 × 50,000, sparse": (10_000, 50_000, None, 0.001),
     "20,000 × 300": (20_000, 300, 0.8, None),
 }
+PATH_DESIGNS = {
+    "800 × 4000": (800, 4000, 0.5, None),
+    "250 × 12,000": (250, 12_000, 0.9, None),
+    "8000 × 60,000, sparse": (8000, 60_000, None, 0.001),
+    "15,000 × 300": (15_000, 300, 0.7, None),
+}
 
 
 @functools.lru_cache(1)
 def design(name, seed=0):
     """The matrix, stored by columns as all the solvers like it, and the data."""
-    (rows, columns, r, density), rng = DESIGNS[name], np.random.default_rng(seed)
+    (rows, columns, r, density), rng = (DESIGNS | PATH_DESIGNS)[name], np.random.default_rng(seed)
     if density:
         matrix = scipy.sparse.random(
             rows, columns, density, "csc", random_state=rng, data_rvs=rng.standard_normal

@@ -191,7 +191,7 @@ def ProximalGradient(
     niter, x = integer("niter", niter, 0), np.array(x0)
     if acceleration not in _ACCELERATIONS:
         raise UnknownAcceleration(
-            f"acceleration must be None, 'vandenberghe' or 'fista', not {acceleration!r}"
+            f"Acceleration should be None, 'vandenberghe' or 'fista', not {acceleration!r}"
         )
     if np.size(epsg) == 1:
         factors = np.ravel(epsg * np.ones(max(niter, 1), np.float32))

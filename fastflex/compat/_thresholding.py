@@ -73,8 +73,9 @@ class _Run:
 
     def __post_init__(self) -> None:
         self.y, self.niter = np.asarray(self.y), integer("niter", self.niter, 0)
-        if choice("threshkind", self.threshkind, _KINDS) not in _THRESHOLDS and self.perc is None:
-            raise ValueError(f"threshkind {self.threshkind!r} needs perc, the percentage to keep")
+        choice("`threshkind`", self.threshkind, _KINDS)  # Errors have the original's key words.
+        if self.threshkind not in _THRESHOLDS and self.perc is None:
+            raise ValueError(f"Provide a percentile to keep, as perc, with {self.threshkind!r}")
         shape = (int(self.Op.shape[1]), *self.y.shape[1:])
         self.start = np.zeros(shape, self.Op.dtype) if self.x0 is None else np.array(self.x0)
         if self.y.shape[:1] != (self.Op.shape[0],) or self.start.shape[0] != shape[0]:
@@ -125,7 +126,7 @@ class _Run:
         residual = self.y - self.product(self.Op, y)
         before, self.misfit = self.misfit, 0.5 * float(np.linalg.norm(residual)) ** 2
         if self.monitorres and self.misfit > before:
-            raise ValueError(f"the residual grew at iteration {k}; try another eps or alpha")
+            raise ValueError(f"stopped at iteration {k} due to residual increasing; lower alpha")
         v = y + self.alpha * self.product(self.Op, residual, adjoint=True)
         v = v if self.SOp is None else self.product(self.SOp, v, adjoint=True)
         threshold, level_for = _THRESHOLDS[self.threshkind.partition("-")[0]]

@@ -277,7 +277,7 @@ def test_a_diverging_run_ends_without_an_error():
     _, count, cost = compat.fista(HAAR, vectors(HAAR)[0], alpha=1e9, niter=99)
     assert count < 99
     assert not np.isfinite(cost[-1])
-    with pytest.raises(ValueError, match="residual grew"):
+    with pytest.raises(ValueError, match="residual increasing"):
         compat.ista(HAAR, vectors(HAAR)[0], alpha=9, monitorres=True)
 
 
@@ -300,8 +300,8 @@ def test_show(capsys):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"threshkind": "firm"}, "threshkind must be one of"),
-        ({"threshkind": "soft-percentile"}, "needs perc"),
+        ({"threshkind": "firm"}, "`threshkind` must be one of"),
+        ({"threshkind": "soft-percentile"}, "as perc"),
         ({"x0": np.ones(3)}, r"\(512,\) and \(3,\)"),
         ({"decay": np.ones(3)}, "decay has 3 entries"),
     ],

@@ -39,6 +39,7 @@ def _descent(model: tuple[Array, ...], j: int, state: Array) -> float:
 @helper
 def _move(model: tuple[Array, ...], j: int, move: float, state: Array) -> None:
     """Bring `state` up to date with a move of coordinate j."""
+    wide_vectors()
     data, rows, starts, stops, weights, means, gram = model
     if gram.size:
         row = gram[j]
@@ -56,6 +57,7 @@ def _move(model: tuple[Array, ...], j: int, move: float, state: Array) -> None:
 @helper
 def _drop(upper: Array, face: Array, count: int, place: int, row: Array) -> None:
     """Take a member out of the factor, by rotating its row into those below."""
+    wide_vectors()
     for i in range(place + 1):
         line = upper[i, place:count]
         for j in range(line.size - 1):
@@ -77,6 +79,7 @@ def _drop(upper: Array, face: Array, count: int, place: int, row: Array) -> None
 @helper
 def _forward(upper: Array, v: Array) -> float:
     """v ← U⁻ᵀv. Return its squared norm."""
+    wide_vectors()
     squares = 0.0
     for i in range(v.size):
         v[i] = entry = v[i] / upper[i, i]

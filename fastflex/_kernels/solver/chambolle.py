@@ -13,12 +13,13 @@ import numpy as np
 from fastflex._kernels.runtime import helper, kernel, stack, wide_vectors
 from fastflex._support.checks import Array
 
-_CHUNK = 512
+_CHUNK = 2048
 
 
 @helper
 def _primal(image: Array, p: Array, strides: Array, u: Array, lo: int, hi: int) -> float:
     """u ← image - div p, from `lo` to `hi`. Return ‖div p‖² there."""
+    wide_vectors()
     given, out, d, real = image[lo:hi], u[lo:hi], stack(u, _CHUNK), u.dtype.type
     for a in range(len(p)):
         here, behind = p[a, strides[1] + lo :], p[a, strides[1] + lo - strides[a + 1] :]
@@ -33,6 +34,7 @@ def _primal(image: Array, p: Array, strides: Array, u: Array, lo: int, hi: int) 
 @helper
 def _dual(u: Array, p: Array, strides: Array, weight: float, lo: int, hi: int) -> float:
     """p ← (p - τ∇u) / (1 + τ‖∇u‖/weight), from `lo` to `hi`. Return Σ‖∇u‖ there."""
+    wide_vectors()
     norms, real, count = stack(u, _CHUNK), u.dtype.type, hi - lo
     tau, scale, variation = real(0.5 / len(p)), real(0.5 / len(p) / weight), real(0)
     for j in range(count):

@@ -24,6 +24,7 @@ def _add_product(
     taps: Array, axis: Array, source: Array, product: Array, factor: float, out: Array, lo: int
 ) -> None:
     """out += factor · an operator's product with `source`, from entry `lo` on."""
+    wide_vectors()
     (stride, length, short), done = axis, 0
     if not stride:
         known = product[lo:]
@@ -46,6 +47,7 @@ def _add_product(
 @helper
 def _prox(term: Array, centre: Array, tau: float, v: Array) -> None:
     """Replace v by the prox of a separable term."""
+    wide_vectors()
     real, centred, lower, upper = v.dtype.type, term[CENTRED] != 0, term[LOWER], term[UPPER]
     level, shrink = tau * term[L1], real(1) / (real(1) + tau * term[L2])
     for j in range(v.size if centred else 0):
