@@ -1,5 +1,6 @@
 """Each drop-in for imaging, with its set-up and probe, beside the original."""
 
+import timeit
 from functools import partial
 
 import numpy as np
@@ -33,6 +34,8 @@ def lead(benchmark, function, label, least, *arguments, atol=1e-6, **options):
     ours, theirs = (partial(each, *arguments, **options) for each in pair)
     a, b = (x if isinstance(x, np.ndarray) else x[0] for x in (ours(), theirs()))
     np.testing.assert_allclose(a, b, atol=atol)
+    if a.size < 1000:  # One call would time little but the refilling of the caches.
+        ours, theirs = (partial(timeit.timeit, each, number=10) for each in (ours, theirs))
     seconds = race(
         benchmark, {"fastflex": ours, "original": theirs}, min(rounds_for(ours), 9), ["original"]
     )
