@@ -28,16 +28,18 @@ _CACHE = "a cache of compiled kernels"
 with optional("a guard against forking during a compilation"):
     from numba.core.compiler_lock import global_compiler_lock as _lock
 
-    os.register_at_fork(
-        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-    )
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+        )
 
 
 def cache_folders() -> list[Path]:
     """Where compiled kernels are looked for. They are saved in the first that is writable."""
     if chosen := os.environ.get("FASTFLEX_CACHE_DIR"):
         return [Path(chosen)]
-    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
+    user = os.environ.get(variable) or os.path.expanduser("~/.cache")
     folders = [_KERNELS / "__pycache__", Path(user) / "fastflex"]
     return [folder for folder in folders if folder.is_absolute()]
 

@@ -5,6 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "cpu.h"
+
 /* A stack of 2-D arrays. Strides are in elements, and `data` is NULL where there is none. */
 typedef struct {
     void *data;
@@ -71,11 +73,9 @@ static inline ptrdiff_t wrap(ptrdiff_t i, ptrdiff_t n) { return 0 <= i && i < n 
 static int find_paths(Path *paths) {
     int count = 0;
 #if defined(__x86_64__)
-    __builtin_cpu_init();
-    if (__builtin_cpu_supports("avx512f"))
-        paths[count++] = (Path){"avx512", 64, 8, {run_float_64, run_double_64}};
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        paths[count++] = (Path){"avx2", 32, 6, {run_float_32, run_double_32}};
+    const int bytes = cpu_vector_bytes();
+    if (bytes >= 64) paths[count++] = (Path){"avx512", 64, 8, {run_float_64, run_double_64}};
+    if (bytes >= 32) paths[count++] = (Path){"avx2", 32, 6, {run_float_32, run_double_32}};
 #endif
     paths[count++] = (Path){"baseline", 16, 6, {run_float_16, run_double_16}};
     return count;

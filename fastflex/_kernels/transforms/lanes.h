@@ -1,7 +1,8 @@
 /* Includes the header LOOPS once for each precision, and each vector width up to MOST_BYTES.
  *
  * There, REAL is the precision, and `Vector` holds LANES of it. A function is declared LOOP, or
- * INLINE if its constant arguments should shape its code, and NAMED makes its name unique.
+ * INLINE if its constant arguments should shape its code, and NAMED makes its name unique. It takes
+ * memory only from `scratch`, and gives it back with `free`.
  */
 
 #ifndef REAL
@@ -10,6 +11,8 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+
+#include "cpu.h"
 
 #define PASTE(name, real, bytes) name##_##real##_##bytes
 #define EXPAND(name, real, bytes) PASTE(name, real, bytes)
@@ -38,17 +41,14 @@ typedef int (*Runner)(void *job, ptrdiff_t start, ptrdiff_t stop);
 
 static inline ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 static inline ptrdiff_t wrap(ptrdiff_t i, ptrdiff_t n) { return 0 <= i && i < n ? i : (i % n + n) % n; }
+#if defined(_WIN32)
+static inline void *scratch(size_t bytes) { return _aligned_malloc(bytes, 64); }
+#else
 static inline void *scratch(size_t bytes) { return aligned_alloc(64, (bytes + 63) / 64 * 64); }
-
-/* The widest vectors, in bytes, that this CPU can run. */
-static int widest(void) {
-#if defined(__x86_64__)
-    __builtin_cpu_init();
-    if (MOST_BYTES == 64 && __builtin_cpu_supports("avx512dq")) return 64;
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 32;
 #endif
-    return 16;
-}
+
+/* The widest vectors, in bytes, that this CPU can run. Asking is slow, so keep the answer. */
+static int widest(void) { return least(cpu_vector_bytes(), MOST_BYTES); }
 
 /* The version of a function for these widths of a vector and of a number. */
 #define BY_PRECISION(name, bytes, real_bytes) \
@@ -174,7 +174,11 @@ INLINE void transpose(Vector *v) {
 #endif
 }
 
+#if defined(_WIN32)
+#define free _aligned_free
+#endif
 #include LOOPS
+#undef free
 #undef BYTES
 #undef TARGET
 
