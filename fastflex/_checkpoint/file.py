@@ -12,7 +12,7 @@ import numpy as np
 
 from fastflex._checkpoint.identity import Sample, attributes, digest, rounding_of
 from fastflex._checkpoint.migrations import VERSION, Sections, migrate
-from fastflex._support.atomic import draft_path, remove, sweep, whole_or_nothing
+from fastflex._support.atomic import draft_path, is_writable, remove, sweep, whole_or_nothing
 
 FORMAT = "fastflex checkpoint"
 
@@ -36,7 +36,7 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
         self.path, self.every, self.objects = Path(path), every, objects
-        if self.path.is_dir() or not os.access(self.path.parent, os.W_OK | os.X_OK):
+        if self.path.is_dir() or not is_writable(self.path.parent):
             raise ValueError(f"checkpoint must be a file in a writable folder; {path} is not")
         self.parameters, self.written = self._attributes(), time.monotonic()
         self.stored = self._read() if self.path.exists() else None

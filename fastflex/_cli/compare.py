@@ -1,7 +1,6 @@
 """``fastflex compare``: race the schedules on the paper's experiment."""
 
 import argparse
-import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -43,6 +42,8 @@ def add_parser(subparsers: Any) -> None:
 
 def _ready_to_draw(folder: Path) -> bool:
     """Make the folder, or say why there will be no pictures, before the race is run."""
+    from fastflex._support.atomic import is_writable
+
     try:
         optional("matplotlib", "drawing the pictures")
     except ImportError as error:
@@ -51,7 +52,7 @@ def _ready_to_draw(folder: Path) -> bool:
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"{folder} is a file, but -o needs a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):
+    if not is_writable(folder):
         raise PermissionError(f"{folder} is not writable; name another folder with -o")
     return True
 

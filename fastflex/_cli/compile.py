@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -32,11 +31,13 @@ def add_parser(subparsers: Any) -> None:
 
 
 def _first_writable(folders: list[Path]) -> Path:
+    from fastflex._support.atomic import is_writable
+
     for folder in folders:
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            return folder
+            if is_writable(folder):
+                return folder
     raise PermissionError(
         f"compiled kernels cannot be saved in {' or '.join(map(str, folders))}; "
         "set FASTFLEX_CACHE_DIR to a writable folder"

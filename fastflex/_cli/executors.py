@@ -131,7 +131,8 @@ class LocalPool(Executor):
 
 def local_executor(cores: int, most: int) -> Executor:
     """An executor that shares `cores` among at most `most` calls at a time."""
-    workers = min(cores, most)
+    # Windows can wait for no more processes than this at once.
+    workers = min(cores, most, 61 if sys.platform == "win32" else most)
     return LocalPool(workers, cores // workers) if workers > 1 else Executor(cores)
 
 

@@ -30,9 +30,9 @@ def _version(package: str) -> str:
 
 
 def _cache(folder: Path) -> str:
-    from fastflex._support.atomic import nearest_existing
+    from fastflex._support.atomic import is_writable, nearest_existing
 
-    access = "writable" if os.access(nearest_existing(folder), os.W_OK) else "read-only"
+    access = "writable" if is_writable(nearest_existing(folder)) else "read-only"
     kernels = len(list(folder.glob("*.kernel"))) if os.access(folder, os.R_OK) else 0
     return f"{folder} ({access}, {kernels} compiled kernels)"
 

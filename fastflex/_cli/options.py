@@ -1,7 +1,9 @@
 """The options of ``fastflex deblur``."""
 
 import argparse
+import glob
 import math
+import os
 import re
 from collections.abc import Callable
 from functools import cache
@@ -202,10 +204,24 @@ def _add_running(add: Callable[..., Any]) -> None:
     )
 
 
+class _Wildcards(argparse.Action):
+    """Expands * and ? in paths, which the shells of Windows leave to each program."""
+
+    def __call__(self, parser: Any, namespace: Any, paths: Any, option: Any = None) -> None:
+        found: list[Path] = []
+        for path in paths:
+            matches = [] if os.path.lexists(path) else glob.glob(str(path).replace("[", "[[]"))
+            found += sorted(map(Path, matches)) or [path]
+        setattr(namespace, self.dest, found)
+
+
 def add_options(parser: argparse.ArgumentParser) -> None:
     """Add all the arguments."""
     add = parser.add_argument
-    add("inputs", nargs="+", type=_PATH, metavar="INPUT", help="image files, or folders of them")
+    add(
+        "inputs", nargs="+", type=_PATH, action=_Wildcards, metavar="INPUT",
+        help="image files, or folders of them",
+    )  # fmt: skip
     add(
         "-o", "--output", required=True, help="a file; or a folder, in which files keep their names"
     )

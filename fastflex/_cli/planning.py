@@ -11,7 +11,7 @@ from fastflex._cli.inputs import Input, find_inputs, identity, is_folder
 from fastflex._cli.preview import is_preview
 from fastflex._cli.psf import psf_file
 from fastflex._cli.task import Task, is_large, open_input
-from fastflex._support.atomic import nearest_existing
+from fastflex._support.atomic import is_writable, nearest_existing
 from fastflex.io import _formats
 from fastflex.io._files import members_of
 from fastflex.io._source import Source
@@ -113,7 +113,7 @@ def _check_folder(folder: Path) -> None:
     nearest = nearest_existing(folder)
     if not nearest.is_dir():
         raise UsageError(f"nothing can be written in {folder}: {nearest} is a file")
-    if not os.access(nearest, os.W_OK):
+    if not is_writable(nearest):
         raise UsageError(f"nothing can be written in {folder}: {nearest} is read-only")
 
 

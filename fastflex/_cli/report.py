@@ -2,9 +2,7 @@
 
 import json
 import os
-import sys
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import Any
 
 from fastflex import __version__
 from fastflex._cli.console import UsageError, complain, say
+from fastflex._support.locks import locked
 
 # A line has the lowest format that can express it. Format 2 adds the status "partial".
 _FORMATS = {"done": 1, "skipped": 1, "failed": 1, "partial": 2}
@@ -94,13 +93,8 @@ class Report:
             with self.path.open("ab") as stream:
                 stream.write(line)
             return
-        with self.path.open("a+b", buffering=0) as file:
-            if sys.platform != "win32":
-                import fcntl
-
-                # On NFS, appending alone is not atomic. Some file systems have no locks.
-                with suppress(OSError):
-                    fcntl.lockf(file, fcntl.LOCK_EX)
+        # On NFS and on Windows, appending alone is not atomic.
+        with self.path.open("a+b", buffering=0) as file, locked(file):
             if end := file.seek(0, os.SEEK_END):
                 file.seek(end - 1)
                 line = line if file.read(1) == b"\n" else b"\n" + line

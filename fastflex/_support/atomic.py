@@ -4,6 +4,8 @@ import os
 import re
 import shutil
 import socket
+import sys
+import time
 import uuid
 import zlib
 from collections.abc import Iterator
@@ -35,6 +37,19 @@ def draft_path(path: Path) -> Path:
 def nearest_existing(path: Path) -> Path:
     """`path` if it exists, and else the folder in which making it would begin."""
     return next((above for above in (path, *path.parents) if os.path.exists(above)), path)
+
+
+def is_writable(folder: Path) -> bool:
+    """Whether files can be made in this folder."""
+    if sys.platform != "win32":
+        return os.access(folder, os.W_OK | os.X_OK)
+    # There, `os.access` allows every folder, and so `tempfile` tries names without end.
+    try:
+        (trial := draft_path(folder / "trial")).touch()
+    except OSError:
+        return False
+    remove(trial)
+    return True
 
 
 def remove(path: Path) -> None:
@@ -77,6 +92,16 @@ def _flush(draft: Path) -> None:
                 os.fsync(opened.fileno())
 
 
+def move(source: Path, target: Path) -> Path:
+    """`source.replace(target)`. Windows refuses while either is open, so it is asked for 5 s: a
+    virus scanner or an indexer opens each new file for a moment."""
+    for pause in range(9 if sys.platform == "win32" and not target.is_dir() else 0):
+        with suppress(PermissionError):
+            return source.replace(target)
+        time.sleep(0.01 * 2**pause)
+    return source.replace(target)
+
+
 def _rename(draft: Path, path: Path, replace: bool) -> None:
     if not replace:
         try:
@@ -85,19 +110,21 @@ def _rename(draft: Path, path: Path, replace: bool) -> None:
         except OSError:
             if os.path.lexists(path):
                 raise FileExistsError(f"{path} exists") from None
-            draft.rename(path)  # a folder, or a file system without hard links
+            move(draft, path)  # a folder, or a file system without hard links
     elif draft.is_dir() and path.exists():
-        old = path.rename(draft_path(path))
+        old = move(path, draft_path(path))
         try:
-            draft.rename(path)
+            move(draft, path)
         except BaseException:
-            old.rename(path)
+            move(old, path)
             raise
         remove(old)
     else:
-        with suppress(OSError):
-            shutil.copymode(path, draft)
-        draft.replace(path)
+        # A mode on Windows is only a flag, with which the draft could not be deleted.
+        if sys.platform != "win32":
+            with suppress(OSError):
+                shutil.copymode(path, draft)
+        move(draft, path)
 
 
 def give_name(draft: Path, path: Path, *, replace: bool) -> None:

@@ -8,6 +8,7 @@ malloc, some freed memory is kept for the next array of its size, since clearing
 import ctypes
 import math
 import mmap
+import sys
 import weakref
 from contextlib import suppress
 from functools import cache
@@ -32,6 +33,8 @@ spare: list[mmap.mmap] = []
 @cache
 def _huge_page() -> int:
     """Its size, or 0 if there are none, or they are too large to waste."""
+    if sys.platform != "linux":
+        return 0
     with suppress(OSError, ValueError):
         size = int((_SETTINGS / "hpage_pmd_size").read_text())
         if "[never]" not in (_SETTINGS / "enabled").read_text() and size <= 2 << 20:

@@ -50,10 +50,16 @@ def _quotas(*occasion: object) -> list[int]:
     return [math.ceil(quota[0] / quota[1]) for quota in quotas if len(quota) == 2]
 
 
+def _affinity() -> int:
+    """How many cores this process may run on, or 0 if the system does not say."""
+    if affinity := getattr(os, "sched_getaffinity", None):
+        return len(affinity(0))
+    return len(psutil.Process().cpu_affinity()) if psutil.WINDOWS else 0
+
+
 def allowed_threads() -> int:
     """The least of CPU affinity, cgroup quota and the usual environment variables."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
+    limits = [_affinity() or os.cpu_count() or 1]
     limits += _quotas(CGROUP_ROOT, MEMBERSHIP, int(time.monotonic()))
     for name in THREAD_VARIABLES:
         # OpenMP takes a list, one count for each depth of nesting.

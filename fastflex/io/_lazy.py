@@ -3,15 +3,14 @@
 import itertools
 import math
 import operator
-import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastflex._support.checks import Array
+from fastflex._support.locks import locked
 from fastflex.io._source import Refused, errors_naming
 
 # A slice for each axis, with a start and a stop inside the array and no step.
@@ -172,13 +171,8 @@ class RawArray(Lazy):
         axis = self._run_axis(region, 0)
         values = np.ascontiguousarray(values, self.stored)
         runs = values.reshape(math.prod(values.shape[:axis]), -1).view(np.uint8)
-        with self.path.open("r+b") as file:
-            if sys.platform != "win32":
-                import fcntl
-
-                # Without a lock, a client of NFS may write back whole pages that it has cached.
-                with suppress(OSError):
-                    fcntl.lockf(file, fcntl.LOCK_EX)
+        # Without a lock, a client of NFS may write back whole pages that it has cached.
+        with self.path.open("r+b") as file, locked(file):
             for index, run in zip(points(region[:axis]), runs, strict=True):
                 file.seek(self._position((*index, region[axis].start)))
                 file.write(run.data)

@@ -223,7 +223,7 @@ def _summarise(path: Path) -> None:
         zarr.consolidate_metadata(path)
     file = path / _SUMMARY if (path / _SUMMARY).is_file() else path / "zarr.json"
     # The members come in the order in which they happened to be read.
-    file.write_text(json.dumps(json.loads(file.read_bytes()), indent=2, sort_keys=True))
+    file.write_bytes(json.dumps(json.loads(file.read_bytes()), indent=2, sort_keys=True).encode())
 
 
 def write_zarr(path: Path, dataset: Dataset, name: str) -> None:

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -21,7 +20,7 @@ from fastflex._cli.pieces import pipeline
 from fastflex._support.atomic import give_name
 
 COMMAND = "fastflex deblur in --psf gaussian:1"
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals, links and limits")
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs links and limits")
 
 
 def finished(folder):
@@ -116,21 +115,30 @@ def test_inputs_and_outputs_never_clash(deblur, batch, contents):
     assert contents(".") == before
 
 
+def test_wildcards_that_no_shell_has_expanded(deblur, batch):
+    batch(3)
+    os.rename("in", "in[1]")
+    deblur("in[1]/0?.tif -o all")
+    deblur("in[1]/*2.tif -o one.tif")
+    assert sorted(os.listdir("all")) == ["00.tif", "01.tif", "02.tif"]
+    assert Path("one.tif").read_bytes() == Path("all/02.tif").read_bytes()
+    assert "*.png" in deblur("in[1]/*.png -o none", status=1).err
+
+
 def test_names_that_differ_in_case_clash_where_case_does_not_count(deblur, monkeypatch):
     monkeypatch.setattr(planning, "sys", SimpleNamespace(platform="darwin"))
     assert "would both be" in deblur("one/a.tif two/A.tif -o out --overwrite", status=2).err
 
 
-@posix
-@pytest.mark.parametrize("number", ["SIGKILL", "SIGTERM"])
+@pytest.mark.parametrize("end", ["kill", "terminate"])
 @pytest.mark.slow
-def test_a_killed_run_goes_on_to_the_same_bytes(deblur, batch, contents, start, until, number):
+def test_a_killed_run_goes_on_to_the_same_bytes(deblur, batch, contents, start, until, end):
     batch(24, side=64)
     deblur("in -o plain")
     process = start(f"{COMMAND} -o out --threads 2", stderr=subprocess.PIPE)
     until(lambda: finished("out"))
-    workers = psutil.Process(process.pid).children()
-    process.send_signal(getattr(signal, number))
+    workers = psutil.Process(process.pid).children(recursive=True)
+    getattr(process, end)()
     # The pipe closes when the workers have gone too.
     assert b"Traceback" not in process.communicate(timeout=60)[1]
     assert len(workers) >= 2
@@ -139,7 +147,6 @@ def test_a_killed_run_goes_on_to_the_same_bytes(deblur, batch, contents, start, 
     assert contents("out") == contents("plain")
 
 
-@posix
 @pytest.mark.slow
 def test_the_draft_of_a_killed_writer_is_cleared_away(deblur, batch):
     batch(1)

@@ -1,17 +1,19 @@
 """A large input is made piece by piece: by shards, and by a run that goes on after a kill."""
 
 import os
-import signal
-import sys
+from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import psutil
 import pytest
 import tifffile
 import zarr
 
 from fastflex._cli import task
-from fastflex._cli.pieces import restoring, staging
+from fastflex._cli.pieces import restoring
+from fastflex._support import locks
 
 CALL = "a.zarr --chunk 64 --threads 1"
 
@@ -150,7 +152,7 @@ def test_an_old_output_stays_until_the_new_one_is_whole(deblur, contents):
 @pytest.mark.usefixtures("store")
 def test_a_file_system_without_locks(deblur, contents, monkeypatch):
     deblur(f"{CALL} -o plain/")
-    monkeypatch.setattr(staging, "_lock", lambda file, alone: False)
+    monkeypatch.setattr(locks, "_lock", mock.Mock(side_effect=OSError("no locks available")))
     deblur(f"{CALL} -o out/ --shard 0/2")
     (claim := marks()[0].parents[1] / "finishing").mkdir()
     assert "another job is finishing" in deblur(f"{CALL} -o out/ --shard 1/2", status=1).err
@@ -160,14 +162,15 @@ def test_a_file_system_without_locks(deblur, contents, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 def test_a_killed_store_is_finished_by_rival_shards(deblur, scene, contents, start, until):
     zarr.create_array("a.zarr", data=scene(60, 40, 40), dimension_names=["t", "y", "x"])
     deblur("a.zarr -o plain/")
     line = "fastflex deblur a.zarr --psf gaussian:1 -o out/"
-    process = start(f"{line} --threads 2", process_group=0)
+    process = start(f"{line} --threads 2")
     until(lambda: len(marks()) >= 10)
-    os.killpg(process.pid, signal.SIGKILL)
+    for each in [parent := psutil.Process(process.pid), *parent.children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            each.kill()
     process.wait()
     assert not Path("out/a.zarr").exists()
     shards = [start(f"{line} --threads 1 --shard {n}/2") for n in (0, 1, 1)]

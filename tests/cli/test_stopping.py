@@ -2,22 +2,24 @@
 
 import os
 import shutil
-import signal
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+from processes import OWN_TERMINAL, SENDERS, press_ctrl_c
 
 from fastflex._kernels.runtime import cache_folders
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform == "win32", reason="needs signals")]
+pytestmark = pytest.mark.slow
 
 CALL = "deblur in --psf gaussian:1 -o out"
 # Each stands in for the work on a file, and says when it has begun.
 MOMENTS = {
     "compiled code that does not return": """
-        import ctypes
+        import ctypes, sys
+        if sys.platform == "win32":
+            print(flush=True)
+            ctypes.windll.kernel32.Sleep(600_000)
         lock, libc = ctypes.create_string_buffer(128), ctypes.CDLL(None)
         libc.pthread_mutex_lock(lock)
         print(flush=True)
@@ -40,11 +42,7 @@ MOMENTS = {
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
 
-def heed_ctrl_c():
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", SENDERS)
 @pytest.mark.parametrize("moment", MOMENTS)
 def test_a_signal_is_heeded(start, moment, number):
     os.mkdir("out")
@@ -52,9 +50,9 @@ def test_a_signal_is_heeded(start, moment, number):
         f"from fastflex._cli import deblur, main\ndef run(_):{MOMENTS[moment]}\n"
         "deblur.run = run\nmain()"
     )
-    process = start(f"stuck {CALL}", preexec_fn=heed_ctrl_c, **PIPES)
+    process = start(f"stuck {CALL}", **OWN_TERMINAL, **PIPES)
     process.stdout.readline()
-    process.send_signal(number)
+    SENDERS[number](process)
     assert process.communicate(timeout=30)[1] == "fastflex: interrupted\n"
     assert process.returncode == 128 + number
     assert os.listdir("out") == []
@@ -68,9 +66,9 @@ def test_ctrl_c_while_kernels_compile_leaves_the_cache_sound(
     deblur("in -o plain")
     line = f"fastflex {CALL} --threads {threads}"
     options = {"env": os.environ | {"FASTFLEX_CACHE_DIR": "cache"}, **PIPES}
-    process = start(line, preexec_fn=heed_ctrl_c, process_group=0, **options)
+    process = start(line, **OWN_TERMINAL, **options)
     until(lambda: list(Path("cache").glob("*.kernel")))
-    os.killpg(process.pid, signal.SIGINT)  # As a terminal does.
+    press_ctrl_c(process)
     errors = process.communicate(timeout=30)[1]
     assert process.returncode == 130
     assert [text for text in errors.splitlines() if "compiling" not in text] == [

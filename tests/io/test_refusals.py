@@ -169,7 +169,7 @@ def test_the_commands_install_what_the_extras_do():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     declared = {
         (need.name, frozenset(need.extras), need.specifier, extra)
-        for extra in ("plot", "fits", "cluster", "instruments")
+        for extra in set(project["optional-dependencies"]) - {"all", "test", "slurm", "bench"}
         for need in map(Requirement, project["optional-dependencies"][extra])
     }
     advised = [(Requirement(line), extra) for extra, line in EXTRAS.values()]
@@ -196,8 +196,9 @@ def test_only_a_store_is_replaced_by_a_store(tmp_path):
     for data in (STACK, STACK[0]):
         io.write(tmp_path / "a.zarr", data)
         np.testing.assert_array_equal(io.read(tmp_path / "a.zarr").data, data)
+    (tmp_path / "b.zarr/notes").mkdir(parents=True)
     with pytest.raises(IsADirectoryError):
-        io.write(tmp_path.rename(tmp_path.with_suffix(".zarr")), STACK)
+        io.write(tmp_path / "b.zarr", STACK)
 
 
 def test_the_second_of_two_writers_leaves_the_first_ones_file(tmp_path):

@@ -74,11 +74,11 @@ def test_a_caller_does_not_wait_for_members_that_another_holds():
 def test_idle_members_sleep():
     visit(launch, 100, 3)
     members = [thread for thread in threading.enumerate() if thread.name == "fastflex"]
-    clocks = [time.pthread_getcpuclockid(member.ident) for member in members]
-    assert len(clocks) >= 2
+    assert len(members) >= 2
+    # A member that stayed awake would take a whole core.
     for _ in range(100):
-        before = [time.clock_gettime_ns(clock) for clock in clocks]
+        before = time.process_time()
         time.sleep(0.1)
-        if before == [time.clock_gettime_ns(clock) for clock in clocks]:
+        if time.process_time() - before < 0.002:
             return
     pytest.fail("the members keep using the CPU")

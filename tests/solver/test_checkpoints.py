@@ -2,13 +2,12 @@ import errno
 import inspect
 import os
 import re
-import signal
 
 import numpy as np
 import pyproximal
 import pytest
 import scipy.sparse.linalg
-from processes import finish, start
+from processes import SENDERS, finish, start
 from samples import SCHEDULES, lasso, photograph, regression
 
 import fastflex as ff
@@ -257,8 +256,7 @@ def test_a_schedule_that_differs_only_in_what_it_yields_is_refused(tmp_path, mon
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(os.name != "posix", reason="sends a signal")
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("number", SENDERS)
 def test_a_signal_saves_the_run_and_then_has_its_usual_effect(tmp_path, number):
     path = tmp_path / "run"
     process = start(f"""
@@ -272,9 +270,9 @@ def test_a_signal_saves_the_run_and_then_has_its_usual_effect(tmp_path, number):
         ff.solve(photograph(), ff.schedules.Flex(), **options)
     """)
     assert process.stdout.readline() == "running\n", finish(process)
-    process.send_signal(number)
+    SENDERS[number](process)
     process.communicate(timeout=60)
-    assert process.returncode == -number
+    assert process.returncode == (-number if os.name == "posix" else 0xC000013A)
     saved = ff.solve(photograph(), schedules.Flex(), max_iter=0, tol=0, checkpoint=path)
     whole = ff.solve(photograph(), schedules.Flex(), max_iter=saved.iterations, tol=0)
     assert saved.iterations >= 20

@@ -1,17 +1,14 @@
 """Ctrl-C stops a solve soon, and spoils nothing."""
 
-import os
-import signal
 import threading
 
 import pytest
-from processes import finish, start
+from processes import finish, press_ctrl_c, start
 
 from fastflex._kernels import runtime
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 @pytest.mark.parametrize(
     "job",
     [
@@ -43,7 +40,7 @@ def test_ctrl_c_stops_a_solve_that_would_never_end_and_the_next_one_works(job):
             print((ff.solve(problem, schedule, max_iter=20, threads=2).x == before.x).all())
     """)
     assert process.stdout.readline() == "running\n", finish(process)
-    process.send_signal(signal.SIGINT)
+    press_ctrl_c(process)
     assert finish(process)[0] == "True"
 
 

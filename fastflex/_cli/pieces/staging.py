@@ -10,7 +10,6 @@ finishes the output and gives it its name. The system lets go of a killed job's 
 """
 
 import os
-import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -20,34 +19,14 @@ from typing import Any
 from fastflex._cli.pieces.statistics import Statistics
 from fastflex._cli.record import digest
 from fastflex._cli.stopping import on_stop
-from fastflex._support.atomic import draft_path, remove
+from fastflex._support.atomic import draft_path, move, remove
+from fastflex._support.locks import locked
 from fastflex.io._output import Output
 
 
 def _home(output: Path) -> Path:
     path = Path(os.path.realpath(output))
     return path.with_name(f".{path.name[:48]}.{zlib.crc32(os.fsencode(path.name)):08x}.unfinished")
-
-
-def _lock(file: Any, alone: bool) -> bool:
-    """Wait for a lock, which lasts until `_unlock`. False if the file system has no locks."""
-    if sys.platform == "win32":
-        return False
-    import fcntl
-
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
-    except OSError:
-        return False
-    return True
-
-
-def _unlock(file: Any) -> None:
-    """Closing the file would not do, if a forked worker has it open too."""
-    if sys.platform != "win32":
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_UN)
 
 
 class Staging:
@@ -75,7 +54,7 @@ class Staging:
             (draft / "lock").touch()
             output.start(draft)
             self.folder.parent.mkdir(exist_ok=True)
-            draft.rename(self.folder)
+            move(draft, self.folder)
         except OSError:
             if not self.marks.exists():
                 raise
@@ -96,13 +75,10 @@ class Staging:
     @contextmanager
     def locked(self, *, alone: bool) -> Iterator[None]:
         """Hold the lock. `FileNotFoundError` means that another job has finished the output."""
-        with (self.folder / "lock").open("r+b") as file:
-            if _lock(file, alone):
-                try:
-                    self.marks.stat()
-                    yield
-                finally:
-                    _unlock(file)
+        with (self.folder / "lock").open("r+b") as file, locked(file, alone=alone) as held:
+            if held:
+                self.marks.stat()
+                yield
                 return
         if not alone:
             yield
@@ -122,14 +98,14 @@ class Staging:
         made = output.finish(self.folder)
         publish(made)
         remove(made)
-        self.marks.rename(self.folder / "spent")
+        move(self.marks, self.folder / "spent")
 
     def discard(self) -> None:
         """Delete the folder. It is renamed first, so that no part of it can pass for the whole."""
         if not self.folder.exists():
             return
         with suppress(OSError):
-            remove(self.folder.rename(draft_path(self.path)))
+            remove(move(self.folder, draft_path(self.path)))
         with suppress(OSError):
             _home(self.path).rmdir()
 
@@ -138,4 +114,4 @@ def discard_all(path: Path) -> None:
     """Delete all unfinished work on an output that is now made, also that with other settings."""
     if (home := _home(path)).exists():
         with suppress(OSError):
-            remove(home.rename(draft_path(Path(os.path.realpath(path)))))
+            remove(move(home, draft_path(Path(os.path.realpath(path)))))
