@@ -4,20 +4,27 @@
 # make bench     the benchmarks and their report; SAVE=name keeps a run, COMPARE=name compares with one
 # make sanitize  the kernel tests, with Numba's bounds checks and under AddressSanitizer
 # make slurm     the manual's cluster examples, under a private Slurm of one node; needs root
+# make windows   the tests on a wheel for Windows, under Wine; and its results beside this machine's
+# make arm       the same for aarch64 under QEMU, with the quick tests of the kernels and of imaging
+# make clang     the tests on a wheel that Clang has built
+# make oldest    the quick tests on the lower bounds of pyproject.toml
+# make newest    the quick tests on the newest Python that Numba supports, and the newest packages
 # make figures   measure the table of docs/experiment.md again, and redraw docs/images/
 #
 # Each target first installs what it needs in .venv. With VENV=folder it uses that environment as
-# it is, and installs nothing. ARGS are passed on to pytest.
+# it is, and installs nothing. ARGS are passed on to pytest. From windows to newest, each has an
+# environment of its own as well (see .ci/test-on), and ARGS replace its choice of tests.
 
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 BENCH_JSON ?= build/bench.json
+export NEWEST_PYTHON ?= 3.15
 
 SOURCES = pyproject.toml setup.py $(shell find fastflex/_kernels -name '*.pyx' -o -name '*.h')
 extra = $(if $(filter file,$(origin VENV)),.venv/installed-$(1))
 
-.PHONY: demo quick test lint bench sanitize slurm figures
+.PHONY: demo quick test lint bench sanitize slurm windows arm clang oldest newest figures
 .NOTPARALLEL:
 
 demo: $(call extra,plot)
@@ -48,6 +55,12 @@ sanitize: $(call extra,test)
 
 slurm: $(call extra,slurm)
 	.ci/slurm $(RUN) $(ARGS)
+
+arm: ARGS = tests/kernels tests/imaging -m "not slow"
+oldest newest: ARGS = -m "not slow"
+windows arm: $(call extra,plot)
+windows arm clang oldest newest:
+	.ci/test-on $@ $(RUN) $(ARGS)
 
 figures: $(call extra,plot)
 	$(RUN) docs/refresh_experiment.py
