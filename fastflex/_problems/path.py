@@ -25,8 +25,8 @@ _SWEEPS, _MOST_SWEEPS = 10, 60
 # at least this share of the last, or the support would swell. If it falls short, it stops early.
 _FEWEST, _FALL, _ROUGH = 100, 0.3, 1e-2
 # A Gram matrix has at most so many times as many rows as a column has entries, since sweeps would
-# otherwise be slower through it. It takes the memory of so many matrices, or of `_SMALL` entries.
-_WIDEST, _LARGEST, _SMALL = 16, 2, 1 << 23
+# otherwise be slower through it. It has no more entries than the matrix, or than so many.
+_WIDEST, _SMALL = 16, 1 << 23
 # The share of a working set that is nearly all of it.
 _DENSE = 0.9
 # Columns that are alike have gradients that differ by this share, in rounding.
@@ -55,7 +55,8 @@ class Path:
         self, matrix: Matrix, centred: bool, positive: bool, tol: float, passes: int, threads: int
     ) -> None:
         self.matrix, self.centred, self.threads = matrix, centred, threads
-        self.lowest, self.tol, self.passes = 0.0 if positive else -math.inf, float(tol), passes
+        self.tol, self.passes = float(tol), int(passes)
+        self.lowest = 0.0 if positive else -math.inf
         self.weights = np.ones(matrix.shape[0]) if matrix.weights is None else matrix.weights
         self.total, self.everything = float(self.weights.sum()), np.arange(matrix.shape[1])
         self.means = matrix.means if centred else np.zeros(matrix.shape[1])
@@ -91,9 +92,8 @@ class Path:
         return self.level - np.einsum("...j,j", x, self.means)
 
     def _correlated(self, residual: Array) -> Array:
-        self.matrix.adjoint(
-            residual, self.everything, out := np.empty_like(self.means), self.threads
-        )
+        out = np.empty_like(self.means)
+        self.matrix.adjoint(residual, self.everything, out, self.threads)
         return np.where(self.diagonal == 0, 0, out)
 
     def _residual(self, x: Array) -> Array:
@@ -110,14 +110,14 @@ class Path:
         """The time of `gram_rows`. It is infinite if these columns may not have a Gram matrix."""
         matrix, size = self.matrix, len(members) ** 2
         entries = int((matrix.stops[members] - matrix.starts[members]).sum())
-        if not 0 < size <= min(_WIDEST * entries, max(_LARGEST * matrix.data.size, _SMALL)):
+        if not 0 < size <= min(_WIDEST * entries, max(matrix.data.size, _SMALL)):
             return math.inf
         return matrix.gram_work(members, known) + _STORE_ENTRIES * ENTRY_WORK * (size - known**2)
 
     def gram_rows(self, members: Array, known: int) -> Array:
-        rows = self.matrix.gram_rows(
-            members, self.weights, self.means[members], known, self.threads
-        )
+        """The Gram matrix of these columns, but for its first `known` rows."""
+        means = self.means[members]
+        rows = self.matrix.gram_rows(members, self.weights, means, known, self.threads)
         square = rows[:, known:]
         square += square.T
         np.fill_diagonal(square, square.diagonal() / 2)
@@ -149,12 +149,11 @@ class Path:
                 self.members = support
                 return self._admit(joining, x, sweeps)
             # Sparse columns of one length follow each other, so the CPU foresees the loops' ends.
-            members = members[
-                (matrix.stops[members] - matrix.starts[members]).argsort(kind="stable")
-            ]
+            lengths = matrix.stops[members] - matrix.starts[members]
+            members = members[lengths.argsort(kind="stable")]
         elif count > known:
             if count > len(self.gram):  # Rows whose length is a power of two collide in the cache.
-                room = min(2 * count, len(self.everything)) | 8
+                room = min(3 * count // 2, len(self.everything)) | 8
                 (gram, upper), face = np.empty((2, room, room)), np.full(room, -1)
                 for new, old in ((gram, self.gram), (upper, self.upper)):
                     new[:known, :known] = old[:known, :known]
@@ -175,7 +174,7 @@ class Path:
         # Until a lone solve has cost as much as its set-up, its steps are scikit-learn's own.
         sweep = ENTRY_WORK * (self.gram.size // 2 + _STEP_ENTRIES * len(members))
         plain = min(_ROUND_WORK // sweep, most - most // 16) if lone else 0
-        solutions, outcomes = np.empty((len(l1s), len(members))), np.empty((2, len(l1s)))
+        solutions, outcomes = np.empty((len(l1s), len(members))), np.full((2, len(l1s)), np.inf)
         if l2s[0] != self.ridge:
             self.face[:] = -1
         tol, goal = self.tol, self.tol * self.squares
