@@ -5,13 +5,13 @@ from types import ModuleType
 
 # Each optional package's extra, and its requirement as in pyproject.toml.
 EXTRAS = {
-    "matplotlib": ("plot", "matplotlib>=3.8"),
+    "matplotlib": ("plot", "matplotlib>=3.8.4"),
     "astropy": ("fits", "astropy>=6.1"),
     "dask": ("cluster", "dask[array,distributed]>=2025.2"),
     "distributed": ("cluster", "dask[array,distributed]>=2025.2"),
-    "zarr": ("cluster", "zarr>=3.0.8"),
+    "zarr": ("cluster", "zarr>=3.1.3"),
     "nd2": ("instruments", "nd2>=0.12"),
-    "czifile": ("instruments", "czifile>=2019.7.2"),
+    "czifile": ("instruments", "czifile>=2019.7.2.3"),
     "liffile": ("instruments", "liffile>=2026.2.16"),
     "mrcfile": ("instruments", "mrcfile>=1.5"),
     "sklearn": ("estimators", "scikit-learn>=1.9"),

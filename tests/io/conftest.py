@@ -58,9 +58,8 @@ def valid():
     def validate(name):
         if ".zarr" in name:
             import zarr
-            from ome_zarr_models import open_ome_zarr
 
-            return open_ome_zarr(zarr.open_group(name, mode="r"))
+            return pytest.importorskip("ome_zarr_models").open_ome_zarr(zarr.open_group(name, mode="r"))
         import ome_types
         import tifffile
 
