@@ -126,13 +126,14 @@ class Path:
     def _joining(self, sizes: Array, x: Array, least: float, short: bool) -> tuple[Array, float]:
         """The columns above `least` that find room, and the largest size of those that wait.
 
-        If the last round was `short` of room and used nearly all that it had, a tall matrix's
-        solution is taken to be dense.
+        A tall matrix's solution is taken to be dense if the last round was `short` of room and used
+        nearly all that it had, and a good part of the rest would join.
         """
         (height, width), support = self.matrix.shape, len(x[self.members].nonzero()[0])
-        if short and height >= width and support >= _DENSE * len(self.members):
-            return np.delete(self.everything, self.members), 0.0
         joining, room = (sizes > least).nonzero()[0], max(min(support, height), _FEWEST)
+        dense = support >= _DENSE * len(self.members) and 3 * len(joining) > width
+        if short and dense and height >= width:
+            return np.delete(self.everything, self.members), 0.0
         if len(joining) <= room:
             return joining, 0.0
         ranked = joining[np.argpartition(-sizes[joining], room)]
