@@ -24,7 +24,7 @@ def _version(package: str) -> str:
     from importlib import metadata
 
     try:
-        return metadata.version(package)
+        return metadata.version("scikit-learn" if package == "sklearn" else package)
     except metadata.PackageNotFoundError:
         return "not installed" + (f"; {how_to_install(package)}" if package in EXTRAS else "")
 

@@ -33,8 +33,8 @@ spare: list[mmap.mmap] = []
 @cache
 def _huge_page() -> int:
     """Its size, or 0 if there are none, or they are too large to waste."""
-    if sys.platform != "linux":
-        return 0
+    if sys.platform == "win32":
+        return 2 << 20  # It has none for us, but its heap keeps no large block, so we do.
     with suppress(OSError, ValueError):
         size = int((_SETTINGS / "hpage_pmd_size").read_text())
         if "[never]" not in (_SETTINGS / "enabled").read_text() and size <= 2 << 20:
@@ -66,12 +66,15 @@ def _on_huge_pages(length: int, page: int, zero: bool) -> NDArray[np.uint8]:
     covered = -(-length // page) * page
     covered -= page if length > page and covered > (1 + _WASTE) * length else 0
     used = _take(size := max(length, covered) + page)
-    memory = used or mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    if sys.platform == "win32":
+        memory = used or mmap.mmap(-1, size)
+    else:
+        memory = used or mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     raw = np.frombuffer(memory, np.uint8)
     array = raw[(start := -_address(raw) % page) : start + length]
-    if not used:
+    if sys.platform == "linux" and not used:
         memory.madvise(mmap.MADV_HUGEPAGE, start, covered)
-    elif zero:
+    if used and zero:
         array.fill(0)
     weakref.finalize(raw, _release, memory).atexit = False  # Every view keeps `raw` alive.
     return array

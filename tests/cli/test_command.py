@@ -40,6 +40,7 @@ def test_info(capsys, monkeypatch, tmp_path):
     assert facts["threads"].startswith("1 of")
     assert facts["cache"].startswith(f"{tmp_path / 'cache'} (writable, 0")
     assert facts["vector instructions"]
+    assert [name for name, fact in facts.items() if "not installed" in fact] == []
 
 
 @pytest.mark.parametrize(
