@@ -229,9 +229,8 @@ static TARGET int NAMED(run)(void *frame, ptrdiff_t start, ptrdiff_t stop) {
     const ptrdiff_t chunks = job->strip / LANES + ceiling(job->across.width - 1, LANES);
     Scratch s = {.depth = ceiling(job->down.width + ROWS - 1, ROWS)};
     const ptrdiff_t packed = chunks * ROWS, ring = job->strip / LANES * s.depth * ROWS;
-    char *memory = malloc((2 * packed + 4 * ring + 1) * BYTES + 2 * (chunks + s.depth));
-    if (!memory) return -1;
-    Vector *vectors = (Vector *)(memory + -(uintptr_t)memory % BYTES);
+    Vector *vectors = scratch((2 * packed + 4 * ring) * BYTES + 2 * (chunks + s.depth));
+    if (!vectors) return -1;
     char *flags = (char *)(vectors + 2 * packed + 4 * ring);
     for (int k = 0; k < 2; k++) {
         s.packed[k] = vectors + k * packed;
@@ -256,7 +255,7 @@ static TARGET int NAMED(run)(void *frame, ptrdiff_t start, ptrdiff_t stop) {
             }
         }
     }
-    free(memory);
+    free_scratch(vectors);
     return 0;
 }
 

@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "cpu.h"
+#include "scratch.h"
 
 /* A stack of 2-D arrays. Strides are in elements, and `data` is NULL where there is none. */
 typedef struct {

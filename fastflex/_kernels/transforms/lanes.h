@@ -13,6 +13,7 @@
 #include <string.h>
 
 #include "cpu.h"
+#include "scratch.h"
 
 #define PASTE(name, real, bytes) name##_##real##_##bytes
 #define EXPAND(name, real, bytes) PASTE(name, real, bytes)
@@ -41,11 +42,6 @@ typedef int (*Runner)(void *job, ptrdiff_t start, ptrdiff_t stop);
 
 static inline ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 static inline ptrdiff_t wrap(ptrdiff_t i, ptrdiff_t n) { return 0 <= i && i < n ? i : (i % n + n) % n; }
-#if defined(_WIN32)
-static inline void *scratch(size_t bytes) { return _aligned_malloc(bytes, 64); }
-#else
-static inline void *scratch(size_t bytes) { return aligned_alloc(64, (bytes + 63) / 64 * 64); }
-#endif
 
 /* The widest vectors, in bytes, that this CPU can run. Asking is slow, so keep the answer. */
 static int widest(void) { return least(cpu_vector_bytes(), MOST_BYTES); }
@@ -174,9 +170,7 @@ INLINE void transpose(Vector *v) {
 #endif
 }
 
-#if defined(_WIN32)
-#define free _aligned_free
-#endif
+#define free free_scratch
 #include LOOPS
 #undef free
 #undef BYTES
