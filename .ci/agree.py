@@ -52,7 +52,7 @@ def results(given: Arrays) -> Arrays:
 
 def command(folder: Path) -> str:
     with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as said:
-        assert main(["deblur", "in.tif", "--psf", "gaussian:1.5", "-o", "out.tif"]) == 0
+        assert main(["deblur", "in.tif", "--psf", "motion:9,30", "-o", "out.tif"]) == 0
     return said.getvalue()
 
 

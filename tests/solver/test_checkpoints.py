@@ -279,6 +279,16 @@ def test_a_signal_saves_the_run_and_then_has_its_usual_effect(tmp_path, number):
     np.testing.assert_array_equal(saved.x, whole.x)
 
 
+def test_steps_that_another_machine_rounded_otherwise_keep_their_inertia(tmp_path):
+    run, path = (photograph(), schedules.Flex()), tmp_path / "run.npz"
+    ff.solve(*run, max_iter=7, tol=0, checkpoint=path)
+    with np.load(path) as archive:
+        stored = dict(archive)
+    np.savez(path, **stored | {"workspace/taus": stored["workspace/taus"] * (1 + 1e-13)})
+    resumed = ff.solve(*run, max_iter=9, tol=0, checkpoint=path)
+    np.testing.assert_array_equal(resumed.x, ff.solve(*run, max_iter=9, tol=0).x)
+
+
 def test_a_full_disk_loses_neither_the_result_nor_the_last_file(tmp_path, monkeypatch):
     def full(*arguments):
         raise OSError(errno.ENOSPC, "No space left on device")

@@ -20,8 +20,11 @@ def aim(
     oldest = 0.0
     for k in range(blocks.size):
         block = blocks[k]
-        if taus[block] != steps[k]:  # Inertia gathered at another step means nothing.
-            taus[block], since_restart[block] = steps[k], 0
+        # Inertia gathered at another step means nothing. A checkpoint's step, from another
+        # machine, may differ by rounding.
+        if abs(taus[block] - steps[k]) > 1e-5 * steps[k]:
+            since_restart[block] = 0
+        taus[block] = steps[k]
         inertias[block] = theta = since_restart[block] / (since_restart[block] + 3)
         stretches[block] = 1 + step_factor * (2 * _STRETCH * (1 + theta) - 1) if theta else 1
         oldest = max(oldest, since_restart[block])
