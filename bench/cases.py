@@ -1,5 +1,6 @@
 """The deblurring problems of the suite. All are the reference experiment with one thing changed."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -92,7 +93,12 @@ class Case:
     def solve(self, schedule=None, **options):
         """Set up and solve, which is what is timed."""
         options = {"target": self.target, "threads": self.threads, "max_iter": 1000, **options}
-        return ff.solve(self.problem(), schedule, **options)
+        # A problem is built on all the threads that are allowed.
+        before = os.environ.get("OMP_NUM_THREADS", "")
+        os.environ["OMP_NUM_THREADS"] = str(self.threads)
+        problem = self.problem()
+        os.environ["OMP_NUM_THREADS"] = before
+        return ff.solve(problem, schedule, **options)
 
     def accuracy(self, image):
         """The objective of an image, and its PSNR, by one yardstick for all solvers."""
@@ -147,7 +153,8 @@ class Convex:
 
     @property
     def name(self):
-        return f"{self.blur}, {self.wavelet or 'total variation'}, {'×'.join(map(str, self.shape))}"
+        kind = (self.wavelet or "total variation") + " reflecting" * (self.boundary == "reflect")
+        return f"{self.blur}, {kind}, {'×'.join(map(str, self.shape))}"
 
     @cached_property
     def observed(self):

@@ -63,7 +63,7 @@ def rounds_for(job):
 
 
 def figure(benchmark, name, value, *, least=None, most=None):
-    """Record a ratio for the report, and print it beside the bound that we hold it to."""
+    """Record a ratio for the report, and print it beside its goal. A miss fails the test."""
     met = value >= least if most is None else value <= most
     goal = f"≥ {least:g}" if most is None else f"≤ {most:g}"
     entry = {"name": name, "value": value, "goal": goal, "met": bool(met)}

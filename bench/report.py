@@ -13,7 +13,9 @@ from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parent.parent / "docs"
 # The figures of the other files stand on the pages of their subjects.
-SOLVER = re.compile(r"test_(races|splitting|iterations|drop_ins|memory|neighbours|runtime)\.py")
+SOLVER = re.compile(
+    r"test_(operators|races|splitting|iterations|drop_ins|memory|neighbours|runtime)\.py"
+)
 
 
 def table(head, rows):
@@ -39,7 +41,10 @@ def machine(run):
 
 def figures(records):
     entries = [entry for record in records for entry in record.get("figures", ())]
-    return table(["Ratio", "Measured"], [[e["name"], digits(e["value"])] for e in entries])
+    rows = [
+        [e["name"], digits(e["value"]), e["goal"] + ", missed" * (not e["met"])] for e in entries
+    ]
+    return table(["Ratio", "Measured", "Goal"], rows)
 
 
 def convex(records):

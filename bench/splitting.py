@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pywt
+import scipy.fft
+from jax.lax import optimization_barrier as barrier
 
 jax.config.update("jax_enable_x64", True)
-RELAXATION = 1.7
+RELAXATION, BLUR_WEIGHT = 1.7, 0.07
 
 
 def _transfer(observed, psf):
@@ -48,19 +50,31 @@ def _haar_synthesis(bands):
     return u
 
 
+def _wrapped(u, axis, reach):
+    ends = (
+        jax.lax.slice_in_dim(u, *cut, axis=axis)
+        for cut in ((u.shape[axis] - reach, None), (0, reach))
+    )
+    return jnp.concatenate([next(ends), u, next(ends)], axis)
+
+
 def _split(u, filters, axis):
-    """One axis of a periodised wavelet transform, as rolls of the even and the odd pixels."""
-    phases = [jax.lax.slice_in_dim(u, r, None, 2, axis) for r in (0, 1)]
-    lead = 1 - len(filters[0]) // 2
-    rolled = [jnp.roll(phases[k % 2], -(k // 2), axis) for k in range(lead, lead + len(filters[0]))]
-    return [sum(tap * part for tap, part in zip(taps, rolled, strict=True)) for taps in filters]
+    """One axis of a periodised wavelet transform. Without barriers, XLA computes passes again."""
+    size, length = u.shape[axis], len(filters[0])
+    padded = barrier(_wrapped(u, axis, length // 2 - 1))
+    parts = [jax.lax.slice_in_dim(padded, k, k + size - 1, 2, axis) for k in range(length)]
+    return barrier([sum(map(jnp.multiply, taps, parts)) for taps in filters])
 
 
 def _merge(low, high, filters, axis):
-    phases = [0, 0]
-    for k, (a, b) in enumerate(zip(*filters, strict=True), 1 - len(filters[0]) // 2):
-        phases[k % 2] += jnp.roll(a * low + b * high, k // 2, axis)
-    return jnp.stack(phases, axis + 1).reshape(*low.shape[:axis], -1, *low.shape[axis + 1 :])
+    size, reach, phases = low.shape[axis], len(filters[0]) // 4, [0, 0]
+    padded = barrier([_wrapped(band, axis, reach) for band in (low, high)])
+    for k, taps in enumerate(zip(*filters, strict=True), 1 - len(filters[0]) // 2):
+        start = reach - k // 2
+        parts = [jax.lax.slice_in_dim(band, start, start + size, 1, axis) for band in padded]
+        phases[k % 2] += sum(map(jnp.multiply, taps, parts))
+    merged = jnp.stack(barrier(phases), axis + 1)
+    return barrier(merged.reshape(*low.shape[:axis], -1, *low.shape[axis + 1 :]))
 
 
 def transforms(wavelet, levels):
@@ -85,26 +99,101 @@ def transforms(wavelet, levels):
     return analyse, synthesise
 
 
-def _wavelet_rounds(observed, psf, weight, rho, wavelet, levels):
-    """The start, a round and the solution of ADMM on Wu = x."""
-    analyse, synthesise = transforms(wavelet, levels)
+def _periodic_solver(observed, psf, rho):
+    """The minimiser of ½‖Au - observed‖² + ½ρ‖u - v‖², as a function of v and an unused state."""
     transfer = _transfer(observed, psf)
     inverse = 1 / (jnp.abs(transfer) ** 2 + rho)
     back = transfer.conj() * jnp.fft.rfftn(observed) * inverse
+    return lambda v, state: (jnp.fft.irfftn(back + rho * inverse * jnp.fft.rfftn(v)), state), ()
+
+
+def _cosine_solver(observed, psf, rho):
+    """The same for a reflecting boundary and a symmetric PSF, which the DCT makes diagonal.
+
+    The DCT is one real FFT of the shuffled picture (Makhoul, 1980), and is several times JAX's own.
+    """
+    (rows, columns), reach = observed.shape, len(psf) // 2
+    orders = [np.append(np.arange(0, n, 2), np.arange(n - 1, 0, -2)) for n in observed.shape]
+    down, across = np.arange(rows), np.arange(columns // 2 + 1)
+
+    def gains(first, second):
+        waves = (
+            np.cos(np.pi / n * np.outer(k, np.arange(-reach, reach + 1)))
+            for k, n in ((first, rows), (second, columns))
+        )
+        return next(waves) @ psf @ next(waves).T
+
+    blurs = [gains(j, k) for j in (down, rows - down) for k in (across, columns - across)]
+    turn, other = (
+        np.exp(-0.5j * np.pi * (sign * down[:, None] / rows + across / columns)) for sign in (1, -1)
+    )
+
+    def forward(u):
+        spectrum = jnp.fft.rfftn(u[orders[0]][:, orders[1]])
+        p, q = turn * spectrum, other * spectrum[-down]
+        return [(p + q).real, -(p + q).imag, (q - p).imag, (q - p).real]
+
+    inverses = [1 / (blur**2 + rho) for blur in blurs]
+    backs = [b * y * i for b, y, i in zip(blurs, forward(observed), inverses, strict=True)]
+
+    def solve(v, state):
+        a, b, c, d = (y + rho * i * z for y, i, z in zip(backs, inverses, forward(v), strict=True))
+        u = jnp.fft.irfftn(jax.lax.complex(a - d, -b - c) * (turn.conj() / 2))
+        return u[orders[0].argsort()][:, orders[1].argsort()], state
+
+    return solve, ()
+
+
+def _margin_solver(observed, psf, rho):
+    """For any other PSF, the reflected picture and its blur are split off too, on a larger grid.
+
+    It takes one turn of theirs (Almeida and Figueiredo, 2013), so this is ADMM on three splits.
+    """
+    reach, crop = len(psf) // 2, tuple(map(slice, observed.shape))
+    grid = [scipy.fft.next_fast_len(n + 2 * reach, True) for n in observed.shape]
+    pads = [(reach, size - n - reach) for size, n in zip(grid, observed.shape, strict=True)]
+
+    def extend(u):
+        return jnp.roll(jnp.pad(u, pads, "symmetric"), (-reach, -reach), (0, 1))
+
+    fold, start = jax.linear_transpose(extend, observed), extend(observed)
+    transfer, counts = _transfer(start, psf), fold(jnp.ones(grid))[0]
+    inverse = 1 / (BLUR_WEIGHT * jnp.abs(transfer) ** 2 + rho)
+
+    def solve(v, state):
+        u, blurred, dual, blurred_dual = state
+        fitted = BLUR_WEIGHT * transfer.conj() * jnp.fft.rfftn(blurred - blurred_dual)
+        spectrum = (fitted + rho * jnp.fft.rfftn((extended := extend(u)) - dual)) * inverse
+        w = RELAXATION * (jnp.fft.irfftn(spectrum, grid) - extended) + extended + dual
+        z = (
+            RELAXATION * (jnp.fft.irfftn(spectrum * transfer, grid) - blurred)
+            + blurred
+            + blurred_dual
+        )
+        blurred = z.at[crop].set((observed + BLUR_WEIGHT * z[crop]) / (1 + BLUR_WEIGHT))
+        u = (fold(w)[0] + v) / (counts + 1)
+        return u, (u, blurred, w - extend(u), z - blurred)
+
+    return solve, (observed, start, jnp.zeros(grid), jnp.zeros(grid))
+
+
+def _wavelet_rounds(observed, psf, weight, rho, wavelet, levels, solver):
+    """The start, a round and the solution of ADMM on Wu = x."""
+    (analyse, synthesise), (solve, inner) = transforms(wavelet, levels), solver(observed, psf, rho)
 
     def advance(state):
-        x, dual = state
-        pull = jnp.fft.rfftn(synthesise([a - b for a, b in zip(x, dual, strict=True)]))
-        bands = analyse(jnp.fft.irfftn(back + rho * inverse * pull, observed.shape))
+        x, dual, inner = state
+        u, inner = solve(synthesise([a - b for a, b in zip(x, dual, strict=True)]), inner)
+        bands = analyse(u)
         v = [RELAXATION * (w - a) + a + b for w, a, b in zip(bands, x, dual, strict=True)]
         dual = [jnp.zeros_like(v[0]), *(jnp.clip(b, -weight / rho, weight / rho) for b in v[1:])]
-        return [a - b for a, b in zip(v, dual, strict=True)], dual
+        return [a - b for a, b in zip(v, dual, strict=True)], dual, inner
 
     x = analyse(observed)
-    return (x, [jnp.zeros_like(band) for band in x]), advance, lambda state: state[0]
+    return (x, [jnp.zeros_like(band) for band in x], inner), advance, lambda state: state[0]
 
 
-def _variation_rounds(observed, psf, weight, rho, wavelet, levels):
+def _variation_rounds(observed, psf, weight, rho, *_):
     """The same for ADMM on ∇u = d."""
     transfer, axes = _transfer(observed, psf), range(observed.ndim)
     waves = jnp.ix_(
@@ -128,14 +217,24 @@ def _variation_rounds(observed, psf, weight, rho, wavelet, levels):
     return start, advance, lambda state: [state[0]]
 
 
-def _rounds(observed, psf, weight, rho, wavelet, levels):
-    method = _wavelet_rounds if wavelet else _variation_rounds
-    return method(observed, psf, weight, rho, wavelet, levels)
+def _rounds(observed, psf, weight, rho, kind):
+    return (_wavelet_rounds if kind[0] else _variation_rounds)(observed, psf, weight, rho, *kind)
 
 
-@partial(jax.jit, static_argnames=("wavelet", "levels"))
-def _admm(observed, psf, weight, rho, count, wavelet, levels):
-    start, advance, solution = _rounds(observed, psf, weight, rho, wavelet, levels)
+def _kind(case):
+    """What is compiled in: the wavelet, the levels and the linear solver."""
+    symmetric = all(np.allclose(case.psf, np.flip(case.psf, axis)) for axis in (0, 1))
+    reflecting = _cosine_solver if symmetric else _margin_solver
+    return (
+        case.wavelet,
+        case.levels,
+        _periodic_solver if case.boundary == "periodic" else reflecting,
+    )
+
+
+@partial(jax.jit, static_argnames="kind")
+def _admm(observed, psf, weight, rho, count, kind):
+    start, advance, solution = _rounds(observed, psf, weight, rho, kind)
     bands = solution(jax.lax.fori_loop(0, count, lambda _, state: advance(state), start))
     return jnp.concatenate([band.ravel() for band in bands])
 
@@ -143,12 +242,12 @@ def _admm(observed, psf, weight, rho, count, wavelet, levels):
 def admm(case, rho, count):
     """x after `count` rounds, in one compiled call that spends nothing on a stopping test."""
     given = case.observed, case.psf, case.weight, rho, count
-    return np.asarray(_admm(*given, case.wavelet, case.levels))
+    return np.asarray(_admm(*given, _kind(case)))
 
 
-@partial(jax.jit, static_argnames=("wavelet", "levels"))
-def _one_round(observed, psf, weight, rho, state, wavelet, levels):
-    start, advance, solution = _rounds(observed, psf, weight, rho, wavelet, levels)
+@partial(jax.jit, static_argnames="kind")
+def _one_round(observed, psf, weight, rho, state, kind):
+    start, advance, solution = _rounds(observed, psf, weight, rho, kind)
     state = advance(start if state is None else state)
     return state, jnp.concatenate([band.ravel() for band in solution(state)])
 
@@ -160,7 +259,7 @@ def best_admm(case, most=200):
     def count(step, most):
         given, state = (case.observed, case.psf, case.weight, 0.01 * 2 ** (step / 2)), None
         for rounds in range(1, most + 1):
-            state, x = _one_round(*given, state, case.wavelet, case.levels)
+            state, x = _one_round(*given, state, _kind(case))
             if problem.objective(np.asarray(x)) <= case.target:
                 return rounds
         return most + 1

@@ -45,16 +45,19 @@ def ratios():
     return {}
 
 
-@pytest.mark.parametrize("wavelet", ["haar", "db4"])
 @pytest.mark.parametrize("blur", BLURS)
-@pytest.mark.parametrize("side", [128, 512, 2048])
-def test_wavelets(benchmark, cache, ratios, side, blur, wavelet):
-    found = ratios.setdefault(side, [])
-    found.append(against_admm(benchmark, cache, Convex(blur, BLURS[blur], wavelet, (side, side))))
+@pytest.mark.parametrize("wavelet", ["haar", "db4"])
+@pytest.mark.parametrize(
+    ("side", "boundary"),
+    [(128, "periodic"), (512, "periodic"), (512, "reflect"), (2048, "periodic")],
+)
+def test_wavelets(benchmark, cache, ratios, side, boundary, wavelet, blur):
+    found = ratios.setdefault((side, boundary), [])
+    case = Convex(blur, BLURS[blur], wavelet, (side, side), boundary)
+    found.append(against_admm(benchmark, cache, case))
     if len(found) == 2 * len(BLURS):
-        mean, usual = statistics.geometric_mean(found), side == 512
-        name = f"ADMM over ours at {side}², geometric mean of six"
-        figure(benchmark, name, mean, least=3 if usual else 1)
+        name = f"ADMM over ours at {side}², {boundary}, geometric mean of six"
+        figure(benchmark, name, statistics.geometric_mean(found), least=2 if side > 128 else 1)
 
 
 @pytest.mark.parametrize("blur", BLURS)

@@ -14,12 +14,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastflex._experiment.setting import APPROX, DETAIL, PLAIN, PSF, deblurring
+from fastflex._experiment.setting import APPROX, DETAIL, PAPER, PSF
 from fastflex._imaging.separable import Scratch
 from fastflex._solver.flex_bc_pg import FlexBCPG
 from fastflex._solver.interface import BlockProblem, Options
 from fastflex._solver.sets import Sets
-from fastflex._solver.steps import Given, Steps
+from fastflex._solver.steps import SAFETY, Given, Steps
 from fastflex._solver.table import Active, PenaltyTable
 from fastflex._solver.workspace import Workspace
 from fastflex._support.buffers import aligned
@@ -37,14 +37,14 @@ _PARTS = (
 
 
 class Patches(BlockProblem):
-    """`deblurring(observed)`, cut by place. Its sides divide by 4, and are at least `SMALLEST`."""
+    """The paper's problem, cut by place. Its sides divide by 4, and are at least `SMALLEST`."""
 
     def __init__(self, observed: Array) -> None:
-        self.whole = deblurring(observed)
+        self.whole = PAPER.deblurring(observed)
         self.sides = [size // 4 for size in observed.shape]
         padded = [side + 2 * _MARGIN for side in self.sides]
         self.layout, band = (2, 2, 4, *padded), math.prod(padded)
-        self.window = deblurring(np.zeros([2 * side for side in padded]))
+        self.window = PAPER.deblurring(np.zeros([2 * side for side in padded]))
         edges = np.cumsum([0, *[band, 3 * band] * 4])
         self.table = PenaltyTable.of([(APPROX, 1), (DETAIL, 1)] * 4, edges, observed.dtype)
         self._blocks = list(self.by_quadrant(np.arange(observed.size)).reshape(4, -1))
@@ -92,7 +92,7 @@ class _PatchWorkspace(Workspace):
         return self.problem.inside(self.point).transpose(2, 0, 3, 1, 4).ravel()
 
     def default_steps(self) -> Steps:
-        return Given(PLAIN["step"], self.table.convex, None, self.threads)
+        return Given(SAFETY, self.table.convex, None, self.threads)
 
     def recompute(self) -> float:
         value, gradient = self.problem.whole._value_and_gradient(self.x)

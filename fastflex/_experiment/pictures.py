@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from fastflex._experiment.race import CYCLIC, DEFAULT, FLEX, FULL, Family, Results, seconds
+from fastflex._experiment import race
+from fastflex._experiment.race import Family, Results, seconds
 from fastflex._experiment.setting import Experiment
 from fastflex._support.atomic import whole_or_nothing
 from fastflex._support.checks import Array
@@ -19,6 +20,11 @@ _COLOURS = {
     Family.ALL: "#222222",
     Family.ONE: "#aaaaaa",
 }
+# The six curves of the paper's figure, and the default. Dashes tell a family's members apart.
+_CURVES = {
+    race.DEFAULT: "-", race.FLEX: "-", race.ALTERNATING: "--", race.STOCHASTIC: ":", race.FULL: "-",
+    race.CYCLIC: "-", race.RANDOM: "--",
+}  # fmt: skip
 _BANDS = ("approximation", "details across", "details down", "diagonal details")
 
 
@@ -28,14 +34,19 @@ def _save(figure: Any, path: Path) -> None:
 
 
 def save_race(path: Path, experiment: Experiment, results: Results) -> None:
-    """Every entrant's time to the target, beside the descent of one from each family."""
-    figure = Figure((10, 4.4), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=(4, 3))
+    """Every entrant's time to the target, beside the paper's curves against time and work."""
+    figure = Figure((13, 4.6), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
     _draw_times(left, results)
-    _draw_descents(right, experiment.target, results)
+    _draw_descents(middle, experiment.target, results, "time")
+    _draw_descents(right, experiment.target, results, "work")
     rows, columns = experiment.truth.shape
     left.set_title(f"Time to the target, {rows}×{columns} pixels", loc="left")
-    right.set_title("Descent of one from each family", loc="left")
+    middle.set_title("Descent against time", loc="left")
+    right.set_title("Descent against work", loc="left")
+    middle.set(xlabel="seconds", ylabel="objective, above the target")
+    right.set_xlabel("work, in full steps")
+    right.legend(loc="upper right", frameon=False)
     key = [Patch(color=colour, label=family.value) for family, colour in _COLOURS.items()]
     figure.legend(handles=key, loc="outside lower center", ncols=len(key), frameon=False)
     _save(figure, path)
@@ -55,21 +66,19 @@ def _draw_times(axes: Any, results: Results) -> None:
     axes.spines[:].set_visible(False)
 
 
-def _draw_descents(axes: Any, target: float, results: Results) -> None:
-    """The objective's excess over the target, against time."""
-    for entrant in (DEFAULT, FLEX, FULL, CYCLIC):
+def _draw_descents(axes: Any, target: float, results: Results, against: str) -> None:
+    """The objective's excess over the target, against a column of the history."""
+    for entrant, dashes in _CURVES.items():
         history, colour = results[entrant].history, _COLOURS[entrant.family]
         excess = 100 * (history.objective / target - 1)
-        axes.plot(history.time, excess, color=colour, linewidth=2, label=entrant.name)
+        axes.plot(history[against], excess, dashes, color=colour, linewidth=2, label=entrant.name)
     # The last digits decide the race, so the axis is logarithmic down to 0.1%.
     axes.set_yscale("symlog", linthresh=0.1, linscale=0.4)
     axes.yaxis.set_major_formatter(lambda excess, _: f"+{excess:g}%" if excess else "target")
     axes.set_xlim(left=0)
     axes.set_ylim(bottom=0)
-    axes.set(xlabel="seconds", ylabel="objective, above the target")
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", alpha=0.3)
-    axes.legend(loc="upper right", frameon=False)
 
 
 def save_restoration(path: Path, experiment: Experiment, restored: Array) -> None:

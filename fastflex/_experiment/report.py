@@ -1,10 +1,12 @@
-"""What is shown of a race: its table, and its pictures."""
+"""What is shown of a race: its table, its curves as numbers, and its pictures."""
 
+import csv
 from pathlib import Path
 
 from fastflex._experiment.race import DEFAULT, FLEX, Results, gradient_norms, table
 from fastflex._experiment.setting import Experiment
 from fastflex._kernels.transforms.kronecker import instruction_sets
+from fastflex._support.atomic import whole_or_nothing
 from fastflex._support.limits import allowed_threads
 
 
@@ -16,6 +18,18 @@ def summary(experiment: Experiment, results: Results) -> list[str]:
         f"(threads: {allowed_threads()}, {instruction_sets()[0]}). Speed-up is over Full."
     )
     return [heading, "", *table(experiment, results)]
+
+
+def save_curves(folder: Path, results: Results) -> Path:
+    """Write every entrant's history, a row for each cycle."""
+    path, columns = folder / "race.csv", ("iteration", "time", "work", "objective")
+    with whole_or_nothing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["schedule", *columns])
+        for entrant, result in results.items():
+            rows = zip(*(result.history[name].tolist() for name in columns), strict=True)
+            writer.writerows([entrant.name, *row] for row in rows)
+    return path
 
 
 def save_pictures(folder: Path, experiment: Experiment, results: Results) -> list[Path]:

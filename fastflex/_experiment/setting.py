@@ -1,7 +1,8 @@
 """The experiment's problem: a sharp picture, blurred and made noisy, and the objective to reach."""
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,8 @@ _TAPS = np.exp(-((np.arange(40) - 19.5) ** 2) / (2 * 7**2))
 PSF = np.outer(_TAPS, _TAPS) / _TAPS.sum() ** 2
 NOISE = 0.01
 APPROX, DETAIL = ff.LogSum(1e-10, eps=1e-3), ff.LogSum(1e-4, eps=1e-3)
-#: The paper's method: no inertia, and one step for all blocks, just below 1/‖A‖².
-PLAIN: dict[str, Any] = {"step": 0.99, "accelerate": False}
+#: The paper's method: no inertia. For this penalty the default step is 0.99/‖A‖², on all blocks.
+PLAIN: dict[str, Any] = {"accelerate": False}
 
 REFERENCE_TARGET = 52.30
 # The smallest side is twice the PSF's, so that no quadrant blurs round the edge into itself.
@@ -27,40 +28,67 @@ SMALLEST, LARGEST = 2 * len(PSF), 1024
 
 
 @dataclass(frozen=True, eq=False)
+class Setting:
+    """The damage and the transform. The defaults are the paper's."""
+
+    psf: Array = field(default_factory=lambda: PSF)
+    noise: float = NOISE
+    wavelet: str = "haar"
+    levels: int = 1
+
+    @property
+    def has_papers_blocks(self) -> bool:
+        """Whether all but the noise is as in the paper."""
+        return self.psf is PSF and (self.wavelet, self.levels) == ("haar", 1)
+
+    def deblurring(self, observed: Array) -> ff.WaveletDeblurring:
+        """The paper's problem for this observation."""
+        transform: dict[str, Any] = {
+            "wavelet": self.wavelet,
+            "levels": self.levels,
+            "boundary": "periodic",
+        }
+        return ff.WaveletDeblurring(observed, self.psf, approx=APPROX, detail=DETAIL, **transform)
+
+
+PAPER = Setting()
+
+
+@dataclass(frozen=True, eq=False)
 class Experiment:
     """A problem whose answer is known, and the objective that ends a race on it."""
 
+    setting: Setting
     truth: Array
     observed: Array
     problem: ff.WaveletDeblurring
     target: float
 
     @classmethod
-    def on(cls, truth: Array, target: float | None = None) -> "Experiment":
+    def on(
+        cls, truth: Array, target: float | None = None, setting: Setting = PAPER
+    ) -> "Experiment":
         """By default the target is 0.01% above the objective of 200 forward-backward steps."""
-        blurred = (ff.Blur(truth.shape, PSF) @ truth.ravel()).reshape(truth.shape)
-        observed = blurred + NOISE * np.random.default_rng(0).standard_normal(truth.shape)
-        problem = deblurring(observed)
+        blurred = (ff.Blur(truth.shape, setting.psf) @ truth.ravel()).reshape(truth.shape)
+        observed = blurred + setting.noise * np.random.default_rng(0).standard_normal(truth.shape)
+        problem = setting.deblurring(observed)
         if target is None:
-            plain = ff.solve(problem, ff.schedules.Full(), max_iter=200, tol=0, **PLAIN)
+            with warnings.catch_warnings(action="ignore"):  # Only its objective is of interest.
+                plain = ff.solve(problem, ff.schedules.Full(), max_iter=200, tol=0, **PLAIN)
             target = 1.0001 * plain.objective
-        return cls(truth, observed, problem, target)
+        return cls(setting, truth, observed, problem, target)
 
     def psnr(self, image: Array) -> float:
         """The peak signal-to-noise ratio of `image`, in dB."""
         return -10 * math.log10(np.mean((image - self.truth) ** 2))
 
 
-def deblurring(observed: Array) -> ff.WaveletDeblurring:
-    """The paper's problem for this observation."""
-    return ff.WaveletDeblurring(observed, PSF, approx=APPROX, detail=DETAIL)
-
-
-def reference() -> Experiment:
+def reference(setting: Setting = PAPER) -> Experiment:
     """The experiment on the cameraman, at 1024×1024."""
     camera = pywt.data.camera() / 255
     truth = scipy.ndimage.zoom(camera, 2, order=3, grid_mode=True, mode="reflect")
-    return Experiment.on(truth, REFERENCE_TARGET)
+    is_papers = setting.has_papers_blocks and setting.noise == NOISE
+    return Experiment.on(truth, REFERENCE_TARGET if is_papers else None, setting)
 
 
 def sharp_picture(path: Path) -> Array:

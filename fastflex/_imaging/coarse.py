@@ -16,6 +16,7 @@ from fastflex._imaging.pyramid import Pyramid
 from fastflex._imaging.splitting import WaveletSplitting
 from fastflex._kernels.runtime import launch
 from fastflex._kernels.solver import prox, step
+from fastflex._kernels.solver.vectors import combine
 from fastflex._kernels.transforms.fft import Fold
 from fastflex._solver.methods.douglas_rachford import Update
 from fastflex._solver.moves import Move
@@ -96,7 +97,7 @@ class CoarseSplitting(WaveletSplitting):
     ) -> None:  # fmt: skip
         misfit = CoarseMisfit(fine, pyramid)
         super().__init__(misfit, parameter, pyramid, table, x, pyramid.levels - 1)
-        self._settle(misfit.start / 2)
+        self._settle(misfit.start / 2, fresh=True)
         self.update(Update(self.rho), gain)
 
     @cached_property
@@ -121,7 +122,7 @@ class CoarseSplitting(WaveletSplitting):
 
     def keep(self, active: Active, move: Move) -> None:
         if math.isinf(self.residual):
-            self.point[self.trial.size :] = 0
+            combine(details := self.point[self.trial.size :], 0, details, 0, self.threads)
         super().keep(active, move)
 
 

@@ -132,7 +132,7 @@ class WaveletDeblurring(Deblurring, WaveletProblem):
             else EmbeddedMisfit(seen, psf, pyramid.extended, threads)
         )
         powers, peak = misfit.grid.powers(misfit.transfer), peak_power(psf, misfit.grid.shape)
-        parameter = PenaltyParameter(powers, peak, cautious=not table.convex.all())
+        parameter = PenaltyParameter(powers, peak, not table.convex.all(), misfit.seen)
         gain = psf_gain(psf, peak)
         geometry = psf.shape, self.boundary, pyramid.shape, pyramid.extended
         banded, plain = works(1, *geometry, pyramid.filters.shape[1])

@@ -139,22 +139,52 @@ class CirculantGram(_GridGram):
 
     def __init__(self, blur: Convolution, pyramid: Pyramid) -> None:
         super().__init__(blur, pyramid)
-        self._gains: dict[tuple[int, np.dtype], Transfer] = {}
+        self._gains: dict[tuple[object, ...], Transfer] = {}
 
     @cached_property
     def kernels(self) -> list[Array]:
         """The kernel of each scale, centred."""
-        psf, lowpass = self.blur.psf, self.pyramid.filters[0]
+        psf = self.blur.psf
         shape = tuple(2 * n - 1 for n in psf.shape)
         kernels = [np.fft.fftshift(backward(power_spectrum(psf, shape) + 0j, shape, 1))]
-        echo = np.correlate(lowpass, lowpass, "full")
         for _ in range(self.pyramid.levels):
-            kernel = np.pad(kernels[0], len(echo) // 2)
-            for axis, length in enumerate(kernel.shape):
-                kernel = scipy.ndimage.convolve1d(kernel, echo, axis, mode="constant")
-                kernel = kernel.take(range(length // 2 % 2, length, 2), axis)
-            kernels.insert(0, kernel)
+            kernels.insert(0, self._halved(kernels[0], self.pyramid.low))
         return kernels
+
+    def _halved(self, kernel: Array, key: tuple[int, ...]) -> Array:
+        """The kernel from the next coarser scale's image to one of its sub-bands."""
+        filters = self.pyramid.filters
+        kernel = np.pad(kernel, filters.shape[1] - 1)
+        for axis, length in enumerate(kernel.shape):
+            echo = np.correlate(filters[0], filters[key[axis]], "full")
+            kernel = scipy.ndimage.convolve1d(kernel, echo, axis, mode="constant")
+            kernel = kernel.take(range(length // 2 % 2, length, 2), axis)
+        return kernel
+
+    def between(self, scale: int, sources: Parts, targets: Parts, scratch: Scratch) -> Task:
+        if list(sources) != [low := self.pyramid.low] or low in targets:
+            return super().between(scale, sources, targets, scratch)
+        # Details catch up with coarser moves by convolutions on their own, smaller grid.
+        source = sources[low]
+        grid = scratch.grid(source.shape, source.dtype, source.shape)
+        keeping, jobs = grid.columns("keep", kept=(kept := grid.spectrum())), []
+        for key, target in targets.items():
+            if (kernel := self._halved(self.kernels[scale], key)).any():
+                if (name := (scale, source.dtype, key)) not in self._gains:
+                    self._gains[name] = grid.transfer(kernel, 1)
+                job = grid.columns("multiply", self._gains[name], kept=kept, recall=True)
+                jobs.append((job, target))
+
+        def task(threads: int) -> float:
+            grid.open_from(source, threads)
+            grid.run(keeping, threads)
+            for job, target in jobs:
+                grid.run(job, threads)
+                grid.close(threads)
+                target += grid.image
+            return 0.0
+
+        return task
 
     def on_image(self, scale: int, dtype: np.dtype, scratch: Scratch) -> tuple[Array, Task]:
         grid = scratch.grid(self.pyramid.shapes[scale], dtype, self.pyramid.shapes[scale])

@@ -48,8 +48,8 @@ def peak_power(psf: Array, shape: tuple[int, ...]) -> float:
 
 def psf_gain(psf: Array, peak: float) -> float:
     """How many times brighter a PSF makes an image, or 1 if about that. `peak` is its top |H|²."""
-    gain = math.copysign(math.sqrt(peak), psf.sum())
-    return 1.0 if abs(gain - 1) < 0.05 or abs(psf.sum() - 1) < 0.05 or not peak else gain
+    total = float(psf.sum())
+    return 1.0 if abs(total - 1) < 0.05 or not peak else math.copysign(math.sqrt(peak), total)
 
 
 def split_first(kernel: Array, tolerance: float) -> tuple[Array, Array] | None:

@@ -45,6 +45,8 @@ class Misfit(Saved, ABC):
     excess = 1.0
     #: The least first ρ of a cautious run, as a share of the same.
     gentle = 0.0
+    #: The share of the pixels that no mask hides.
+    seen = 1.0
 
     @abstractmethod
     def relaxation(self, stagnation: float) -> Relaxation:
@@ -150,6 +152,8 @@ class EmbeddedMisfit(Misfit):
     def __init__(self, seen: Observation, psf: Array, room: tuple[int, ...], threads: int) -> None:
         observed, boundary = self.observed, self.boundary = seen.image, seen.boundary
         self.psf, self.threads = psf, threads
+        if seen.mask is not None:
+            self.seen = 1 - np.count_nonzero(seen.mask) / observed.size
         self.grid = grid = Grid(
             fourier_grid(psf.shape, observed.shape, boundary), observed.dtype, room
         )
@@ -169,6 +173,8 @@ class EmbeddedMisfit(Misfit):
         self.pull, self.curved = self.margins.pull, True
 
     def relaxation(self, stagnation: float) -> Relaxation:
+        if self.seen < 1:  # What a mask hides is everywhere, so plain ADMM is best.
+            return Relaxation(1.65, min(max(self.seen, 0.2), 0.7), 0.5)
         # A small μ slows the interior, and speeds patterns along edges that the data barely see.
         return Relaxation(1.35 + 0.2 * stagnation, 0.7 * 0.35**stagnation, 0.42 + 0.05 * stagnation)
 
@@ -193,7 +199,7 @@ class EmbeddedMisfit(Misfit):
     def update(self, update: Update, relaxation: Relaxation) -> tuple[float, float]:
         self.curved, softness, (alpha, mu, lag) = (
             update.curved,
-            1 / (_KNEE * update.rho),
+            (self.seen == 1) / (_KNEE * update.rho),
             relaxation,
         )
         weights = update.former, update.carry, alpha, mu * update.curved, update.rho, softness

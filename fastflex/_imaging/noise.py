@@ -37,7 +37,7 @@ def fitted_noise(
     def is_free(block: int) -> bool:
         part = x[table.block(block)]
         slight = values[block] <= _NEGLIGIBLE * max(variance, 0) / 2 * part.size
-        return bool(slight and part[:: part.size // 64 | 1].all())
+        return bool(slight and np.mean(part[:: part.size // 256 | 1] != 0) > 0.9)
 
     levels = [k for k, blocks in enumerate(pyramid.hierarchy) if any(map(is_free, blocks))]
     if not levels or not (pair := _middles(observed, wavelet, pyramid, x, levels[-1], threads)):

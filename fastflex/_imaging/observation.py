@@ -10,11 +10,13 @@ from fastflex._imaging.convolution import checked_psf
 from fastflex._imaging.pyramid import checked_shape
 from fastflex._imaging.separable import Task
 from fastflex._kernels.runtime import Call, launch
+from fastflex._kernels.solver.vectors import copy_finite
 from fastflex._kernels.transforms import margins
 from fastflex._problems.composite import Immutable
 from fastflex._solver.interface import BlockProblem, Options
-from fastflex._support.checks import Array, frozen_copy, real_array, require_finite, working_dtype
-from fastflex._support.limits import require_memory
+from fastflex._support.buffers import aligned
+from fastflex._support.checks import Array, frozen_copy, real_array, working_dtype
+from fastflex._support.limits import allowed_threads, require_memory
 
 # With a mean this many times its contrast, float32 leaves a picture too few digits to iterate on.
 _FAINT = 16
@@ -92,24 +94,22 @@ def checked_observation(observed: Any, psf: Any, boundary: Any, mask: Any) -> Ob
     shape = checked_shape("observed", given.shape)
     stated = "periodic" if boundary is None else boundary
     taps = checked_psf(np.ones((1,) * len(shape)) if psf is None else psf, shape, stated)
-    needed = given.size * working_dtype(given.dtype).itemsize
-    require_memory(needed, "this problem", "use a smaller image")
-    hidden: Any = np.ma.getmask(observed) if masked else np.False_
-    if mask is not None:
-        hidden = hidden | _checked_mask(mask, shape)
-    try:
-        image = seen = frozen_copy("observed", given)
-    except ValueError:
-        image = seen = given.astype(working_dtype(given.dtype), order="C")
-        hidden = hidden | np.isnan(image)
-        require_finite("observed", np.where(hidden, 0, image))
-    if hidden.all():
-        raise ValueError("observed holds NaN, or is under the mask, at every pixel")
-    if hidden.any():
+    dtype = working_dtype(given.dtype)
+    require_memory(given.size * dtype.itemsize, "this problem", "use a smaller image")
+    image = aligned(shape, dtype)
+    finite = copy_finite(np.require(given, dtype, ["C", "A"]), image, allowed_threads())
+    image.flags.writeable, seen, hidden = False, image, None
+    if masked or mask is not None or not finite:
+        hidden = np.isnan(image)
+        hidden |= np.ma.getmask(observed)
+        hidden |= False if mask is None else _checked_mask(mask, shape)
+        if hidden.all():
+            raise ValueError("observed holds NaN, or is under the mask, at every pixel")
+        known = image * ~hidden if finite else frozen_copy("observed", np.where(hidden, 0, image))
         seen = np.where(hidden, np.nan, image) if boundary is None else image
-        image = frozen_copy("observed", _filled(np.where(hidden, 0, image), ~hidden))
+        image, hidden = _filled(known, ~hidden), hidden if hidden.any() else None
+        image.flags.writeable = False
     chosen = boundary or boundary_of(seen, None if psf is None else taps)
-    hidden = np.ascontiguousarray(hidden) if hidden.any() else None
     return Observation(image, hidden, chosen, boundary is None)
 
 
@@ -139,4 +139,5 @@ def _filled(image: Array, seen: Array) -> Array:
     means = _filled(sums / np.maximum(counts, 1), counts > 0)
     for axis in reversed(range(image.ndim)):
         means = means.repeat(2, axis)
-    return image + means[tuple(map(slice, image.shape))] * ~seen
+    filled = means[tuple(map(slice, image.shape))] * ~seen
+    return np.add(filled, image, out=filled)

@@ -72,7 +72,8 @@ class ScaleProblem(Composite):
         return WaveletWorkspace(self._table, x, self._constants, options, *shape)
 
     def _is_solved(self, method: Method, options: Options, share: float, effort: int) -> bool:
-        return self._gap(method.x, options.threads, self._curvature()).is_within(share, effort)
+        gap = self._gap(method.x, options.threads, self._curvature())
+        return gap.is_within(share, effort, method.stationarity())
 
     def _curvature(self) -> float:
         """About ‖A‖²."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -55,15 +56,16 @@ class WaveletSplitting(DouglasRachford):
         first = Update(self.rho) if fresh else self.plain
         is_observed = fresh and not self.padding and self.exact
         smooth = self.misfit.begin(first if is_observed else None)
-        self._settle(self.update(first)[0] if smooth is None else smooth)
+        self._settle(self.update(first)[0] if smooth is None else smooth, fresh)
         if fresh and gain != 1 and self.usable:
             self.update(first, gain)
 
-    def _settle(self, smooth: float) -> None:
+    def _settle(self, smooth: float, fresh: bool) -> None:
         """Take note of f at the start."""
         self.total = smooth + float(self.table.values(self.point, self.threads).sum())
-        slope, largest = math.sqrt(2 * smooth * self.plain.rho), np.finfo(self.trial.dtype).max
-        self.usable = slope < float(largest) and 1e12 / float(largest) < self.peak < float(largest)
+        slope, largest = math.sqrt(2 * smooth * self.plain.rho), float(self.limits.max)
+        self.usable = slope < largest and 1e12 / largest < self.peak < largest
+        self.slope_bound = slope if fresh else math.inf
 
     def better_rho(self, rho: float, freedom: float) -> float:
         return self.parameter.better(rho, freedom)
@@ -103,7 +105,11 @@ class WaveletSplitting(DouglasRachford):
         if not self.finished:
             self.misfit.recall()
 
-    def stationarity_scale(self) -> float:
+    def allowance(self, tol: float) -> float:
+        return tol * (self.slope_bound if self.residual > tol * self.slope_bound else self.slope)
+
+    @cached_property
+    def slope(self) -> float:
         return self.misfit.start_slope()
 
     def finish(self) -> None:

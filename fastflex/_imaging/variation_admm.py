@@ -166,8 +166,8 @@ class VariationADMM(ADMM):
         if self.image:
             self.image.pull(self.carry, _SIGMA * self.rho)
 
-    def stationarity_scale(self) -> float:
-        return self.reference
+    def allowance(self, tol: float) -> float:
+        return tol * self.reference
 
     def stationarity_floor(self) -> float:
         # u cannot move by less than its last digit, which each weight multiplies.

@@ -24,6 +24,8 @@ _FLAT = float(np.finfo(np.float64).eps)
 FORGIVEN = 3e-3
 # What is not convex need only be critical: directions that curve less than this do not count.
 _CRITICAL = 1e-6
+# The penalties that hold every coordinate, if no weight is zero.
+_NORMS = (prox.L1, prox.ELASTIC, prox.GROUP)
 # Curvatures that are found by probing count as equal within this factor.
 _ALIKE = 64.0
 
@@ -50,50 +52,60 @@ class Gap:
         self.flat = 100 * self.eps if guarded else _FLAT  # A user's gradient rounds as x does.
         self.clips = guarded and not table.user_defined and prox.BOX in table.kinds
 
-    def is_within(self, share: float, steps: int) -> bool:
+    def is_within(self, share: float, steps: int, stationarity: float) -> bool:
         """Whether the excess is shown to be at most this share of the objective, or rounding."""
         table, allowed = self.table, share * abs(self.objective)
         bounded = bool(table.convex.all())  # Otherwise a long prox leaves this valley.
-        if not math.isfinite(self.size):
-            return False
-        if not self.size or (bounded and self._gap(self.gradient, allowed) <= allowed):
+        if not 0 < self.size < math.inf:
+            return self.size == 0
+        if bounded and self._gap(self.gradient, allowed) <= allowed:
             return True
-        subgradient = table.subgradient(self.x, self.gradient, self._scale**2)
-        self.rounding = 2 * self.eps * self._length(self.x)
         if abs(self.objective) <= self.rounding**2:
             return True
+        # Where the stationarity settles what follows, the subgradient is spared.
+        if not table.may_be_convex and self._is_critical(
+            stationarity * np.max(self._scale), allowed
+        ):
+            return True
+        held_everywhere = bounded and table.params[1:].all() and np.isin(table.kinds, _NORMS).all()
+        if held_everywhere and not self._is_critical(stationarity * np.min(self._scale), allowed):
+            return False
+        subgradient = table.subgradient(self.x, self.gradient, self._scale**2)
         allowed, residual = allowed + self.rounding**2, self.gradient + subgradient
+        critical = self._is_critical(self._slope(residual), allowed)
         if not table.may_be_convex:
-            return self._is_critical(residual, allowed)
+            return critical
+        # The Newton step is on what no penalty holds. If that fails, it is on all that is free.
         free = (residual != 0) | ((self.x != 0) & (self.gradient == 0))
-        unheld = free & (subgradient == 0)
-        forgiven = min(2 * self.rounding, FORGIVEN * self._slope(subgradient))
-        forgiven /= max(self._slope(residual * ~unheld), forgiven, 1e-300)
-        for chosen in [unheld, free] if bounded and (unheld != free).any() else [free]:
-            held = np.where(chosen, 0, 1 - forgiven) * residual - subgradient
-            if bounded and self._gap(held, allowed) > allowed:
-                continue
-            gain, change = self._newton(residual, chosen, allowed / 4, steps)
-            if change is None:
-                return self._is_critical(residual, allowed)
-            if gain < math.inf and bounded:
-                gain += self._gap(held + change * ~chosen, allowed)
-            if gain <= allowed:
-                return True
+        unheld = free & (subgradient == 0) if bounded else free
+        noise = min(2 * self.rounding, FORGIVEN * self._slope(subgradient))
+
+        def gap(chosen: Array, residual: Array) -> float:
+            left = residual * ~chosen
+            left *= 1 - noise / max(self._slope(left), noise, 1e-300)
+            return self._gap(left - subgradient, allowed) if bounded else 0.0
+
+        for chosen in [unheld, free] if critical and (unheld != free).any() else [unheld]:
+            if gap(chosen, residual) <= allowed:
+                gain, change = self._newton(residual, chosen, allowed / 5, steps)
+                if change is None:
+                    return critical
+                if gain <= allowed and gain + gap(chosen, residual + change) <= allowed:
+                    return True
         return False
 
     def _gap(self, gradient: Array, allowed: float) -> float:
-        """The duality gap, with the least s that costs only half of what is `allowed`."""
-        slack = min(allowed / (2 * self.size), 1.0)
-        slope = (1 - slack) * gradient
-        tau = 1e60 / max(float(np.abs(slope).max()), 1e-200)
-        self.table.prox(far := self.x - tau * slope, tau)
+        """The duality gap, with the least s that costs only three quarters of what is `allowed`."""
+        slack = min(0.75 * allowed / self.size, 1.0)
+        tau = 1e60 / max(float(gradient.max()), -float(gradient.min()), 1e-200)
+        change = self.table.prox(far := self.x.copy(), tau, slope := (1 - slack) * gradient)
         fall = self.penalty - float(self.table.values(far, self.threads, projected=True).sum())
-        gap = slack * (self.size - abs(self.penalty)) + abs(fall + dot(slope, self.x - far))
+        fall -= dot(slope, change)
+        gap = slack * (self.size - abs(self.penalty)) + abs(fall)
         return gap if gap >= 0 else math.inf
 
-    def _is_critical(self, residual: Array, allowed: float) -> bool:
-        return self._slope(residual) <= math.sqrt(2 * _CRITICAL * allowed) + 2 * self.rounding
+    def _is_critical(self, slope: float, allowed: float) -> bool:
+        return bool(slope <= math.sqrt(2 * _CRITICAL * allowed) + 2 * self.rounding)
 
     def _newton(
         self, residual: Array, chosen: Array, allowed: float, steps: int
@@ -123,6 +135,11 @@ class Gap:
             former, squares = squares, dot(left, left)
             direction = left + squares / former * direction
         return math.inf, change
+
+    @cached_property
+    def rounding(self) -> float:
+        """The length of x's last digits."""
+        return 2 * self.eps * self._length(self.x)
 
     def _length(self, vector: Array, scale: Array | float | None = None) -> float:
         scaled = vector / (self._scale if scale is None else scale)
@@ -154,7 +171,7 @@ class Gap:
         """
         if self.curvatures is not None:
             known = np.asarray(self.curvatures)
-            return np.where(known > 0, known, known.max() or 1.0) ** -0.5
+            return 1 / np.sqrt(np.where(known > 0, known, known.max() or 1.0))
         rng, sizes = np.random.default_rng(0), np.abs(self.x)
         typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
         scale = np.where(sizes > 0, sizes, typical) / math.sqrt(self.size)

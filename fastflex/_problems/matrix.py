@@ -56,9 +56,9 @@ class MatrixWorkspace(LinearWorkspace):
                 self.values, order[start : start + piece],
             )  # fmt: skip
         self.valid[:], self.recent[:] = False, False
-        self.smooth, before = self.loss._value(self.margin), self.total
-        if not self.smooth <= 2 * before + 1e-6 * self.synced:
-            raise DivergenceError("the run diverges: a sweep has raised the objective")
+        self.smooth = self.loss._value(self.margin)
+        if not np.isfinite(self.smooth):
+            raise DivergenceError("the run diverged: the objective is no longer finite")
         self.total_up()
         return True
 

@@ -245,7 +245,7 @@ class Problem(Composite):
                 curvatures = smooth._bend * (linear.spreads if smooth._centred else linear.squares)
             known = method.smooth_term() if isinstance(method, WorkingSet) else None
             gap = self._gap(x, threads, curvatures, isinstance(smooth, LeastSquares), known=known)
-        return gap.is_within(share, effort)
+        return gap.is_within(share, effort, method.stationarity())
 
     def _diagnose(self) -> None:
         if isinstance(self._smooth, Loss) and isinstance(self._smooth._given, Matrix):

@@ -98,8 +98,8 @@ class Iterate(Saved, ABC):
         """Whether `stationarity` does. A part of it may be enough to tell."""
         return not self.stationarity() <= level
 
-    def stationarity_scale(self) -> float:
-        """What `tol` is a share of: ‖∇f‖ at the problem's default start."""
+    def allowance(self, tol: float) -> float:
+        """The share `tol` of ‖∇f‖ at the default start. A bound will do while it is exceeded."""
         return 0.0
 
     def stationarity_floor(self) -> float:
@@ -168,8 +168,8 @@ class Delegate(Method):
     def exceeds(self, level: float) -> bool:
         return self.inner.exceeds(level)
 
-    def stationarity_scale(self) -> float:
-        return self.inner.stationarity_scale()
+    def allowance(self, tol: float) -> float:
+        return self.inner.allowance(tol)
 
     def stationarity_floor(self) -> float:
         return self.inner.stationarity_floor()

@@ -19,7 +19,7 @@ class Run:
     ) -> None:
         self.method, self.stopping, self.origin, self.outside = method, stopping, began, outside
         self.iterations, self.work, self.length = 0, 0.0, 0
-        self.columns = [np.empty(0, np.int64), *np.empty((3, 0))]
+        self.columns = [np.empty(16, np.int64), *np.empty((3, 16))]
         self.record()
 
     def iterate(self, most: int, target: float) -> bool:
@@ -35,7 +35,7 @@ class Run:
 
     def record(self) -> None:
         if self.length == len(self.columns[0]):
-            self.columns = [np.resize(column, 2 * self.length + 64) for column in self.columns]
+            self.columns = [np.append(column, column) for column in self.columns]
         row = self.iterations, time.perf_counter() - self.origin, self.method.objective, self.work
         for column, entry in zip(self.columns, row, strict=True):
             column[self.length] = entry

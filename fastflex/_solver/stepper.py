@@ -75,8 +75,8 @@ class ProximalStepper(Stepper):
             return 0.0
         return math.sqrt(squares) if math.isfinite(squares := dot(gradient, gradient)) else 0.0
 
-    def stationarity_scale(self) -> float:
-        return self.start_slope
+    def allowance(self, tol: float) -> float:
+        return tol * self.start_slope
 
     def stationarity_floor(self) -> float:
         space = self.workspace

@@ -8,7 +8,6 @@ Everything is counted in cycles, so runs repeat.
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -30,20 +29,17 @@ class Stopping(Saved):
         self.failed_at = math.inf  # The stationarity at the last proof.
         self.reviewed = np.full(2, math.inf)  # The objective then, and the least stationarity.
 
-    @cached_property
-    def _asked(self) -> float:
-        return self.tol * self.method.stationarity_scale()
-
     def status(self, iterations: int) -> Status | None:
         """At a cycle's end. After an answer other than None, asking again gives the same."""
         method, share = self.method, min(max(100 * self.tol, 1e-6), 0.1)
         if (self.cycles + 1).bit_count() == 1 or self.cycles % 32 == 0:
             self.floor = method.stationarity_floor()
+        asked = method.allowance(self.tol)
         worthwhile = math.inf if self.cycles >= self.next_proof else self.failed_at / 3
-        if not method.exceeds(level := min(max(self._asked, self.floor), worthwhile)):
+        if not method.exceeds(level := min(max(asked, self.floor), worthwhile)):
             self.floor = method.stationarity_floor()  # It may have shrunk since.
-            if level <= max(self._asked, self.floor) or not method.exceeds(self.floor):
-                reachable = share if self._asked > self.floor else max(share, _NEAR)
+            if level <= max(asked, self.floor) or not method.exceeds(self.floor):
+                reachable = share if asked > self.floor else max(share, _NEAR)
                 if self.is_solved(reachable, 30 + iterations // 8):
                     return "converged"
                 self.next_proof = self.cycles + 1 + self.cycles // 4

@@ -274,20 +274,24 @@ class PenaltyTable:
             out[here] = found[np.abs(found + gradient[here]).sum(axis=1).argmin()]
         return out
 
-    def prox(self, x: Array, tau: float | Array) -> None:
-        """Replace `x` by its prox, with a step for all blocks or each."""
+    def prox(self, x: Array, tau: float | Array, slope: Array | None = None) -> Array:
+        """x ← the prox at x - tau·slope, with a step for all blocks or each. Return x's change."""
+        slope, change = np.zeros_like(x) if slope is None else slope, np.empty_like(x)
         taus, chosen = (
             np.full(len(self.kinds), tau),
             self.segments[:, step.KIND] != prox.USER_DEFINED,
         )
         count = int(chosen.sum())
         step.step(
-            x, np.zeros_like(x), x[:0], np.empty_like(x), self.segments, self.params, taus,
+            x, slope, x[:0], change, self.segments, self.params, taus,
             np.zeros_like(taus), np.ones_like(taus), np.zeros(len(chosen)), np.flatnonzero(chosen),
             np.empty((count, 4)), 0, count,
         )  # fmt: skip
         for block, penalty in self.user_defined.items():
-            x[self.block(block)] = user_prox(penalty, x[self.block(block)], float(taus[block]))
+            here, tau = self.block(block), float(taus[block])
+            new = user_prox(penalty, x[here] - tau * slope[here], tau)
+            change[here], x[here] = new - x[here], new
+        return change
 
 
 class Active:

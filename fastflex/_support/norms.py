@@ -19,18 +19,20 @@ def dot(a: Array, b: Array) -> float:
 
 def largest_eigenvalue(apply: Callable[[Array], Array], size: int, dtype: np.dtype) -> float:
     """The norm of a positive semi-definite map, by Lanczos from one start; up to 0.4% over."""
+    from scipy.linalg.lapack import dstev  # Unlike `eigh`, it wakes no threads of the BLAS.
+
     v = np.random.default_rng(0).standard_normal(size).astype(dtype)
     v /= math.sqrt(dot(v, v))
     previous, beta = np.zeros_like(v), 0.0
-    lower = np.zeros((_STEPS + 1, _STEPS))
+    diagonal, beside = np.zeros((2, _STEPS))
     for k in range(_STEPS):
         w = np.asarray(apply(v), dtype) - beta * previous
-        lower[k, k] = alpha = dot(w, v)
+        diagonal[k] = alpha = dot(w, v)
         w -= alpha * v
-        lower[k + 1, k] = beta = math.sqrt(dot(w, w))
+        beside[k] = beta = math.sqrt(dot(w, w))
         if not math.isfinite(beta):
             raise ValueError("the operator gives NaN or infinity on a finite vector")
-        values, vectors = np.linalg.eigh(lower[: k + 1, : k + 1])
+        values, vectors, _ = dstev(diagonal[: k + 1], beside[: max(k, 1)])
         estimate, residual = float(values[-1]), beta * abs(float(vectors[-1, -1]))
         # An eigenvalue lies within the residual. Only a tiny one shows that it is the largest.
         if residual <= max(1e-10, 4 * float(np.finfo(dtype).eps)) * abs(estimate):

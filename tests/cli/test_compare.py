@@ -1,5 +1,6 @@
 """``fastflex compare``, and its baseline of patches."""
 
+import csv
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 import PIL.Image
 import pytest
 import pywt
+import scipy.ndimage
 
 import fastflex as ff
 from fastflex._cli import main
@@ -64,6 +66,39 @@ def test_without_matplotlib_there_is_still_a_table(picture, capsys, monkeypatch)
     out, err = capsys.readouterr()
     assert len(rows_of(out)) == len(race.ENTRANTS)
     assert "[plot]" in err
+    assert [path.name for path in Path("comparison").iterdir()] == ["race.csv"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("psf", ["disk:3", "shake.npy"])
+def test_another_setting_is_raced_and_its_curves_are_saved(picture, capsys, monkeypatch, psf):
+    monkeypatch.setattr(race, "MAX_ITER", 30)
+    np.save("shake.npy", np.eye(5))
+    words = ["--psf", psf, "--noise", "0.02", "--wavelet", "db2", "--levels", "2"]
+    assert main(["compare", picture, *words]) == 0
+    with open("comparison/race.csv", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert {row["schedule"] for row in rows} == set(rows_of(capsys.readouterr().out))
+    taps = ff.psf.disk(3) if psf == "disk:3" else np.eye(5) / 5
+    truth = setting.sharp_picture(Path(picture))
+    noise = 0.02 * np.random.default_rng(0).standard_normal(truth.shape)
+    problem = ff.WaveletDeblurring(
+        scipy.ndimage.convolve(truth, taps, mode="wrap") + noise, taps, approx=setting.APPROX,
+        detail=setting.DETAIL, wavelet="db2", levels=2,
+    )  # fmt: skip
+    flex = ff.solve(problem, ff.schedules.Flex(levels=2), accelerate=False, max_iter=30).history
+    for name in ("iteration", "work", "objective"):
+        saved = [float(row[name]) for row in rows if row["schedule"] == "Flex"]
+        np.testing.assert_allclose(saved, flex[name])
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["--psf blob", "--psf gaussian:1,1,1", "--noise nan", "--wavelet bior2.2", "--levels 0"],
+)
+def test_a_bad_setting_is_named(capsys, words):
+    assert main(["compare", *words.split()]) == 2
+    assert words.split()[0][2:] in capsys.readouterr().err.lower()
     assert not Path("comparison").exists()
 
 
@@ -129,7 +164,12 @@ def test_patches_give_the_iterates_of_a_plain_block_problem(shape):
     weights[whole.blocks[0]] = setting.APPROX.weight
     penalty = ff.LogSum(weights, setting.DETAIL.eps)
     plain = ff.Problem(ff.LeastSquares(operator, observed.ravel()), penalty, patches.blocks)
-    options = {"schedule": ff.schedules.Random(seed=0), "max_iter": 30, **setting.PLAIN}
+    options = {
+        "schedule": ff.schedules.Random(seed=0),
+        "max_iter": 30,
+        "step": 0.99,
+        **setting.PLAIN,
+    }
     ours = ff.solve(patches, **options)
     theirs = ff.solve(plain, x0=whole.coefficients(observed), **options)
     np.testing.assert_allclose(ours.x, theirs.x, atol=1e-11)

@@ -8,14 +8,14 @@ from fastflex._experiment import pictures, race, setting
 
 
 @pytest.mark.slow
-def test_the_race_has_a_bar_for_each_entrant_and_a_curve_for_each_family(monkeypatch):
+def test_the_race_has_a_bar_for_each_entrant_and_the_papers_curves(monkeypatch):
     figures = []
     monkeypatch.setattr(pictures, "_save", lambda figure, path: figures.append(figure))
     monkeypatch.setattr(race, "MAX_ITER", 100)
     experiment = setting.Experiment.on(pywt.data.camera()[:480:6, :480:6] / 255)
     results = race.race(experiment, 1, lambda: None)
     pictures.save_race(None, experiment, results)
-    times, descents = figures[0].axes
+    times, *descents = figures[0].axes
 
     assert [label.get_text() for label in times.get_yticklabels()] == [e.name for e in results]
     reached = [result.status == "target" for result in results.values()]
@@ -26,8 +26,11 @@ def test_the_race_has_a_bar_for_each_entrant_and_a_curve_for_each_family(monkeyp
     assert lengths == [result.history.time[-1] for result in results.values()]
 
     by_name = {entrant.name: entrant for entrant in results}
-    drawn = {by_name[line.get_label()]: line for line in descents.lines}
-    assert [entrant.family for entrant in drawn] == list(race.Family)
-    for entrant, line in drawn.items():
-        objective = experiment.target * (1 + line.get_ydata() / 100)
-        np.testing.assert_allclose(objective, results[entrant].history.objective)
+    six = {"Full", "Cyclic", "Random", "Flex", "StochasticFlex", "AlternatingFlex"}
+    for axes, against in zip(descents, ("time", "work"), strict=True):
+        assert {line.get_label() for line in axes.lines} == {*six, race.DEFAULT.name}
+        for line in axes.lines:
+            history = results[by_name[line.get_label()]].history
+            objective = experiment.target * (1 + line.get_ydata() / 100)
+            np.testing.assert_allclose(objective, history.objective)
+            np.testing.assert_array_equal(line.get_xdata(), history[against])

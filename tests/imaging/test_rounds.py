@@ -237,3 +237,14 @@ def test_a_run_warns_if_and_only_if_noise_has_spoilt_it(options, max_iter, noisy
         image = problem.image(ff.solve(problem, max_iter=max_iter).x)
     assert (np.std(image - truth) > np.std(observed - truth)) == noisy
     assert ["fitted noise" in str(each.message) for each in caught] == [True] * noisy
+
+
+@pytest.mark.slow
+def test_the_papers_problem_warns_at_its_minimum_though_some_coefficients_stick_at_zero():
+    truth, psf = pywt.data.camera()[::4, ::4] / 255, gaussian(40, 7)
+    noise = 0.01 * np.random.default_rng(0).standard_normal(truth.shape)
+    observed = scipy.ndimage.convolve(truth, psf, mode="wrap") + noise
+    problem = ff.WaveletDeblurring(observed, psf, approx=ff.LogSum(1e-10, 1e-3), detail=LOGSUM)
+    with pytest.warns(UserWarning, match="fitted noise"):
+        x = ff.solve(problem, max_iter=10_000).x
+    assert not x[problem.blocks[0]].all()

@@ -59,7 +59,9 @@ def valid():
         if ".zarr" in name:
             import zarr
 
-            return pytest.importorskip("ome_zarr_models").open_ome_zarr(zarr.open_group(name, mode="r"))
+            return pytest.importorskip("ome_zarr_models").open_ome_zarr(
+                zarr.open_group(name, mode="r")
+            )
         import ome_types
         import tifffile
 

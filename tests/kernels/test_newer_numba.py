@@ -131,6 +131,6 @@ def test_the_installed_numba_allows_direct_calls():
 def test_only_the_runtime_touches_what_is_private():
     private = re.compile(r"numba\.(core|np|cpython|_)|\bcontext\.\w")
     sources = (path for path in PACKAGE.rglob("*.py") if "runtime" not in path.parts)
-    texts = {path.name: path.read_text("utf-8") for path in sources}
+    texts = {path: path.read_text("utf-8") for path in sources}
     found = {name for name, text in texts.items() if "numba" in text and private.search(text)}
     assert not found

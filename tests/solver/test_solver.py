@@ -156,7 +156,7 @@ def test_tol_is_relative_to_the_default_start_wherever_the_run_begins():
         seen = []
         options = {"x0": start, "tol": 1e-4, "callback": lambda r, s=seen: s.append(r.stationarity)}
         ff.solve(problem, schedules.Full(), **options)
-        assert seen[-1] <= 1e-4 * scale < min(seen[:-1])
+        assert 1e-5 * scale < seen[-1] <= 1e-4 * scale
 
 
 def test_progress_goes_to_standard_error(capsys):

@@ -171,8 +171,8 @@ class WorkingSet(Method, Proposal):
         self._survey()
         return self.residual
 
-    def stationarity_scale(self) -> float:
-        return self.reference
+    def allowance(self, tol: float) -> float:
+        return tol * self.reference
 
     def stationarity_floor(self) -> float:
         scaled = self.point / self.curvature.taus

@@ -67,7 +67,7 @@ class DouglasRachford(Method, Proposal):
         """It `certifies` if the residual of `update` is the norm of a subgradient."""
         self.table, self.point, self.certifies, self.threads = table, x, certifies, threads
         self.active, self.tau = Active(np.arange(count), table), np.empty(1)
-        self.trial = aligned(self.active.size, x.dtype)
+        self.trial, self.limits = aligned(self.active.size, x.dtype), np.finfo(x.dtype)
         buffers = (x, self.trial, table.segments, table.params, self.tau)
         self.shrink = Call(splitting.shrink, *buffers, self.active.compiled, self.active.sums)
         # Of a user's penalty, only what its prox left behind is known to be one.
@@ -99,7 +99,7 @@ class DouglasRachford(Method, Proposal):
 
     def iterate(self, most: int) -> tuple[int, float]:
         """Propose until the objective falls. Unlike other methods, it may give up and count 0."""
-        rounding = 8 * float(np.finfo(self.point.dtype).eps)
+        rounding = 8 * float(self.limits.eps)
         before, (least, patience) = self.total, _OPENING if self.opening else (rounding, _PATIENCE)
         for made in range(1, 1 + patience * self.usable):
             self.attempt(self.active)
