@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy
 from numpy.testing import assert_allclose, assert_array_equal
 from pickled import IMAGE, OPERATORS, PROBLEMS, SAMPLES, SEPARABLE, deblurring, lasso, products, run
 
@@ -23,7 +24,10 @@ ARCHIVE = Path(__file__).with_name("release-0.1.0.zip")
 
 def stored(name):
     with zipfile.ZipFile(ARCHIVE) as archive:
-        return archive.read(name)
+        data = archive.read(name)
+    if b"LinearOperator" in data and np.lib.NumpyVersion(scipy.__version__) >= "1.18.0":
+        pytest.xfail("SciPy no longer loads the operators that its earlier releases pickled")
+    return data
 
 
 def again(sample):
