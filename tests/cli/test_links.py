@@ -55,7 +55,7 @@ def chunk(member, pixels):
 
 
 def ome_set(member, pixels):
-    tifffile.imwrite(member, pixels, ome=False)
+    tifffile.imwrite(member, pixels, ome=True, metadata={"UUID": "urn:uuid:1"})
     uuid = f'<UUID FileName="{os.path.relpath(member, "in")}">urn:uuid:1</UUID>'
     named = f'<TiffData IFD="0" PlaneCount="1">{uuid}</TiffData>'
     tifffile.imwrite("in/a.ome.tif", 0 * pixels, metadata={"UUID": "urn:uuid:0"})

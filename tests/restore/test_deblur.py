@@ -255,7 +255,7 @@ def test_layout_does_not_matter(case, sharp, arrange):
     threads=st.integers(2, 5),
 )
 def test_any_size_type_and_thread_count(sizes, dtype, options, masked, threads):
-    rng = np.random.default_rng(sizes)
+    rng = np.random.default_rng(np.ravel(sizes))
     shape, widths = zip(*sizes, strict=True)
     image, psf = rng.integers(0, 100, shape).astype(dtype), rng.random(widths) + 0.1
     mask = rng.random(shape) < 0.4 * masked
