@@ -28,7 +28,7 @@ from fastflex.io._image import (
 from fastflex.io._lazy import Region
 from fastflex.io._optics import detectors, finite, positive
 from fastflex.io._source import MAX_FILE_SAMPLES, Refused, Source, check_claim, require_length
-from fastflex.io._views import Mapped
+from fastflex.io._views import Mapped, mapped
 
 BLOCK_BYTES = 2880
 # Extensions that are part of a WCS: distortion maps and tables of coordinates.
@@ -152,12 +152,20 @@ def _read_region(number: int, hdus: Any, region: Region) -> Array:
     return hdu.section[*region[:-1], :][..., region[-1]]
 
 
+def _blanked(blank: float, values: Array) -> Array:
+    return np.where(values == blank, np.float32("nan"), values)
+
+
 def _image(path: Path, hdus: Any, number: int) -> Image:
     hdu = hdus[number]
     # The type depends on how Astropy scales the samples.
     corner = hdu.section[(slice(0, 1),) * len(hdu.shape)]
-    data = FileArray(hdu.shape, corner.dtype, (path, open_fits), partial(_read_region, number))
+    data: Any = FileArray(hdu.shape, corner.dtype, (path, open_fits), partial(_read_region, number))
     header = fits.Header(hdu.header, copy=True)
+    if data.dtype.kind in "iu" and (blank := _stated(header, "BLANK")) is not None:
+        # Only recent releases of Astropy apply it to unsigned integers.
+        blanked = partial(_blanked, blank + (_stated(header, "BZERO") or 0))
+        data = mapped(data, blanked, np.result_type(data.dtype, np.float32))
     axes = axes_of(header, data.ndim)
     metadata = {"fits_header": header, **record_from(header.get("FASTFLEX"))}
     if number:
