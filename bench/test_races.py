@@ -50,13 +50,19 @@ def test_against_the_papers_schedule(benchmark, case):
     benchmark.extra_info.update(case=case.name, outcomes=outcomes)
 
 
-def test_threads_and_precision(benchmark):
-    alone, single = replace(REFERENCE, threads=1), replace(REFERENCE, dtype="float32")
+def test_threads(benchmark):
+    alone = replace(REFERENCE, threads=1)
     assert (REFERENCE.solve().x == alone.solve().x).all()
+    two, one = race(benchmark, {"two": REFERENCE.solve, "one": alone.solve}, 200).values()
+    figure(benchmark, "One thread over two", one / two, least=1.6)
+
+
+def test_precision(benchmark):
+    """Each runs twice in a row, since memory of one size is let go when another is asked for."""
+    single = replace(REFERENCE, dtype="float32")
     assert outcome(single, single.solve())["objective"] <= single.target * (1 + 1e-6)
-    contestants = {"fastflex": REFERENCE.solve, "one thread": alone.solve, "float32": single.solve}
-    ours, one, float32 = race(benchmark, contestants, 60).values()
-    figure(benchmark, "One thread over two", one / ours, least=1.6)
+    contestants = {"float64": REFERENCE.solve, "cold": single.solve, "float32": single.solve}
+    ours, _, float32, _ = race(benchmark, contestants | {"again": REFERENCE.solve}, 60).values()
     figure(benchmark, "float64 over float32", ours / float32, least=1.6)
 
 

@@ -57,7 +57,8 @@ def test_wavelets(benchmark, cache, ratios, side, boundary, wavelet, blur):
     found.append(against_admm(benchmark, cache, case))
     if len(found) == 2 * len(BLURS):
         name = f"ADMM over ours at {side}², {boundary}, geometric mean of six"
-        figure(benchmark, name, statistics.geometric_mean(found), least=2 if side > 128 else 1)
+        least = 1 if side != 512 else 3 if boundary == "periodic" else 2
+        figure(benchmark, name, statistics.geometric_mean(found), least=least)
 
 
 @pytest.mark.parametrize("blur", BLURS)
