@@ -122,8 +122,9 @@ def test_a_coarse_step_with_a_kronecker(benchmark, levels):
     figure(benchmark, name, (coarse - none) / (full - none), most=0.3)
 
 
-def test_flex_at_three_levels(benchmark):
-    noise = 0.01 * np.random.default_rng(0).standard_normal(CAMERA.shape)
+@pytest.mark.parametrize("sigma", [0.005, 0.01])
+def test_flex_at_three_levels(benchmark, sigma):
+    noise = sigma * np.random.default_rng(0).standard_normal(CAMERA.shape)
     observed = scipy.ndimage.convolve(CAMERA, disk(6), mode="wrap") + noise
     penalties = {"approx": ff.Zero(), "detail": ff.L1(5e-4), "wavelet": "db4", "levels": 3}
 
@@ -137,7 +138,8 @@ def test_flex_at_three_levels(benchmark):
         contestants[f"Flex {levels}"] = partial(run, schedules.Flex(levels=levels), target=target)
         assert contestants[f"Flex {levels}"]().status == "target"
     full, *flex = race(benchmark, contestants, 7).values()
-    figure(benchmark, "Plain steps under a disk: `Full` over `Flex`", full / min(flex), least=1.8)
+    name = f"Plain steps under a disk and noise of {sigma}: `Full` over `Flex` at its best `levels`"
+    figure(benchmark, name, full / min(flex), least=1.8)
 
 
 @pytest.mark.parametrize("wavelet", ["haar", "db4", None])

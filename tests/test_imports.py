@@ -9,7 +9,16 @@ import pytest
 from processes import PACKAGE, run
 
 # From the bottom up. Any other module of the package is an edge, above them all.
-LAYERS = ["_support", "_kernels", "_checkpoint", "_solver", "_problems", "_imaging", "_restore"]
+LAYERS = [
+    "_support",
+    "_kernels",
+    "_checkpoint",
+    "_proximal",
+    "_solver",
+    "_problems",
+    "_imaging",
+    "_restore",
+]
 # Every layer may stamp its files with the version.
 SHARED = {"fastflex.__version__"}
 

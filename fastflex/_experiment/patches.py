@@ -16,11 +16,11 @@ import numpy as np
 
 from fastflex._experiment.setting import APPROX, DETAIL, PAPER, PSF
 from fastflex._imaging.separable import Scratch
+from fastflex._proximal.table import Active, PenaltyTable
 from fastflex._solver.flex_bc_pg import FlexBCPG
 from fastflex._solver.interface import BlockProblem, Options
 from fastflex._solver.sets import Sets
 from fastflex._solver.steps import SAFETY, Given, Steps
-from fastflex._solver.table import Active, PenaltyTable
 from fastflex._solver.workspace import Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array

@@ -18,9 +18,9 @@ from fastflex._kernels.runtime import launch
 from fastflex._kernels.solver import prox, step
 from fastflex._kernels.solver.vectors import combine
 from fastflex._kernels.transforms.fft import Fold
+from fastflex._proximal.table import Active, PenaltyTable
 from fastflex._solver.methods.douglas_rachford import Update
 from fastflex._solver.moves import Move
-from fastflex._solver.table import Active, PenaltyTable
 from fastflex._support.checks import Array
 
 # A blur is wide if the data hold less than this share of the coarse grid's frequencies.

@@ -7,8 +7,8 @@ import numpy as np
 
 from fastflex._imaging.gram import BandedGram, Gram
 from fastflex._imaging.separable import Scratch
+from fastflex._proximal.table import index_ranges
 from fastflex._solver.constants import Constants
-from fastflex._solver.table import index_ranges
 from fastflex._support.checks import Array
 from fastflex._support.norms import largest_eigenvalue
 

@@ -24,11 +24,11 @@ from fastflex._imaging.scales import CoarseModel as CoarseModel  # Old pickles l
 from fastflex._imaging.scales import WaveletProblem
 from fastflex._imaging.separable import Scratch
 from fastflex._imaging.splitting import WaveletSplitting
+from fastflex._proximal.table import COORDINATE_WORK, PenaltyTable
 from fastflex._solver.flex_bc_pg import FlexBCPG
 from fastflex._solver.interface import Method, Options, Stepper
 from fastflex._solver.methods.phases import Phases
 from fastflex._solver.plans import plan_for
-from fastflex._solver.table import COORDINATE_WORK, PenaltyTable
 from fastflex._support.checks import Array
 
 

@@ -13,7 +13,7 @@ import scipy.ndimage
 
 from fastflex._imaging.pyramid import Pyramid
 from fastflex._imaging.separable import Scratch
-from fastflex._solver.table import PenaltyTable
+from fastflex._proximal.table import PenaltyTable
 from fastflex._support.checks import Array
 
 # A penalty holds nothing back if it is below this share of what fitting the noise would gain.

@@ -4,6 +4,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from functools import partialmethod
+from itertools import pairwise
 from operator import methodcaller
 from typing import Any
 
@@ -139,6 +140,16 @@ class Wavelet(_RealOperator):
         self._pyramid = Pyramid(checked_shape("shape", shape), wavelet, levels)
         self._wavelet = lasting_wavelet(wavelet)
         super().__init__(np.dtype(np.float64), (self._pyramid.size, math.prod(self._pyramid.shape)))
+
+    @property
+    def blocks(self) -> list[slice]:
+        """Where each sub-band lies among the coefficients, as `Problem` takes them."""
+        return [slice(*ends) for ends in pairwise(self._pyramid.edges.tolist())]
+
+    @property
+    def hierarchy(self) -> list[list[int]]:
+        """The approximation's block, and then each level's details, coarse first."""
+        return [list(level) for level in self._pyramid.hierarchy]
 
     def _arguments(self) -> dict[str, Any]:
         pyramid = self._pyramid

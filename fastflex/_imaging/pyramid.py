@@ -132,7 +132,7 @@ class Pyramid:
         """Plan a level on the last two axes, or on those of them where the bands are shorter."""
         taps = _taps(filters := self.filters.tobytes(), inverse, image.dtype)
         job = Pass(image, bands, taps, filters == _HAAR, inverse, add)
-        work = (3 + taps.shape[1]) * image.nbytes / 4
+        work = (5 if filters == _HAAR else 4 * taps.shape[1]) * image.nbytes / 4
 
         def task(threads: int) -> float:
             launch(job, job.items, threads, work)

@@ -24,8 +24,9 @@ from fastflex._imaging.workspace import WaveletWorkspace
 from fastflex._problems.composite import Composite
 from fastflex._problems.modulus import paired
 from fastflex._problems.operators import as_pairs
+from fastflex._proximal.table import PenaltyTable
+from fastflex._proximal.user import check_penalty
 from fastflex._solver.interface import Method, Options
-from fastflex._solver.table import PenaltyTable, check_penalty
 from fastflex._support.checks import Array, frozen_copy, integer
 from fastflex._support.limits import allowed_threads, require_memory
 from fastflex._support.norms import dot

@@ -11,10 +11,10 @@ from fastflex._imaging.misfit import Misfit, Relaxation
 from fastflex._imaging.penalty_parameter import PenaltyParameter
 from fastflex._imaging.pyramid import Pyramid
 from fastflex._imaging.separable import Scratch
+from fastflex._proximal.table import PenaltyTable
 from fastflex._solver.interface import Saved, State
 from fastflex._solver.methods.douglas_rachford import DouglasRachford, Update
 from fastflex._solver.steps import SAFETY
-from fastflex._solver.table import PenaltyTable
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 

@@ -14,10 +14,10 @@ import numpy as np
 from fastflex._imaging.constants import WaveletConstants
 from fastflex._imaging.separable import Scratch, Task
 from fastflex._kernels.solver.vectors import combine
+from fastflex._proximal.table import COORDINATE_WORK, Active, PenaltyTable
 from fastflex._solver.interface import Options, State, refill
 from fastflex._solver.sets import Sets
 from fastflex._solver.steps import Computed, Steps
-from fastflex._solver.table import COORDINATE_WORK, Active, PenaltyTable
 from fastflex._solver.workspace import Level, Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array

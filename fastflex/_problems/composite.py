@@ -9,9 +9,9 @@ import numpy as np
 
 from fastflex._problems.gap import Gap
 from fastflex._problems.operators import as_pairs
+from fastflex._proximal.table import PenaltyTable
 from fastflex._solver.flex_bc_pg import FlexBCPG
 from fastflex._solver.interface import BlockProblem, Method, Options, Stepper
-from fastflex._solver.table import PenaltyTable
 from fastflex._solver.workspace import Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array, vector

@@ -4,8 +4,8 @@ import numpy as np
 
 from fastflex._problems.linear import CENTRING_ERROR, Linear, Matrix
 from fastflex._problems.smooth import Loss
+from fastflex._proximal.table import index_ranges
 from fastflex._solver.constants import Constants
-from fastflex._solver.table import index_ranges
 from fastflex._support.checks import Array
 from fastflex._support.norms import largest_eigenvalue
 

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from fastflex._kernels.solver import prox
-from fastflex._solver.table import PenaltyTable
+from fastflex._proximal.table import PenaltyTable
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 
@@ -46,7 +46,7 @@ class Gap:
         self.evaluate, self.table, self.threads = evaluate, table, threads
         self.dtype, self.eps = x.dtype, float(np.finfo(x.dtype).eps)
         self.x, self.gradient = (np.asarray(each, np.float64) for each in (x, known[1]))
-        self.penalty = float(table.values(self.x, threads).sum())
+        self.penalty = float(table.values(self.x, threads, projected=True).sum())
         self.objective, self.size = known[0] + self.penalty, abs(known[0]) + abs(self.penalty)
         self.curvatures, self.quadratic = curvatures, quadratic
         self.flat = 100 * self.eps if guarded else _FLAT  # A user's gradient rounds as x does.
@@ -87,12 +87,25 @@ class Gap:
 
         for chosen in [unheld, free] if critical and (unheld != free).any() else [unheld]:
             if gap(chosen, residual) <= allowed:
-                gain, change = self._newton(residual, chosen, allowed / 5, steps)
+                gain, move, change = self._newton(residual, chosen, allowed / 5, steps)
                 if change is None:
                     return critical
                 if gain <= allowed and gain + gap(chosen, residual + change) <= allowed:
                     return True
+                if critical and not table.exact:
+                    # A user's penalty may curve where f is flat, so its own values must decide.
+                    return self._fall(move) <= allowed / 100
         return False
+
+    def _fall(self, move: Array) -> float:
+        """The most by which the objective is seen to fall along a move."""
+        best, tau = self.objective, 1e-5 * float(np.min(self._scale)) ** 2
+        for share in 4.0 ** -np.arange(8):
+            self.table.prox(trial := self.x + share * move, tau)  # That keeps any constraint.
+            with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+                penalty = self.table.values(trial, self.threads, projected=True).sum()
+                best = min(best, self.evaluate(trial.astype(self.dtype))[0] + penalty)
+        return self.objective - best
 
     def _gap(self, gradient: Array, allowed: float) -> float:
         """The duality gap, with the least s that costs only three quarters of what is `allowed`."""
@@ -109,18 +122,18 @@ class Gap:
 
     def _newton(
         self, residual: Array, chosen: Array, allowed: float, steps: int
-    ) -> tuple[float, Array | None]:
-        """A bound on what a Newton step on the `chosen` gains, and the change in ∇f that it makes.
+    ) -> tuple[float, Array, Array | None]:
+        """A bound on what a Newton step on the `chosen` gains, that step, and its change in ∇f.
 
         The bound is infinite unless it is within `allowed`. The change is None if f is not convex.
         """
         scale = self._scale * chosen
         direction = left = -residual * scale
-        gain, change, first = 0.0, np.zeros_like(left), dot(left, left)
+        gain, (move, change), first = 0.0, np.zeros((2, left.size)), dot(left, left)
         squares, goal = first, 2 * self.flat * allowed
         for k in range(steps):
             if squares <= 2 * self.flat * (allowed - gain):
-                return gain + squares / (2 * self.flat), change
+                return gain + squares / (2 * self.flat), move, change
             # With more unknowns than steps, only a steady rate can get there.
             behind = k >= 10 and squares > first * (goal / first) ** (k / steps)
             if not gain <= allowed or (behind and np.count_nonzero(chosen) > steps):
@@ -128,13 +141,14 @@ class Gap:
             product, length = self._hessian(scale * direction), dot(direction, direction)
             curvature = dot(scale * direction, product)
             if curvature < -(self.eps ** (1 / 3)) * length and not self.quadratic:
-                return math.inf, None
+                return math.inf, move, None
             step = squares / (abs(curvature) + self.flat * length)
             gain, change = gain + step * squares / 2, change + step * product
+            move += step * scale * direction
             left = left - step * (scale * product + self.flat * direction)
             former, squares = squares, dot(left, left)
             direction = left + squares / former * direction
-        return math.inf, change
+        return math.inf, move, change
 
     @cached_property
     def rounding(self) -> float:

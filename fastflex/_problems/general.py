@@ -13,12 +13,12 @@ from fastflex._kernels.solver import step
 from fastflex._problems.composite import in_users_order
 from fastflex._problems.linear import Linear, Matrix
 from fastflex._problems.smooth import Loss, Smooth
+from fastflex._proximal.table import Active, PenaltyTable
 from fastflex._solver.constants import Constants
 from fastflex._solver.interface import DivergenceError, Options
 from fastflex._solver.methods.inertia import CycleInertia
 from fastflex._solver.moves import Proposal
 from fastflex._solver.steps import Backtracking, Computed, Steps
-from fastflex._solver.table import Active, PenaltyTable
 from fastflex._solver.workspace import Workspace
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot

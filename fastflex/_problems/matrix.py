@@ -11,11 +11,11 @@ from fastflex._kernels.solver import step
 from fastflex._problems.general import LinearWorkspace
 from fastflex._problems.linear import Matrix
 from fastflex._problems.smooth import Logistic
+from fastflex._proximal.table import Active
 from fastflex._solver.interface import DivergenceError
 from fastflex._solver.moves import Proposal
 from fastflex._solver.sets import Sets
 from fastflex._solver.steps import Backtracking, Steps, safe_step
-from fastflex._solver.table import Active
 from fastflex._solver.workspace import Level
 from fastflex._support.checks import Array
 

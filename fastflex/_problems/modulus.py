@@ -7,7 +7,7 @@ import numpy as np
 
 from fastflex._kernels.solver import prox
 from fastflex._problems.operators import as_pairs
-from fastflex._solver.table import PenaltyTable
+from fastflex._proximal.table import PenaltyTable
 from fastflex._support.checks import Array
 
 

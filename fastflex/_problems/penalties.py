@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fastflex._kernels.solver import prox
-from fastflex._solver.table import Compiled, PenaltyTable
+from fastflex._proximal.table import Compiled, PenaltyTable
 from fastflex._support.checks import (
     Array,
     frozen_copy,

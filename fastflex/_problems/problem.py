@@ -18,10 +18,11 @@ from fastflex._problems.modulus import paired
 from fastflex._problems.palm import BlockWorkspace, PalmStepper
 from fastflex._problems.smooth import LeastSquares, Loss, Smooth
 from fastflex._problems.working import WorkingSet
+from fastflex._proximal.table import PenaltyTable
+from fastflex._proximal.user import check_penalty
 from fastflex._solver.constants import Constants, StatedConstant
 from fastflex._solver.interface import Method, Options, Stepper
 from fastflex._solver.sets import checked_sets
-from fastflex._solver.table import PenaltyTable, check_penalty
 from fastflex._support.checks import Array, integer
 from fastflex._support.limits import allowed_threads, require_memory
 

@@ -31,7 +31,7 @@ class FlexBCPG(ProximalStepper):
         f, g, tau = self.workspace, self.forward, self.workspace.steps
         active = f.active(blocks)
         f.prepare(active)  # ∇_ℓ f(xⁿ), for ℓ in Iⁿ
-        if self.inertia.attempt(active):
+        if f.options.accelerate and self.inertia.attempt(active):
             return
         while True:
             g.aim(active)  # τ_ℓⁿ

@@ -7,9 +7,10 @@ import numpy as np
 
 from fastflex._kernels.runtime import Call, launch
 from fastflex._kernels.solver import ledger, step
+from fastflex._proximal.table import COORDINATE_WORK, Active
+from fastflex._proximal.user import user_prox, user_value
 from fastflex._solver.interface import DivergenceError, Saved
 from fastflex._solver.moves import Move
-from fastflex._solver.table import COORDINATE_WORK, Active, user_prox, user_value
 from fastflex._solver.workspace import Workspace
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastflex._kernels.solver import ledger, step
+from fastflex._proximal.table import Active, PenaltyTable
 from fastflex._solver.constants import Constants
 from fastflex._solver.interface import Options, Saved
 from fastflex._solver.moves import Proposal
 from fastflex._solver.sets import Sets
 from fastflex._solver.steps import Given, Steps
-from fastflex._solver.table import Active, PenaltyTable
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 

@@ -9,9 +9,9 @@ from fastflex._imaging.deblurring import WaveletDeblurring
 from fastflex._imaging.separable import Scratch, Task, chain
 from fastflex._kernels.solver import step
 from fastflex._problems.penalties import L1
+from fastflex._proximal.table import PenaltyTable
 from fastflex._solver.forward_backward import ForwardBackward
 from fastflex._solver.interface import Options
-from fastflex._solver.table import PenaltyTable
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array, frozen_copy
 from fastflex._support.limits import allowed_threads

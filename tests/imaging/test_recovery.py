@@ -103,6 +103,8 @@ def test_the_iterates_are_those_of_the_dense_matrix(form, shape, wavelet):
         result = ff.solve(problem, schedule, step=step, accelerate=False, max_iter=17, tol=0)
         assert_allclose(result.x, x, atol=1e-12)
         assert result.objective == pytest.approx(problem.objective(x), rel=1e-12)
+    transform = ff.Wavelet(shape, wavelet, 2)
+    assert (transform.blocks, transform.hierarchy) == (problem.blocks, problem.hierarchy)
     assert_allclose(problem.gradient(x), matrix.T @ (matrix @ x - data), atol=1e-12)
     with pytest.raises(ValueError, match="too long"):
         ff.solve(problem, schedules.Full(), step=2.01 / 0.98 * step)

@@ -87,3 +87,13 @@ def test_a_small_edit_of_a_matrix_that_is_used_in_place_is_solved_or_named(sched
 def test_a_critical_point_is_enough_though_a_longer_step_would_leave_it(penalty, schedule):
     problem = ff.Problem(ff.LeastSquares(*regression()), penalty, 4)
     assert ff.solve(problem, schedule).status == "converged"
+
+
+@pytest.mark.parametrize(
+    "penalty", [pyproximal.Simplex(80, 1.0), pyproximal.Nuclear((8, 10), 30.0), pyproximal.L2()]
+)
+def test_a_users_penalty_that_curves_where_the_loss_is_flat_converges(penalty):
+    problem = ff.Problem(ff.LeastSquares(*regression(20, 80)), penalty)
+    result = ff.solve(problem, max_iter=2000)
+    assert result.status == "converged"
+    assert result.objective <= 1.0001 * ff.solve(problem, tol=0, max_iter=2000).objective

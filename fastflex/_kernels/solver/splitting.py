@@ -1,4 +1,4 @@
-"""The parts of a splitting round that act on coefficients, and on ρ."""
+"""The parts of Douglas-Rachford splitting that act on coefficients, and on ρ."""
 
 import numpy as np
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from fastflex._kernels.solver import prox
 from fastflex._problems.palm.workspace import BlockWorkspace
+from fastflex._proximal.table import Active, PenaltyTable
 from fastflex._solver.interface import Saved
-from fastflex._solver.table import Active, PenaltyTable
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 

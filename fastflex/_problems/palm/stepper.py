@@ -15,12 +15,12 @@ from fastflex._kernels.solver import step
 from fastflex._problems.palm.inertia import BlockInertia
 from fastflex._problems.palm.steps import LocallyChecked, LocalSteps
 from fastflex._problems.palm.workspace import BlockWorkspace
+from fastflex._proximal.table import Active
 from fastflex._solver.flex_bc_pg import FlexBCPG
 from fastflex._solver.interface import DivergenceError, Saved, State
 from fastflex._solver.moves import Move, Proposal
 from fastflex._solver.sets import Sets
 from fastflex._solver.steps import Backtracking
-from fastflex._solver.table import Active
 from fastflex._support.checks import Array
 
 # The automatic schedule's cycle has this many rounds. Without `partial`, it gives the blocks turns

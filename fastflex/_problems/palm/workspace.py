@@ -9,7 +9,7 @@ import numpy as np
 from fastflex._problems.general import FunctionWorkspace
 from fastflex._problems.palm.steps import LocallyChecked, LocalSteps
 from fastflex._problems.smooth import Smooth
-from fastflex._solver.table import Active
+from fastflex._proximal.table import Active
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 

@@ -12,8 +12,8 @@ import numpy as np
 from fastflex._kernels.solver import prox
 from fastflex._problems.working.descent import Descent
 from fastflex._problems.working.model import QuadraticModel
+from fastflex._proximal.table import PenaltyTable, index_ranges
 from fastflex._solver.interface import Saved
-from fastflex._solver.table import PenaltyTable, index_ranges
 from fastflex._support.checks import Array
 
 # The shares of the concavity in each round, and the factors of the shakes.

@@ -8,8 +8,8 @@ from fastflex._problems.constants import LinearConstants
 from fastflex._problems.linear import Matrix
 from fastflex._problems.smooth import Logistic, Loss
 from fastflex._problems.working.members import Members
+from fastflex._proximal.table import PenaltyTable
 from fastflex._solver.steps import safe_step
-from fastflex._solver.table import PenaltyTable
 from fastflex._support.checks import Array
 
 # No row's second derivative is taken to be less than this share of the bound.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastflex._kernels.solver import prox, step
-from fastflex._solver.table import PenaltyTable, index_ranges
+from fastflex._proximal.table import PenaltyTable, index_ranges
 from fastflex._support.checks import Array
 
 # A working set has room for at least this many units that are at rest.

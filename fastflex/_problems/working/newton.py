@@ -5,7 +5,7 @@ import numpy as np
 from fastflex._kernels.linear import gram, survey
 from fastflex._kernels.solver import step
 from fastflex._problems.working.model import QuadraticModel
-from fastflex._solver.table import index_ranges
+from fastflex._proximal.table import index_ranges
 from fastflex._support.checks import Array
 
 # This share of the diagonal is added to it. Where the columns are dependent, the step then runs

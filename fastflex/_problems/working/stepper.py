@@ -17,9 +17,9 @@ from fastflex._problems.working.descent import Descent
 from fastflex._problems.working.grams import Grams
 from fastflex._problems.working.members import Members, choose
 from fastflex._problems.working.model import QuadraticModel, column_work
+from fastflex._proximal.table import PenaltyTable
 from fastflex._solver.interface import DivergenceError, Method, Saved, State
 from fastflex._solver.moves import Move, Proposal
-from fastflex._solver.table import PenaltyTable
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot
 

@@ -13,9 +13,10 @@ import numpy as np
 
 from fastflex._kernels.runtime import Call, launch
 from fastflex._kernels.solver import splitting
+from fastflex._proximal.table import COORDINATE_WORK, Active, PenaltyTable
+from fastflex._proximal.user import user_prox, user_value
 from fastflex._solver.interface import Method
 from fastflex._solver.moves import Move, Proposal
-from fastflex._solver.table import COORDINATE_WORK, Active, PenaltyTable, user_prox, user_value
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 from fastflex._support.norms import dot

@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
+from fastflex._proximal.table import Active
 from fastflex._solver.forward_backward import ForwardBackward
 from fastflex._solver.moves import Move, Proposal
 from fastflex._solver.sets import Sets
-from fastflex._solver.table import Active
 from fastflex._solver.workspace import Workspace
 
 # Inertia that fails within this many steps did not overshoot: the prox jumped at the longer step.
