@@ -166,7 +166,7 @@ def counted(name, specimen, psf, peak, background, rng, side=None):
     scene = specimen * (peak / specimen.max()) + background
     truth, blurred = framed(scene, psf, side) if side else (scene, wrapped(scene, psf))
     options = {"noise_model": "poisson", "boundary": "unknown" if side else "periodic"}
-    return Case(name, truth, rng.poisson(blurred.clip(0)).astype(float), psf, options)
+    return Case(name, truth, poisson(blurred, rng), psf, options)
 
 
 def star_cases(seed):

@@ -14,11 +14,11 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.ndimage
+from fastflex._restore.outlook import Outlook
+from fastflex._restore.weights import LAWS, weigh
 from restoration_fitting import FAMILIES
 
 from fastflex._restore import check_settings, estimate, restore
-from fastflex._restore.outlook import Outlook
-from fastflex._restore.weights import LAWS, weigh
 
 SHIFT, BATCH = 0.12, 8
 # How far each quantity moves, beside the others. Exponents act more strongly than logarithms.

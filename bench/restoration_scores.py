@@ -23,11 +23,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 import skimage.data
 import skimage.restoration
 import tifffile
+from lucy import best_gain
 from PIL import Image
 from restoration_cases import (
     Case,
@@ -46,51 +46,26 @@ from restoration_cases import (
 from restoration_defects import DEFECTS, OTHER_DEFECTS, spoilt, star_field
 
 import fastflex as ff
-from fastflex._restore.spectrum import transfer_function
 
 RESULTS = Path(__file__).parent / "results" / "restoration.json"
 
 
-def richardson_lucy(observed, psf):
-    """The iterates of periodic Richardson-Lucy, from a flat start."""
-    shape, data = observed.shape, observed.clip(0).astype(np.float32)
-    transfer = transfer_function(psf.astype(np.float32), shape)
-    scene = np.full_like(data, data.mean())
-    while True:
-        ratio = data / scipy.fft.irfftn(scipy.fft.rfftn(scene) * transfer, shape).clip(1e-9)
-        scene = scene * scipy.fft.irfftn(scipy.fft.rfftn(ratio) * transfer.conj(), shape)
-        yield scene
-
-
-def best_periodic_gain(case, most=3000):
-    """The gain of periodic Richardson-Lucy, stopped where the truth says it is best."""
-    best, when = -np.inf, 0
-    for count, scene in zip(range(most), richardson_lucy(case.observed, case.psf), strict=False):
-        best, when = max((best, when), (case.gain(scene), count))
-        if count > 1.1 * when + 10:
-            break
-    return best
-
-
-def best_padded_gain(case, counts=(1, 2, 3, 5, 7, 10, 15, 22, 30, 45, 70, 100, 150, 220, 330)):
-    """The gain of scikit-image's Richardson-Lucy with mirrored padding, at its best count."""
+def padded_gain(case):
+    """The gain of scikit-image's Richardson-Lucy with mirrored padding: 3, 10 or 30 iterations."""
     pad = max(case.psf.shape)
     padded = np.pad(case.observed.clip(0), pad, "symmetric").astype(np.float32)
-    gains = []
-    for count in counts:
-        scene = skimage.restoration.richardson_lucy(padded, case.psf, count, clip=False)
-        gains.append(case.gain(scene[pad:-pad, pad:-pad]))
-        if np.argmax(gains) < len(gains) - 1 and len(gains) >= 4:
-            break
-    return max(gains)
+    scenes = (
+        skimage.restoration.richardson_lucy(padded, case.psf, n, clip=False) for n in (3, 10, 30)
+    )
+    return max(case.gain(scene[pad:-pad, pad:-pad]) for scene in scenes)
 
 
 def restored(case):
     return ff.deblur(case.observed, case.psf, **case.options)
 
 
-def beside(cases, rival):
-    gains = {case.name: (case.gain(restored(case)), rival(case)) for case in cases}
+def beside(cases):
+    gains = {case.name: (case.gain(restored(case)), best_gain(case)) for case in cases}
     ours, theirs = np.transpose(list(gains.values()))
     leads = ours - theirs
     summary = {"mean": ours.mean(), "mean lead": leads.mean(), "least lead": leads.min()}
@@ -130,7 +105,7 @@ def standard(data):
 
 def varied(_):
     """The gain in PSNR over the whole frame, for pictures with real borders."""
-    return beside(varied_cases(), best_padded_gain)
+    return beside(varied_cases())
 
 
 def microscopy(data, name):
@@ -147,29 +122,29 @@ def bars(data):
         "input": given,
         "deblur": given + case.gain(restored(case)),
         "deblur, with an unknown boundary": given + case.gain(unknown),
-        "Richardson-Lucy": given + best_periodic_gain(case),
+        "Richardson-Lucy": given + best_gain(case),
     }
 
 
 def specimens(data):
     """The gain on other specimens and light levels, under the bars' PSF."""
-    return beside(count_cases(unit(microscopy(data, "psf"))), best_periodic_gain)
+    return beside(count_cases(unit(microscopy(data, "psf"))))
 
 
 def stars(_):
     """The gain on bright stars, as counts. The fields are of the fitted kinds, but drawn anew."""
-    return beside(star_cases(seed=500), best_periodic_gain)
+    return beside(star_cases(seed=500))
 
 
 def defects(data):
-    """The lead over Richardson-Lucy at the best of 3, 10 and 30 iterations, and the gain."""
+    """The lead over Richardson-Lucy at its best, and the gain."""
     psfs = gaussian(1.8, 1.8), disk(5), np.load(data / "shake-kernels" / "kernel5.npy")
     paths = [data / "pictures" / f"{name}.png" for name in ("cameraman", "peppers")]
     pictures, scores = [np.asarray(Image.open(path).convert("L")) / 255 for path in paths], {}
     for defect in (*DEFECTS, *OTHER_DEFECTS):
         cases = [spoilt(defect, *pair) for pair in itertools.product(pictures, psfs)]
         gains = np.array([case.gain(restored(case)) for case in cases])
-        leads = gains - [best_padded_gain(case, (3, 10, 30)) for case in cases]
+        leads = gains - [best_gain(case) for case in cases]
         scores[defect] = {
             "mean lead": leads.mean(),
             "least lead": leads.min(),

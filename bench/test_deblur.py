@@ -8,13 +8,13 @@ import pytest
 import scipy.fft
 import skimage.data
 import skimage.restoration
+from fastflex._restore.spectrum import centred
 from peak import linux_only, peak_bytes
 from races import figure, race
 from restoration_cases import grey, noisy, points, shake, wrapped
 
 import fastflex as ff
 from fastflex._restore.domain import Domain
-from fastflex._restore.spectrum import centred
 
 PSF = shake(31, 60)[2:-2, 2:-2]
 

@@ -22,6 +22,7 @@ from ._problems.smooth import LeastSquares as LeastSquares
 from ._problems.smooth import Logistic as Logistic
 from ._problems.smooth import Smooth as Smooth
 from ._restore.deblurring import deblur as deblur
+from ._restore.results import Restoration as Restoration
 from ._solver.interface import ConvergenceWarning as ConvergenceWarning
 from ._solver.interface import DivergenceError as DivergenceError
 from ._solver.loop import solve as solve

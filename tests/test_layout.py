@@ -12,7 +12,7 @@ PACKAGE = Path(fastflex.__file__).parent
 PUBLIC = {
     "fastflex": """
         solve Result DivergenceError Problem LeastSquares Logistic Smooth WaveletDeblurring Blur
-        Wavelet LogSum L1 L0 MCP SCAD ElasticNet GroupL2 Box Zero deblur schedules
+        Wavelet LogSum L1 L0 MCP SCAD ElasticNet GroupL2 Box Zero deblur Restoration schedules
         TVDeblurring ConvergenceWarning Kronecker WaveletRecovery
     """,
     "fastflex.schedules": """

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._restore.encoding import Encoding
+from fastflex._restore.calibration.encoding import Encoding
 from fastflex._restore.psf.measured import background, is_displaced, peak_offset, without_background
 from fastflex._support.checks import Array, require_finite
 from fastflex.io import _formats

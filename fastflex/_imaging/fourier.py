@@ -64,7 +64,7 @@ def line(size: int, dtype: np.dtype, vector_bytes: int | None = None) -> fft.Lin
 
 def forward(array: Array, threads: int) -> Array:
     """The half spectrum of a float32 or float64 array, as from `rfftn`."""
-    if _too_thin(array.shape):
+    if too_thin(array.shape):
         return scipy.fft.rfftn(array, workers=threads)
     kind = np.result_type(array.dtype, np.complex64)
     spectrum = on_heap((*array.shape[:-1], array.shape[-1] // 2 + 1), kind)
@@ -75,7 +75,7 @@ def forward(array: Array, threads: int) -> Array:
 
 def backward(spectrum: Array, shape: tuple[int, ...], threads: int) -> Array:
     """The array of this shape that has this half spectrum, which may be overwritten."""
-    if _too_thin(shape):
+    if too_thin(shape):
         return scipy.fft.irfftn(spectrum, shape, workers=threads, overwrite_x=True)
     array, spectrum = on_heap(shape, spectrum.real.dtype), np.ascontiguousarray(spectrum)
     _other_axes(spectrum, "backward", threads)
@@ -83,7 +83,7 @@ def backward(spectrum: Array, shape: tuple[int, ...], threads: int) -> Array:
     return array
 
 
-def _too_thin(shape: tuple[int, ...]) -> bool:
+def too_thin(shape: tuple[int, ...]) -> bool:
     """Whether most lanes of our vectors would be empty, so that SciPy is faster."""
     return min(math.prod(shape[:-1]), shape[-1]) < 4
 

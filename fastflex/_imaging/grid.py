@@ -170,6 +170,11 @@ class Grid:
         for job in self._closing:
             self.run(job, threads)
 
+    def close_into(self, image: Array, threads: int) -> None:
+        """Close into a C-ordered image of the grid's shape. The grid has no more room than that."""
+        for job in self._passes(self.buffer, True, self.scale, image):
+            self.run(job, threads)
+
     def columns(self, operation: str, h: Transfer | None = None, **spectra: Any) -> Columns:
         """The job of an operation in fft.h, on stored spectra that are given by name."""
         spectra |= {"gains" if h.real else "transfer": h.stored, "factor": h.factor} if h else {}
@@ -241,11 +246,16 @@ class Grid:
             stored[self.down.place] = np.fft.fft(column)
             row = self._opened(factors[1].reshape(1, *kernel.shape[1:]), 0, threads)
             return Transfer(stored.view(self.dtype), row.ravel())
+        return Transfer(self.spectrum_of(kernel, threads))
+
+    def spectrum_of(self, kernel: Array, threads: int) -> Array:
+        """The same as a stored spectrum, for a kernel of two or three axes."""
         # Only the kernel's own rows, or planes, go through the first stage.
+        centre, size = len(kernel) // 2, len(self.down.place)
         shift, kept = centre if len(kernel) <= size else 0, self.spectrum()
         sheet = self._sheet(self._opened(kernel, centre - shift, threads))
         self.run(Columns(self.down, sheet, "keep", centre=shift, kept=kept), threads)
-        return Transfer(kept)
+        return kept
 
     def _opened(self, kernel: Array, centre: int, threads: int) -> Array:
         rest = self.lengths[1:2] if self.volume else ()

@@ -1,17 +1,18 @@
 """`deblur`: its arguments, and the way from them to the stages."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from fastflex._restore.camera import Reading
-from fastflex._restore.psf.grids import warn_if_wrapped
+from fastflex._restore.calibration.estimate import ADVICE
+from fastflex._restore.results import Restoration
 from fastflex._restore.settings import check_mask, check_noise, check_settings, flag, is_dask
 from fastflex._restore.stages import check_memory, estimate, restore
 from fastflex._support.checks import real_array
-
-_FOUND_MISFIT = "the PSF that was found does not fit the picture well; the result is cautious"
 
 
 def deblur(
@@ -29,13 +30,19 @@ def deblur(
     gamma: float | str = 1.0,
     threads: int | None = None,
     progress: bool = False,
+    gain: float | None = None,
+    offset: float | None = None,
+    outliers: bool = True,
+    prepare_psf: bool = True,
+    denoiser: Callable[[Any, float], Any] | None = None,
+    full_output: bool = False,
 ) -> Any:
-    """Restore a picture that was blurred by a point spread function (PSF).
+    """Deconvolve a picture that was blurred by a point spread function (PSF).
 
-    The scene is taken to be points on extended light that is sparse in wavelets. The noise, the
-    clipping, the PSF's own error and the weights are estimated from the picture. Pixels that the
-    blur cannot have made are set aside. The logger "fastflex" says what was found, at level INFO,
-    and a PSF that does not fit gives a `UserWarning`.
+    The noise, its spectrum, the clipping and the weight of a sparse wavelet prior are estimated
+    from the picture. Pixels that the blur cannot have made are set aside. The PSF and the result
+    are both checked, and a `UserWarning` says what was changed if either fails. The logger
+    "fastflex" says what was found, at level INFO.
 
     Parameters
     ----------
@@ -73,10 +80,25 @@ def deblur(
         By default, all that the process is allowed. It does not change the result.
     progress
         Show a progress bar on standard error.
+    gain, offset
+        Photons for one unit of the image, and the value of no light. They convert it to counts.
+        The result and `noise` stay in the image's units.
+    outliers
+        False trusts every pixel that is not masked or clipped.
+    prepare_psf
+        Remove a flat, noisy floor around the PSF's peak, and centre one symmetric peak to a
+        fraction of a pixel. A stated `boundary` means a simulation, and turns both off.
+    denoiser
+        `denoiser(image, sigma)` takes the place of the prior. It gets and returns floats with the
+        picture's axes, padded and scaled to about 0 to 1, and `sigma` is on that scale. Its steps
+        are not tested, and carry no guarantee.
+    full_output
+        Return a `Restoration`, which also has the PSF as used, the noise, the pixels that were set
+        aside and the residual.
 
     Returns
     -------
-    array
+    array or Restoration
         The scene, in the image's shape and units, neither clipped nor rescaled. It is float32 for
         float32 and for integers of up to 16 bits, and float64 otherwise.
 
@@ -94,47 +116,38 @@ def deblur(
     >>> bool(np.abs(sharp - scene).max() < 0.05)
     True
     """
-    found_psf = psf is None
+    own_mask, found_psf = np.ma.getmask(image), psf is None
+    if not is_dask(image):
+        image = real_array("image", image.data if np.ma.isMaskedArray(image) else image)
+    full_output, progress = flag("full_output", full_output), flag("progress", progress)
+    settings_for = partial(
+        check_settings, image.shape, image.dtype, strength=strength, noise=noise,
+        noise_model=noise_model, boundary=boundary, nonnegative=nonnegative,
+        channel_axis=channel_axis, rgb=rgb, gamma=gamma, threads=threads, gain=gain, offset=offset,
+        outliers=outliers, prepare_psf=prepare_psf, denoiser=denoiser,
+    )  # fmt: skip
+    # With no PSF yet, a point stands in, so that all else is refused before the search.
+    spatial = image.ndim - (channel_axis is not None or bool(rgb))
+    settings = settings_for(np.ones((1,) * spatial) if found_psf else psf)
+    mask, noise = check_mask(mask, image.shape, settings), check_noise(noise, image.shape, settings)
+    if own_mask is not np.ma.nomask:
+        mask = own_mask if mask is None else np.logical_or(mask, own_mask)
     if found_psf:
         from fastflex._restore.psf.automatic import psf_of
 
-        psf = psf_of(
-            image, mask=mask, channel_axis=channel_axis, rgb=rgb, gamma=gamma, threads=threads
-        )
-    own_mask = np.ma.getmask(image)
-    if not is_dask(image):
-        image = real_array("image", image.data if np.ma.isMaskedArray(image) else image)
-    settings = check_settings(
-        image.shape,
-        image.dtype,
-        psf,
-        strength=strength,
-        noise=noise,
-        noise_model=noise_model,
-        boundary=boundary,
-        nonnegative=nonnegative,
-        channel_axis=channel_axis,
-        rgb=rgb,
-        gamma=gamma,
-        threads=threads,
-    )
-    mask, progress = check_mask(mask, image.shape, settings), flag("progress", progress)
-    noise = check_noise(noise, image.shape, settings)
-    for each in {id(each): each for each in settings.psfs}.values():
-        warn_if_wrapped(each, stacklevel=3)
+        colours = {"channel_axis": channel_axis, "rgb": rgb, "gamma": gamma}
+        settings = settings_for(psf_of(image, mask=mask, threads=threads, **colours))
     if is_dask(image):
-        from fastflex._restore.lazy import deblur_lazily
+        from fastflex._restore.tiling.lazy import deblur_lazily
 
-        return deblur_lazily(image, settings, mask, noise)
-    if own_mask is not np.ma.nomask:
-        mask = own_mask if mask is None else np.logical_or(mask, own_mask)
-    mask = None if mask is None else np.asarray(mask)
-    noise = None if noise is None else np.asarray(noise)
-    check_memory(image.shape, settings)
-    readings: list[Reading] = []
-    estimates = estimate([image], settings, [mask], [noise], readings)
-    for message in dict.fromkeys(found.warning for found in estimates if found.warning):
-        warnings.warn(_FOUND_MISFIT if found_psf else message, UserWarning, stacklevel=2)
-    return restore(
-        image, settings, estimates, mask, noise=noise, readings=readings, progress=progress
-    )
+        restored = deblur_lazily(image, settings, mask, noise, full_output)
+    else:
+        mask, noise = (None if layer is None else np.asarray(layer) for layer in (mask, noise))
+        check_memory(image.shape, settings)
+        estimates = estimate([image], settings, [mask], [noise])
+        restored = restore(
+            image, settings, estimates, mask, noise=noise, residual=full_output, progress=progress
+        )
+    for message in dict.fromkeys(chain(settings.notes, *(e.warnings for e in restored.estimates))):
+        warnings.warn(message.removesuffix(ADVICE) if found_psf else message, stacklevel=2)
+    return Restoration.of(restored, settings) if full_output else restored.image

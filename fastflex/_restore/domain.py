@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastflex._imaging.fourier import fast_size
-from fastflex._restore.stencils import filtered
+from fastflex._restore.arrays import resample
 from fastflex._support.checks import Array
 
 # Pixels of margin that no observation sees, over which the scene's two ends may meet.
 _SEAM = 6
 # The share of the PSF that may reach across the margin, to the scene beyond the other side.
 _TAIL = 1e-5
-# A first guess is smoothed by a box of 9, twice.
-_SMOOTHING = np.convolve(np.ones(9), np.ones(9)) / 81
+#: A PSF's core holds all but this share of its square.
+CORE = 0.01
 
 # For each axis, whether the picture goes on before and after this part of it.
 Cut = Sequence[tuple[bool, bool]]
@@ -30,71 +30,45 @@ class Domain:
 
     @classmethod
     def around(
-        cls, frame: tuple[int, ...], psf: Array, boundary: str, cut: Cut | None = None
+        cls, frame: Sequence[int], widths: Sequence[int], boundary: str, cut: Cut | None = None
     ) -> "Domain":
-        """The domain of a frame. Sides that are `cut` have an unknown boundary."""
-        return cls.of(frame, reach(psf), boundary, cut)
+        """The domain for a PSF that reaches so far. Sides that are `cut` have an unknown boundary.
 
-    @classmethod
-    def of(
-        cls, frame: tuple[int, ...], widths: Sequence[int], boundary: str, cut: Cut | None = None
-    ) -> "Domain":
-        """The same, for a PSF that reaches so far along each axis."""
+        A length with a margin is even, so that it can be halved.
+        """
         shape, sides = [], []
         for size, width, ends in zip(
             frame, widths, cut or [(False, False)] * len(frame), strict=True
         ):
-            if boundary == "periodic" and not any(ends):
-                shape.append(size)
-            else:
-                shape.append(fast_size(size + 2 * width + _SEAM))
+            closed = boundary == "periodic" and not any(ends)
+            shape.append(size if closed else 2 * fast_size((size + 1 + _SEAM) // 2 + width))
             before, after = ("unknown" if end else boundary for end in ends)
             sides.append((before, after))
-        return cls(frame, tuple(shape), tuple(sides))
+        return cls(tuple(frame), tuple(shape), tuple(sides))
 
     @property
     def inside(self) -> tuple[slice, ...]:
         """Where the frame lies."""
         return tuple(slice(size) for size in self.frame)
 
-    def margins(self, array: Array) -> list[Array]:
-        """A view of each margin, with its axis first. They share their corners."""
-        views = (array.swapaxes(0, axis)[size:] for axis, size in enumerate(self.frame))
-        return [view for view in views if len(view)]
+    def coordinates(self) -> list[Array]:
+        """The places along each axis. The second half of a margin lies before the frame."""
+        return [
+            (np.arange(whole) + (whole - size) // 2) % whole - (whole - size) // 2
+            for size, whole in zip(self.frame, self.shape, strict=True)
+        ]
 
-    def padded(self, frame: Array, dtype: type = np.float32) -> Array:
-        """The frame over the domain, with zeros in the margins."""
-        whole: Array = np.zeros(self.shape, dtype)
-        whole[self.inside] = frame
-        return whole
-
-    def mirrored(self, frame: Array) -> Array:
+    def mirrored(self, frame: Array, threads: int, out: Array | None = None) -> Array:
         """The frame over the domain. Each margin fades from one end's reflection to the other's."""
-        whole = self.padded(frame)
-        for axis, size in enumerate(self.frame):
-            lines = whole.swapaxes(0, axis)
-            steps = np.arange(len(lines) - size)
-            after, before = np.maximum(size - 1 - steps, 0), np.minimum(steps[::-1], size - 1)
-            fade = np.sin(np.pi / 2 * (steps + 0.5) / max(len(steps), 1), dtype=np.float32) ** 2
-            fade = fade.reshape(-1, *[1] * (whole.ndim - 1))
-            lines[size:] = lines[after] * (1 - fade) + lines[before] * fade
-        return whole
-
-    def first_guess(self, frame: Array) -> Array:
-        """A smooth scene, in which the frame's slope goes on into the margins.
-
-        The two ends meet in a jump, which no observation sees. Without it a smooth picture would
-        have to bend to become periodic, and would ring.
-        """
-        margins = [whole - size for whole, size in zip(self.shape, self.frame, strict=True)]
-        if not any(margins):
-            return np.zeros(self.shape, np.float32)
-        guess = frame
-        for axis, margin in enumerate(margins):
-            pads, before = [(0, 0)] * frame.ndim, margin // 2
-            pads[axis] = (before + len(_SMOOTHING) // 2, margin - before + len(_SMOOTHING) // 2)
-            guess = filtered(np.pad(guess, pads, "reflect", reflect_type="odd"), _SMOOTHING, axis)
-        return np.roll(guess, [-(margin // 2) for margin in margins], tuple(range(frame.ndim)))
+        taps = []
+        for size, whole in zip(self.frame, self.shape, strict=True):
+            places = np.arange(whole)
+            after = np.minimum(places, 2 * size - 1 - places).clip(0)
+            fade = np.sin(np.pi / 2 * (places - size + 0.5).clip(0) / max(whole - size, 1)) ** 2
+            taps.append(
+                (np.array([after, places[::-1].clip(0, size - 1)]), np.array([1 - fade, fade]))
+            )
+        return resample(frame, taps, threads, out)
 
     def impose(self, scene: Array, zero: float) -> None:
         """Project a scene onto those that obey the reflecting and zero boundaries."""
@@ -115,11 +89,13 @@ class Domain:
                 lines[equal] = lines[equal].mean(axis=0)
 
 
-def reach(psf: Array) -> list[int]:
-    """How far from its centre the PSF goes on each axis, leaving out a negligible tail."""
-    widths = []
-    for axis, size in enumerate(psf.shape):
-        profile = np.abs(np.moveaxis(psf, axis, 0)).reshape(size, -1).sum(axis=1)
-        beyond = np.bincount(np.abs(np.arange(size) - size // 2), profile)[:0:-1].cumsum()
-        widths.append(int((beyond > _TAIL).sum()))
+def reach(psfs: Sequence[Array], power: int = 1, tail: float = _TAIL) -> list[int]:
+    """How far from the centre a power of these PSFs goes on each axis, but for a share `tail`."""
+    widths = [0] * psfs[0].ndim
+    for psf in {id(psf): psf for psf in psfs}.values():
+        sizes = np.abs(psf) ** power
+        for axis, size in enumerate(psf.shape):
+            profile = sizes.sum(axis=tuple(other for other in range(psf.ndim) if other != axis))
+            beyond = np.bincount(np.abs(np.arange(size) - size // 2), profile)[:0:-1].cumsum()
+            widths[axis] = max(widths[axis], int((beyond > tail * profile.sum()).sum()))
     return widths

@@ -1,17 +1,31 @@
 """The arguments of `deblur`, checked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fastflex._restore.encoding import Encoding
-from fastflex._support.checks import Array, choice, frozen_copy, integer, number, thread_count
+from fastflex._restore.calibration.encoding import Encoding
+from fastflex._restore.psf.grids import is_wrapped
+from fastflex._support.checks import (
+    Array,
+    choice,
+    frozen_copy,
+    integer,
+    number,
+    require_finite,
+    thread_count,
+)
 
 BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
 NOISE_MODELS = ("auto", "gaussian", "poisson")
 # A last axis longer than this is not taken for colours when the PSF has it too.
 _MOST_COLOURS = 4
+_WRAPPED = (
+    "psf peaks at index 0 and wraps round its edges, as after numpy.fft.ifftshift, but its centre "
+    "is taken to be at index size // 2; pass numpy.fft.fftshift(psf)"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +53,19 @@ class Settings:
     encoding: Encoding
     #: None stands for all that the process which does the work is allowed.
     threads: int | None
+    #: Photons for one unit of the image, if it holds counts, and the value of no light.
+    gain: float | None
+    offset: float
+    #: Whether pixels may be set aside unasked.
+    outliers: bool
+    denoiser: Callable[[Array, float], Array] | None
+    #: What was done to the PSFs, to tell the user.
+    notes: tuple[str, ...]
 
     @property
     def counts(self) -> bool:
         """Whether the image holds photon counts."""
-        return self.noise_model == "poisson"
+        return self.gain is not None
 
     @property
     def noise_given(self) -> bool:
@@ -56,13 +78,11 @@ class Settings:
         every = range(len(self.psfs))
         return [every] if self.rgb else [every[index : index + 1] for index in every]
 
-    def channels(self, array: Array, group: range) -> Array:
-        """A view of some channels of an image or mask, on the first axis, before the `axes`."""
-        if self.channel_axis is None:
-            return self.channel(array, 0)[None]
-        spatial = [axis for axis in range(self.ndim) if axis != self.channel_axis]
-        place = (slice(None) if axis in self.axes else 0 for axis in spatial)
-        return np.moveaxis(array, self.channel_axis, 0)[(slice(group.start, group.stop), *place)]
+    def as_image(self, channels: Array, all_of_them: bool) -> Array:
+        """A view with the image's axes, of channels over the `axes`: all, or the first alone."""
+        spatial = (axis for axis in range(self.ndim) if axis != self.channel_axis)
+        channels = channels[:, *(slice(None) if axis in self.axes else None for axis in spatial)]
+        return np.moveaxis(channels, 0, self.channel_axis or 0) if all_of_them else channels[0]
 
     def channel(self, array: Array, index: int) -> Array:
         """A view of one channel of an image or mask, over the `axes` alone."""
@@ -88,6 +108,11 @@ def check_settings(
     rgb: Any = False,
     gamma: Any = 1.0,
     threads: Any = None,
+    gain: Any = None,
+    offset: Any = None,
+    outliers: Any = True,
+    prepare_psf: Any = True,
+    denoiser: Any = None,
 ) -> Settings:
     """Check the arguments of `deblur` for a whole image of this shape and type."""
     dtype = np.dtype(dtype)
@@ -96,12 +121,22 @@ def check_settings(
     if 0 in shape:
         raise ValueError(f"image is empty, with shape {shape}; it needs at least one entry")
     counts = choice("noise_model", noise_model, NOISE_MODELS) == "poisson"
+    if gain is not None:
+        gain = number("gain", gain, above=0)
+        if noise_model == "gaussian":
+            raise ValueError(
+                "gain says that the noise grows with the light, but noise_model is 'gaussian'"
+            )
+    if not (denoiser is None or callable(denoiser)):
+        raise TypeError(f"denoiser must be a function of an image and a sigma, not {denoiser!r}")
     choice("boundary", boundary, BOUNDARIES)
     if threads is not None:
         threads = thread_count(threads)
     encoding = Encoding.checked(gamma, dtype)
     if counts and not encoding.linear:
         raise ValueError(f"noise_model='poisson' needs counts, which cannot have gamma={gamma!r}")
+    if not (encoding.linear or (gain is None and offset is None)):
+        raise ValueError(f"gain and offset are for linear light, which cannot have gamma={gamma!r}")
     if (rgb := flag("rgb", rgb)) and channel_axis is None:
         if len(shape) < 2 or (len(shape) == np.ndim(psf) and shape[-1] > _MOST_COLOURS):
             raise ValueError(f"rgb=True needs an axis of colours, but image has shape {shape}")
@@ -123,6 +158,7 @@ def check_settings(
     ][: len(spatial) - 1]
     psfs = [_trimmed(psf.sum(axis=tuple(flat))) for psf in psfs]
     noise_map = np.ndim(noise) > 0
+    flag("prepare_psf", prepare_psf)
     single = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
     return Settings(
         psfs=tuple(psfs) * (1 if channel_axis is None else shape[channel_axis] // len(psfs)),
@@ -139,6 +175,11 @@ def check_settings(
         rgb=rgb,
         encoding=encoding,
         threads=threads,
+        gain=gain or (1.0 if counts else None),
+        offset=0.0 if offset is None else number("offset", offset),
+        outliers=flag("outliers", outliers),
+        denoiser=denoiser,
+        notes=(_WRAPPED,) * any(map(is_wrapped, psfs)),
     )
 
 
@@ -156,6 +197,34 @@ def check_noise(noise: Any, shape: tuple[int, ...], settings: Settings) -> Any:
     if np.ma.isMaskedArray(noise):
         noise = np.ma.filled(noise.astype(float), np.nan)
     return _beside_image("noise", "of each pixel's standard deviation", noise, shape, settings)
+
+
+def missing(image: Array, mask: Array | None, noise: Array | None) -> Array:
+    """Where an image is masked or NaN, or its noise is not finite."""
+    ignored = np.isnan(image) if image.dtype.kind == "f" else np.zeros(image.shape, bool)
+    if mask is not None:
+        ignored |= mask != 0
+    if noise is not None:
+        ignored |= np.isnan(noise) | np.isposinf(noise)
+    return ignored
+
+
+def check_pixels(image: Array, mask: Array | None, noise: Array | None, settings: Settings) -> None:
+    """Refuse infinite pixels, negative noise and negative counts, unless they are ignored."""
+    bare = settings.noise_model == "poisson" and not (settings.noise or settings.noise_map)
+    if noise is None and (image.dtype.kind in "bu" or (not bare and np.isfinite(image).all())):
+        return
+    known = ~missing(image, mask, noise)
+    if noise is not None and (noise < 0).any(where=known):
+        raise ValueError(f"noise must be at least 0, but it holds {noise[known].min():g}")
+    if np.isinf(image).any(where=known):
+        require_finite("image", np.where(known, image, 0))
+    # A simulated blur leaves rounding errors, of either sign, where there was no light.
+    if bare and (settings.gain, settings.offset) == (1, 0) and (image < -0.5).any(where=known):
+        raise ValueError(
+            f"noise_model='poisson' needs counts, but image holds {image[known].min():g}; add "
+            "back what was subtracted, or give the read noise as noise"
+        )
 
 
 def _beside_image(

@@ -2,7 +2,7 @@
 
     settings = check_settings(image.shape, image.dtype, psf, strength=...)   # refuses bad input
     estimates = estimate([image], settings, [mask])     # or some tiles of a huge image
-    sharp = restore(image, settings, estimates, mask)   # or any chunk; it estimates nothing
+    restored = restore(image, settings, estimates, mask)   # or any chunk
 
 `Settings` and the `Estimate`s, one for each channel or one for all colours, are small and can be
 pickled. Tiles and chunks have all the image's axes and all its channels. Masks are None or come
@@ -12,27 +12,24 @@ those sides in `cut`. `memory_needed(shape, settings)` is a chunk's peak, in byt
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
-import numpy as np
-
-from fastflex._restore.camera import Exposure, Reading
-from fastflex._restore.domain import Cut, Domain, reach
-from fastflex._restore.estimation import Estimate, estimate_group
-from fastflex._restore.pixels import ignored_pixels
-from fastflex._restore.rounds import Rounds
-from fastflex._restore.settings import Settings
-from fastflex._restore.shadows import calm_shadows
-from fastflex._restore.spectrum import second_moment
-from fastflex._support.checks import Array, thread_count
-from fastflex._support.heap import trim_heap
+from fastflex._restore.calibration.camera import Exposure
+from fastflex._restore.calibration.estimate import Estimate, calibrate
+from fastflex._restore.calibration.tiles import Place, tile_places
+from fastflex._restore.checking import checked, oriented
+from fastflex._restore.domain import Cut, reach
+from fastflex._restore.levels import geometries, levels_of
+from fastflex._restore.minimising import Solution, Tick, minimise
+from fastflex._restore.results import Restored
+from fastflex._restore.settings import Settings, check_pixels
+from fastflex._support.checks import Array
 from fastflex._support.limits import require_memory
 
-# The peak of the work, in float32 copies of the domain for each channel that is in hand.
-_COPIES = 15
-# The heap is not worth trimming for fewer pixels.
-_LARGE = 1 << 19
+# The peak of the work, in float32 copies of the domain: for each channel in hand, and for all.
+_OWN_COPIES, _SHARED_COPIES = 7, 12
 _log = logging.getLogger("fastflex")
 
 
@@ -41,23 +38,24 @@ def estimate(
     settings: Settings,
     masks: Sequence[Array | None] | None = None,
     noises: Sequence[Array | None] | None = None,
-    readings: list[Reading] | None = None,
 ) -> tuple[Estimate, ...]:
-    """Estimate the camera and the weights, from one image or from sample tiles of it.
-
-    An empty list of `readings` may be left with work that `restore` need not repeat on that image.
-    """
-    nothing = [None] * len(tiles)
-    samples = [
-        (tile, ignored_pixels(tile, mask, noise, settings), noise)
-        for tile, mask, noise in zip(tiles, masks or nothing, noises or nothing, strict=True)
-    ]
-    estimates: list[Estimate] = []
+    """Estimate the camera and the scene, from one image or from sample tiles of it."""
+    nothing, estimates = [None] * len(tiles), []
+    layers = list(zip(tiles, masks or nothing, noises or nothing, strict=True))
+    for image, mask, noise in layers:
+        check_pixels(image, mask, noise, settings)
     for group in settings.groups:
-        exposures = [_exposure(*sample, settings, group) for sample in samples]
-        found, reading = estimate_group(exposures, [settings.psfs[i] for i in group], settings)
-        if reading and readings is not None and not estimates:  # More would add to the peak.
-            readings.append(reading)
+        psfs = [settings.psfs[index] for index in group]
+        samples = [
+            _exposures(each, settings, group, place)
+            for each in layers
+            for place in tile_places(settings.channel(each[0], 0).shape, psfs[0], len(tiles))
+        ]
+        found = calibrate(samples, psfs, settings)
+        if found.may_be_turned:
+            tile = max(samples, key=lambda tile: tile[0].known().size)
+            everywhere = [(True, True)] * psfs[0].ndim
+            found = oriented(partial(_solve, tile, settings, everywhere, lambda _: None), found)
         estimates.append(found)
     return tuple(estimates)
 
@@ -70,48 +68,67 @@ def restore(
     *,
     noise: Array | None = None,
     cut: Cut | None = None,
-    set_aside: Array | None = None,
-    readings: list[Reading] | None = None,
+    residual: bool = False,
     progress: bool = False,
-) -> Array:
+) -> Restored:
     """Restore an image, or a chunk of one, with the given estimates.
 
     `cut` says for each axis of a chunk whether the picture goes on before it and after it. The
     boundary is unknown on those sides. Under a periodic boundary, give a chunk its overlap from the
     far side of the image and call both sides cut, unless it spans that axis. `noise` is the
-    map of deviations, if there is one. The pixels that are set aside are marked in `set_aside`.
+    map of deviations, if there is one. The `residual` is only found on request.
     """
     check_memory(image.shape, settings)
-    ignored = ignored_pixels(image, mask, noise, settings)
-    spatial_cut = cut and [cut[axis] for axis in settings.axes]
+    check_pixels(image, mask, noise, settings)
+    restored = Restored.empty(image.shape, settings, residual)
+    cut = cut and [cut[axis] for axis in settings.axes]
     with _ticker(progress, len(estimates)) as tick:
         for group, found in zip(settings.groups, estimates, strict=True):
-            exposure = _exposure(image, ignored, noise, settings, group)
-            psfs = found.psfs or [settings.psfs[index] for index in group]
-            values, strays = _restore_group(
-                exposure, psfs, found, settings, spatial_cut, readings, tick
-            )
-            if not group.start:  # Made no sooner, it is no part of a grey picture's peak.
-                result = np.empty(image.shape, settings.dtype)
-            settings.channels(result, group)[...] = values
-            if set_aside is not None:
-                settings.channels(set_aside, group)[...] = strays
-            _report(found, int(np.count_nonzero(strays.any(axis=0))), group, settings)
-            del values
-    return np.maximum(result, 0, out=result) if settings.nonnegative else result
+            exposures = _exposures((image, mask, noise), settings, group, ())
+            solution, found = checked(partial(_solve, exposures, settings, cut, tick), found)
+            aside = restored.fill(group, exposures, solution, found, settings)
+            _log.info(
+                "deblur%s: noise %.4g, %d pixels set aside, %d steps",
+                "" if len(estimates) == 1 else f", channel {group.start}",
+                found.noise, aside, solution.steps if solution else 0,
+            )  # fmt: skip
+            del solution
+    return restored
+
+
+def _solve(
+    exposures: Sequence[Exposure], settings: Settings, cut: Cut | None, tick: Tick, found: Estimate
+) -> Solution:
+    return minimise(levels_of(exposures, found, settings, cut), found, settings, tick)
+
+
+def _exposures(
+    layers: tuple[Array, Array | None, Array | None], settings: Settings, group: range, place: Place
+) -> list[Exposure]:
+    """Some channels of a part of an image, from that, its mask and its noise map."""
+    return [
+        Exposure.of(
+            settings.channel(layers[0], k)[place],
+            *(None if layer is None else settings.channel(layer, k)[place] for layer in layers[1:]),
+            psf=settings.psfs[k],
+            settings=settings,
+        )
+        for k in group
+    ]
 
 
 def overlap(settings: Settings) -> tuple[int, ...]:
     """How many more pixels a chunk needs beyond each cut, for each axis of the image."""
-    widths = dict(zip(settings.axes, np.max([reach(p) for p in settings.psfs], 0), strict=True))
-    return tuple(4 * int(widths[a]) + 16 if a in widths else 0 for a in range(settings.ndim))
+    widths = dict(zip(settings.axes, reach(settings.psfs), strict=True))
+    return tuple(4 * widths[a] + 16 if a in widths else 0 for a in range(settings.ndim))
 
 
 def memory_needed(shape: tuple[int, ...], settings: Settings) -> int:
     """The most bytes that restoring an image of this shape takes, with the result."""
-    frame = tuple(shape[axis] for axis in settings.axes)
-    size = max(math.prod(Domain.around(frame, psf, "unknown").shape) for psf in settings.psfs)
-    return 4 * _COPIES * len(settings.groups[0]) * size + math.prod(shape) * settings.dtype.itemsize
+    levels = geometries([shape[axis] for axis in settings.axes], settings.psfs, "unknown")
+    size = max(math.prod(level.domain.shape) for level in levels)
+    copies = _SHARED_COPIES + _OWN_COPIES * len(settings.groups[0])
+    return 4 * copies * size + math.prod(shape) * settings.dtype.itemsize
 
 
 def check_memory(shape: tuple[int, ...], settings: Settings) -> None:
@@ -120,61 +137,8 @@ def check_memory(shape: tuple[int, ...], settings: Settings) -> None:
     require_memory(memory_needed(shape, settings), f"deblurring an image of shape {shape}", advice)
 
 
-def _restore_group(
-    exposure: Exposure,
-    psfs: Sequence[Array],
-    found: Estimate,
-    settings: Settings,
-    cut: Cut | None,
-    readings: list[Reading] | None,
-    tick: Callable[[float], object],
-) -> tuple[Array, Array]:
-    """The restored values of channels that belong together, and the pixels that were set aside."""
-    threads, encoding = thread_count(settings.threads), settings.encoding
-    reading = readings.pop() if readings else found.camera.read(exposure, psfs, threads)
-    strays, kept, bright = reading.set_aside, reading.kept, None
-    if reading.clipped is not None and reading.clipped.max() > 0:
-        bright = np.asarray((reading.clipped > 0).any(axis=0))
-    widest = np.max([reach(psf) for psf in psfs], axis=0).tolist()
-    domain = Domain.of(strays.shape[1:], widest, settings.boundary, cut)
-    rounds = Rounds(exposure, reading, psfs, domain, found, settings.nonnegative, threads)
-    flawed = reading.holes.size >= _LARGE and reading.holes.any()
-    del reading
-    if flawed:  # The search for the flaws leaves gaps in the heap.
-        trim_heap()
-    light = found.camera.units.light(rounds.run(tick), settings.dtype)
-    del rounds
-    if not encoding.linear and (found.doubt or bright is not None):
-        seen = np.where(strays | exposure.ignored, light, encoding.decode(exposure.values))
-        seen = seen.astype(np.float32, copy=False)
-        calm_shadows(light, seen, math.sqrt(second_moment(psfs[0])), found.doubt, bright)
-        del seen
-    values = encoding.encode(light)
-    if kept is not None:
-        np.copyto(values, exposure.values, where=kept)
-    return values, strays
-
-
-def _exposure(
-    image: Array, ignored: Array, noise: Array | None, settings: Settings, group: range
-) -> Exposure:
-    deviations = None if noise is None else settings.channels(noise, group)
-    return Exposure(settings.channels(image, group), settings.channels(ignored, group), deviations)
-
-
-def _report(found: Estimate, set_aside: int, group: range, settings: Settings) -> None:
-    _log.info(
-        "deblur%s: noise %.4g, PSF misfit %.4g, %d pixels set aside, %d rounds",
-        "" if len(group) == len(settings.psfs) else f", channel {group.start}",
-        found.noise,
-        found.misfit,
-        set_aside,
-        found.rounds,
-    )
-
-
 @contextmanager
-def _ticker(wanted: bool, groups: int) -> Iterator[Callable[[float], object]]:
+def _ticker(wanted: bool, groups: int) -> Iterator[Tick]:
     """A function that moves one progress bar through all channels, if a bar is wanted."""
     if not wanted:
         yield lambda share: None

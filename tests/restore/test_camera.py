@@ -25,8 +25,7 @@ from restoration_defects import spoilt, star_field, stretched, track_mask
 from restoration_scores import restored
 
 import fastflex as ff
-from fastflex import _restore as stages
-from fastflex._restore.encoding import Encoding
+from fastflex._restore.calibration.encoding import Encoding
 
 CAMERA = grey(skimage.data.camera(), 2)[20:200, 40:220] / 255
 PSFS = {"gaussian": gaussian(1.8, 1.8), "disk": disk(4), "shake": shake(13, 80)}
@@ -34,10 +33,7 @@ every_psf = pytest.mark.parametrize("psf", PSFS.values(), ids=PSFS)
 
 
 def set_aside(image, psf, **options):
-    settings = stages.check_settings(image.shape, image.dtype, psf, **options)
-    found = np.zeros(image.shape, bool)
-    stages.restore(image, settings, stages.estimate([image], settings), set_aside=found)
-    return found
+    return ff.deblur(image, psf, full_output=True, **options).set_aside
 
 
 def rms(array):

@@ -12,9 +12,9 @@ import pywt
 import scipy.ndimage
 
 import fastflex as ff
-from fastflex._restore import chunked
 from fastflex._restore.settings import check_settings
 from fastflex._restore.stages import estimate
+from fastflex._restore.tiling import chunks
 
 pytestmark = pytest.mark.slow
 
@@ -178,7 +178,7 @@ def test_channels_masks_and_a_chunk_with_no_pixels():
 def test_samples_of_a_large_image_give_the_estimate_of_the_whole():
     image = observed(np.tile(pywt.data.camera(), (5, 5))[:2300, :2400])
     settings = check_settings(image.shape, image.dtype, PSF)
-    samples = [image[place] for place in chunked.sample_places(image.shape, settings)]
+    samples = [image[place] for place in chunks.sample_places(image.shape, settings)]
     assert sum(sample.size for sample in samples) < image.size
     (sampled,), (whole,) = estimate(samples, settings), estimate([image], settings)
     assert sampled.noise == pytest.approx(whole.noise, rel=0.01)
@@ -187,7 +187,7 @@ def test_samples_of_a_large_image_give_the_estimate_of_the_whole():
 def test_a_periodic_rim_wraps_around():
     image = np.arange(200 * 90).reshape(200, 90)
     settings = check_settings(image.shape, "f4", PSF, boundary="periodic")
-    chunk = chunked.Chunk.around(np.s_[0:50, 60:90], image.shape, settings)
+    chunk = chunks.Chunk.around(np.s_[0:50, 60:90], image.shape, settings)
     (rim, _), _ = chunk.rim
     expected = np.pad(image, rim, "wrap")[: 50 + 2 * rim, 60:]
     np.testing.assert_array_equal(chunk.read(image), expected)

@@ -17,9 +17,7 @@ from restoration_cases import gaussian, grey, noisy, shake
 import fastflex as ff
 from fastflex import _restore as restore
 from fastflex._kernels import runtime
-from fastflex._restore import outliers
-from fastflex._restore.camera import Camera
-from fastflex._restore.domain import Domain
+from fastflex._restore.domain import Domain, reach
 from fastflex._support import limits
 
 BOX = np.ones((3, 3))
@@ -165,7 +163,10 @@ def test_memory_is_within_the_estimate(options):
     )
     peak = peak_bytes(image, psf, **options)
     assert (
-        needed / 2 < peak < needed <= 64 * np.prod(Domain.around(image.shape, psf, "unknown").shape)
+        needed / 2
+        < peak
+        < needed
+        <= 64 * np.prod(Domain.around(image.shape, reach([psf]), "unknown").shape)
     )
 
 
@@ -175,7 +176,7 @@ def test_a_photograph_with_holes_takes_under_sixteen_copies(options):
     blurred = noisy("camera", grey(skimage.data.camera()), psf, 0, 490, rng).observed
     image, mask = rng.poisson(0.7 * blurred).astype(np.uint8), rng.random(blurred.shape) < 0.1
     peak = peak_bytes(image, psf, mask=mask, **options)
-    assert peak < 16 * 4 * np.prod(Domain.around(image.shape, psf, "unknown").shape)
+    assert peak < 16 * 4 * np.prod(Domain.around(image.shape, reach([psf]), "unknown").shape)
 
 
 def test_a_job_too_large_is_refused_at_once(monkeypatch):
@@ -285,37 +286,10 @@ def test_estimates_are_logged_and_progress_is_shown_on_request(case, caplog, cap
     assert "100%" in capsys.readouterr().err
 
 
-def test_a_picture_is_read_once_to_the_same_effect():
-    scene, psf = grey(skimage.data.camera()) / 255, shake(11, 0)
-    image = noisy("camera", scene, psf, 0.005, 300, np.random.default_rng(0)).observed
-    image[50, 60] += 1
-    with mock.patch.object(Camera, "read", autospec=True, side_effect=Camera.read) as read:
-        once = ff.deblur(image, psf)
-    assert read.call_count == 1
-    checked = restore.check_settings(image.shape, float, psf)
-    assert_array_equal(restore.restore(image, checked, restore.estimate([image], checked)), once)
-
-
-def test_outliers_are_found_on_the_seams_of_blocks(monkeypatch):
-    rng, psf = np.random.default_rng(0), gaussian(1.5, 1.5)
-    deviations = np.where(np.arange(400) < 200, 0.002, 0.02) * np.ones((400, 1))
-    clean = noisy("camera", grey(skimage.data.camera()) / 255, psf, 0, 400, rng).observed
-    light, hit = rng.normal(clean, deviations).astype(np.float32), np.zeros(clean.shape, bool)
-    hit[196:204, 30] = hit[90, 197:203] = hit[199, 200] = hit[200, 330] = hit[300, 300] = True
-    light[hit] += 1
-    monkeypatch.setitem(outliers._BLOCK, 2, 100)
-    monkeypatch.setattr(outliers, "_HALOS", 1)
-    found = outliers.screen(
-        light, np.zeros_like(hit), None, psf, lambda at, _: deviations.ravel()[at] ** 2, 1
-    )
-    assert_array_equal(found, hit)
-    assert (np.abs(light - clean) < 6 * deviations + 0.05).all()
-
-
 def test_the_stages_survive_pickling_and_give_the_same(case, sharp):
     checked = restore.check_settings(case.observed.shape, float, case.psf)
     sent = pickle.dumps((checked, restore.estimate([case.observed], checked)))
-    assert_array_equal(restore.restore(case.observed, *pickle.loads(sent)), sharp)
+    assert_array_equal(restore.restore(case.observed, *pickle.loads(sent)).image, sharp)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import skimage.data
+from lucy import best_gain
 from restoration_cases import (
     Case,
     balls,
@@ -20,7 +21,7 @@ from restoration_cases import (
     unit,
     widefield,
 )
-from restoration_scores import best_padded_gain, best_periodic_gain, restored
+from restoration_scores import restored
 
 import fastflex as ff
 from fastflex import _restore as restore
@@ -51,7 +52,7 @@ def estimated(image, psf, mask=None):
 )
 def test_ahead_of_richardson_lucy_at_its_best(scene, psf, noise, lead):
     case = observe(scene, psf, noise)
-    assert case.gain(restored(case)) > best_padded_gain(case) + lead
+    assert case.gain(restored(case)) > best_gain(case) + lead
 
 
 @pytest.mark.parametrize("peak", [40, 4000])
@@ -59,7 +60,7 @@ def test_counts_in_a_volume(peak):
     specimen, psf = balls((20, 32, 32), 4, seed=44, wall=1.5), widefield((20, 32, 32), 0.25, 1.2)
     case = counted("", specimen, psf, peak, 1, np.random.default_rng(0))
     scene = restored(case)
-    assert case.gain(scene) > best_periodic_gain(case)
+    assert case.gain(scene) > best_gain(case)
     assert scene.min() >= 0
     assert scene.sum() == pytest.approx(case.observed.sum(), rel=0.03)
 
@@ -101,7 +102,7 @@ def test_stars_have_no_rings_on_any_sky(sky, side):
 def test_points_of_both_signs_keep_them():
     scene = 500 * (points((140, 140), 30, seed=52) - points((140, 140), 30, seed=53))
     case = observe(scene, gaussian(1.2, 1.2), 0.5)
-    assert estimated(case.observed, case.psf).statistics[0].background is None
+    assert estimated(case.observed, case.psf).scene.background.side == 0
     assert restored(case).min() < 0.7 * case.truth.min()
 
 
@@ -111,15 +112,15 @@ def test_a_chunk_may_be_darker_than_the_sampled_sky():
     )
     settings = restore.check_settings(sky.observed.shape, float, sky.psf)
     found = restore.estimate([sky.observed], settings)
-    assert found[0].statistics[0].background.side == 1
-    assert dark.gain(restore.restore(dark.observed, settings, found)) > 2
+    assert found[0].scene.background.side == 1
+    assert dark.gain(restore.restore(dark.observed, settings, found).image) > 2
 
 
 def test_shot_noise_is_measured_on_the_stars():
     stars, rng = points((200, 200), 40, seed=55), np.random.default_rng(0)
     case = counted("", stars, gaussian(2, 2), 1e5, 10, rng, side=160)
     found = estimated(case.observed, case.psf)
-    assert found.law.shot * found.camera.units.scale == pytest.approx(1, rel=0.2)
+    assert found.camera.law.shot * found.camera.units.scale == pytest.approx(1, rel=0.2)
     assert case.gain(ff.deblur(case.observed, case.psf)) > 4
 
 
@@ -175,14 +176,13 @@ def test_noise_is_estimated(psf, missing):
     mask = np.random.default_rng(1).random(case.observed.shape) < missing
     found = estimated(case.observed, psf, mask)
     assert found.noise == pytest.approx(2, rel=0.1 + missing / 2)
-    assert found.misfit < 0.5
 
 
 def test_a_wrong_psf_is_allowed_for():
     case = observe(CAMERA, shake(19, 48), 0.3, side=200)
     case.psf = unit(case.psf * np.exp(0.5 * clouds(case.psf.shape, 0.3, seed=49)))
     found = estimated(case.observed, case.psf)
-    assert np.hypot(found.noise, found.misfit) > np.hypot(0.3, 0.3)
+    assert found.noise > 0.4
     assert (
         case.gain(restored(case)) > case.gain(ff.deblur(case.observed, case.psf, noise=0.3)) + 0.5
     )
@@ -192,10 +192,10 @@ def test_a_chunk_with_its_overlap_matches_the_whole():
     case = observe(CAMERA, shake(13, 50), 1, side=240)
     settings = restore.check_settings(case.observed.shape, float, case.psf)
     found = restore.estimate([case.observed], settings)
-    whole = restore.restore(case.observed, settings, found)
+    whole = restore.restore(case.observed, settings, found).image
     rows = 100 + restore.overlap(settings)[0]
     cut = [(False, True), (False, False)]
-    chunk = restore.restore(case.observed[:rows], settings, found, cut=cut)
+    chunk = restore.restore(case.observed[:rows], settings, found, cut=cut).image
     assert rows < 200
     assert (chunk[:100] - whole[:100])[-10:].std() < 0.1 * (whole - case.truth).std()
 
@@ -206,5 +206,5 @@ def test_the_shot_noise_of_a_small_galaxy_is_found():
     for seed in range(8):
         rng = np.random.default_rng(seed)
         image = rng.normal(rng.poisson(3 * galaxy) / 3, 6)
-        found.append(estimated(image, psf).law.shot > 0)
+        found.append(estimated(image, psf).camera.law.shot > 0)
     assert sum(found) >= 6

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastflex._cli.pieces.planes import Plane
-from fastflex._restore.chunked import Place
+from fastflex._restore.tiling.chunks import Place
 from fastflex._support.checks import Array
 from fastflex.io._image import Image
 from fastflex.io._lazy import Lazy

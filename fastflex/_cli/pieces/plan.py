@@ -20,7 +20,7 @@ from fastflex._cli.psf import psf_for
 from fastflex._cli.psf_views import Picture
 from fastflex._cli.task import Job
 from fastflex._restore import Settings, check_settings, memory_needed
-from fastflex._restore.chunked import chunk_shape, rim_widths
+from fastflex._restore.tiling.chunks import chunk_shape, rim_widths
 from fastflex.io import _formats
 from fastflex.io._colour import gamma_of
 from fastflex.io._dataset import UNFIT, Dataset, Part

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastflex._cli.pieces.layout import Index
-from fastflex._restore.chunked import Chunk, Place
+from fastflex._restore.tiling.chunks import Chunk, Place
 from fastflex._support.checks import Array
 
 

@@ -15,7 +15,7 @@ from fastflex._cli.pieces.plan import Frame
 from fastflex._cli.pieces.planes import Cutout, Layers, Plane
 from fastflex._cli.pieces.statistics import Statistics
 from fastflex._restore import Estimate, Settings, estimate
-from fastflex._restore.chunked import Chunk, Place, cores, sample_places
+from fastflex._restore.tiling.chunks import Chunk, Place, cores, sample_places
 from fastflex._support.checks import Array
 from fastflex.io._depth import convert
 
@@ -147,18 +147,27 @@ class _Piece:
         values, stats = layers.pixels, Statistics(empty=int(self.first and not found))
         if found:
             pixels, mask, error = _weighed(layers, found.least_error)
-            values, stats.set_aside = chunk.restore(
-                pixels, found.settings, found.estimates, mask, error, self.progress
+            settings = found.settings
+            restored = chunk.restore(
+                pixels, settings, found.estimates, mask, error, progress=self.progress
             )
+            aside = (
+                restored.set_aside.any(settings.channel_axis)
+                if settings.rgb
+                else restored.set_aside
+            )
+            values, stats.set_aside = restored.image, int(np.count_nonzero(aside))
+            said = [text for each in found.estimates for text in each.warnings if not self.first]
+            texts = (text for each in restored.estimates for text in each.warnings)
+            stats.warnings = [text for text in dict.fromkeys(texts) if text not in said]
         if found and self.first:
             stats.noises = [each.noise for each in found.estimates]
-            stats.warnings = [each.warning for each in found.estimates if each.warning][:1]
             stats.weighed = int(error is not None)
             stats.unweighed = int(error is None and layers.error is not None)
-        stated = np.nan if self.nodata[0] is None else self.nodata[0]
-        core = layers.pixels[
-            tuple(slice(a, n - b) for (a, b), n in zip(chunk.rim, layers.pixels.shape, strict=True))
-        ]
+        stated, core = (
+            np.nan if self.nodata[0] is None else self.nodata[0],
+            chunk.inner(layers.pixels),
+        )
         if (missing := np.isnan(core) | (core == stated)).any():
             values = np.where(missing, np.float32("nan"), values)
         self.slot.fill(values, self.nodata[1], stats)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastflex._restore.encoding import Encoding
+from fastflex._restore.calibration.encoding import Encoding
 from fastflex._support.checks import Array
 
 #: The standard deviation of a normal variable, over its median absolute deviation.

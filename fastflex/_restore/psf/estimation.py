@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._restore.encoding import Encoding
+from fastflex._restore.calibration.encoding import Encoding
 from fastflex._restore.psf.choice import fills, found_psf, has_edges, mended_psf
 from fastflex._restore.psf.families import Candidate
 from fastflex._restore.psf.grids import checked_psf, fitted, sides, trimmed

@@ -1,7 +1,6 @@
 """Sides, voxel sizes and centres of PSFs, and their move from one grid to another."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -97,16 +96,6 @@ def is_wrapped(psf: Array) -> bool:
     )
 
 
-def warn_if_wrapped(psf: Array, stacklevel: int = 4) -> None:
-    """Warn of a PSF that would shift the picture by half its own size."""
-    if is_wrapped(psf):
-        warnings.warn(
-            "psf peaks at index 0 and wraps round its edges, as after numpy.fft.ifftshift, but its "
-            "centre is taken to be at index size // 2; pass numpy.fft.fftshift(psf)",
-            stacklevel=stacklevel,
-        )
-
-
 def trimmed(psf: Array) -> Array:
     """`psf` without its border of zeros, and with the same centre."""
     reaches = np.abs(np.argwhere(psf) - np.array(psf.shape) // 2).max(axis=0)
@@ -171,6 +160,12 @@ def rebinned(psf: Array, ratios: tuple[float, ...], shape: tuple[int, ...]) -> A
         shares = np.diff(CubicSpline(faces, np.tri(count + 1, count, -1))(wanted), axis=0)
         psf = np.moveaxis(np.tensordot(shares, psf, (1, axis)), 0, axis)
     return psf
+
+
+def shrunk(psf: Array, scale: float) -> Array:
+    """The PSF at this share of its width."""
+    smaller = rebinned(psf, (1 / scale,) * psf.ndim, psf.shape).clip(min(psf.min(), 0))
+    return smaller / smaller.sum()
 
 
 def resample(psf: Any, spacing: Any, to: Any) -> Array:

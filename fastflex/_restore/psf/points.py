@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._restore.encoding import Encoding
+from fastflex._restore.calibration.encoding import Encoding
 from fastflex._restore.psf.averaging import pedestal, resembling, robust_mean, without_noise
 from fastflex._restore.psf.detection import MAD, Field, survey
 from fastflex._restore.psf.grids import fitted, shifted, sides, trimmed

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._restore.encoding import Encoding
+from fastflex._restore.calibration.encoding import Encoding
 from fastflex._restore.psf.patches import PATCHES, SAMPLES, Patch, windows, worths
 from fastflex._restore.psf.regions import read_region
 from fastflex._support.checks import Array

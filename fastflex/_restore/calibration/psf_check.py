@@ -1,0 +1,69 @@
+"""The one check of a PSF: whether the picture is likelier under a narrower one, or a turned one."""
+
+import math
+
+import numpy as np
+
+from fastflex._imaging.filters import wrapped
+from fastflex._imaging.fourier import backward, forward
+from fastflex._restore.calibration.periodogram import power, squared_frequency
+from fastflex._restore.calibration.powers import Periodogram, Powers
+from fastflex._restore.psf.grids import shrunk
+
+# A narrower PSF must gain this much log-likelihood, and leave this share of what is unexplained.
+_EVIDENCE, _CURED = 25.0, 0.3
+# Noise that was smoothed looks like a narrower Gaussian too. So either the best width stands out,
+# as a disk's zeros make it, or the scene would have to fall by less than this power of ω.
+_CRISPEST = -1.7
+# These shares of the width are tried first, and the rest only on a doubt.
+_PROBES, _SCALES = (0.87, 0.67), np.geomspace(0.93, 0.36, 14)
+# Of the scales that gain all but this share of the most, the largest is taken. A narrower Gaussian
+# always fits, with a softer scene.
+_AS_GOOD = 0.1
+# No PSF is doubted on fewer pixels. So many tiles are compared for its direction.
+_FEWEST, _TILES = 2500, 2
+# A PSF may be turned if that leaves the restored Laplacian sparser by this much.
+_TURNED = 0.004
+
+
+def best_width(periodogram: Periodogram, given: Powers) -> tuple[float, Powers]:
+    """The share of the PSF's width that the picture bears out, and the account under that."""
+    tried = {1.0: given}
+
+    def gain(scale: float) -> float:
+        if scale not in tried:
+            tried[scale] = periodogram.explain(shrunk(given.psf, scale))
+        return given.cost - tried[scale].cost
+
+    # A PSF that is too wide leaves power that no scene explains, however crisp.
+    coloured = given.noise is not None
+    if math.prod(periodogram.window.shape) < _FEWEST or (
+        given.spectrum.softness > 0.1 and not coloured
+    ):
+        return 1.0, given
+    if not coloured and max(map(gain, _PROBES)) < _EVIDENCE:
+        return 1.0, given
+    most = max(map(gain, scales := _SCALES.tolist()))
+    best = next(scale for scale in scales if gain(scale) >= most - _AS_GOOD * abs(most))
+    for step in (_SCALES[1] / _SCALES[0]) ** np.array([0.5, 0.25]):
+        best = max((best, best * step, best / step), key=gain)
+    cured = tried[best].unexplained < _CURED * given.unexplained + _EVIDENCE
+    peaked = gain(best * _PROBES[0]) < gain(best) / 2
+    fits = gain(best) > _EVIDENCE and cured and (peaked or given.slope > _CRISPEST)
+    return (best, tried[best]) if fits and best < _SCALES[0] * 1.03 else (1.0, given)
+
+
+def may_be_turned(periodogram: Periodogram, powers: Powers) -> bool:
+    """Whether the PSF, turned by 180°, gathers the edges better. No power spectrum can tell."""
+    psf, shape, spectra = powers.psf, periodogram.window.shape, periodogram.spectra
+    if math.prod(shape) < _FEWEST or np.allclose(psf, np.flip(psf), 0, 0.05 * psf.max()):
+        return False
+    transfer, sizes = forward(wrapped(psf, shape), 1), np.full(2, 1e-30)
+    scene = powers.spectrum.at(squared_frequency(shape).astype(np.float32))
+    transfer *= scene / (power(transfer) * scene + np.float32(3 * powers.variance))
+    for spectrum in spectra[:: math.ceil(len(spectra) / _TILES)]:
+        sizes += [
+            np.abs(backward(spectrum * gains, shape, 1)).sum()
+            for gains in (transfer.conj(), transfer)
+        ]
+    return math.log(sizes[0] / sizes[1]) > _TURNED

@@ -1,0 +1,119 @@
+"""The last check of a result against its own model, for the faults that nothing else catches."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fastflex._restore.calibration.estimate import ADVICE, Estimate
+from fastflex._restore.calibration.tiles import tile_places
+from fastflex._restore.minimising import Solution
+from fastflex._restore.psf.grids import shrunk
+from fastflex._support.checks import Array
+
+# A residual is no noise if it has so many of its deviations, and this share of the change.
+_DEVIATIONS, _OF_CHANGE = 8.0, 0.1
+# Points and edges leave the range of the blurred picture on one side, and rings on both. Rings may
+# be this share of the change. A restoration also gathers the slopes. If it has not, they may be
+# only the second share.
+_RINGING, _SCATTERING = 0.37, 0.14
+# Fewer pixels show none of this.
+_FEWEST = 2500
+# A stated variance is blamed if the measured one is this many times as large.
+_UNDERSTATED = 1.5
+# The shares of the PSF's width that are then tried.
+_SCALES = 0.8, 0.6
+# A turned PSF must lower the objective to this share.
+_LOWER = 0.97
+_TURNED = (
+    "the PSF was turned by 180°, as it then fits the picture better; it may be a kernel for "
+    "correlation. Pass numpy.flip(psf)"
+)
+
+Solve = Callable[[Estimate], Solution]
+
+
+def checked(solve: Solve, estimate: Estimate) -> tuple[Solution | None, Estimate]:
+    """The first solution with no fault, each more cautious than the last, or None for the input.
+
+    The estimate is the one that it was made with, and its warnings name the likely cause.
+    """
+    if not (found := fault(solution := solve(estimate))):
+        return solution, estimate
+    del solution
+    opening, ratio = f"the result was made again, as {found}", estimate.measured / estimate.variance
+    if ratio > _UNDERSTATED:
+        camera = replace(estimate.camera, law=estimate.camera.law * ratio)
+        note = f"{opening}: the noise seems {ratio**0.5:.2g} times as strong as was stated"
+        louder = replace(estimate, camera=camera, variance=estimate.measured)
+        return checked(solve, replace(louder, warnings=(*estimate.warnings, note)))
+    cause = f"{opening}: the PSF seems too wide or wrong, and was"
+    for scale in _SCALES:
+        note = f"{cause} shrunk to {scale:.0%} of its width{ADVICE}"
+        cautious = estimate.with_psfs(partial(shrunk, scale=scale), note)
+        if not fault(solution := solve(cautious)):
+            return solution, cautious
+        del solution
+    note = f"the picture is returned as it was, as {found}: the PSF seems too wide or wrong{ADVICE}"
+    return None, estimate.with_psfs(lambda psf: np.ones((1,) * psf.ndim), note)
+
+
+def oriented(solve: Solve, estimate: Estimate) -> Estimate:
+    """The estimate with its PSFs turned by 180°, if a tile's objective is then clearly lower."""
+    turned = estimate.with_psfs(np.flip, _TURNED)
+    return turned if solve(turned).value < _LOWER * solve(estimate).value else estimate
+
+
+def fault(solution: Solution) -> str | None:
+    """What is wrong with a solution, if anything."""
+    objective, sums = solution.objective, np.full(9, 1e-30)
+    frame, variance = objective.domain.frame, objective.tuning.variance
+    places = list(tile_places(frame, objective.estimate.psfs[0], 2))
+    tiles = [
+        (data.target[at] - residual[at], residual[at], own[at], data.pixels.kinds[at] == 0)
+        for data, own, residual in zip(
+            objective.data, solution.scene, solution.residuals, strict=True
+        )
+        for at in places
+    ]
+    if not all(np.isfinite(own).all() for _, _, own, _ in tiles):
+        return "it is not finite"
+    if math.prod(frame) < _FEWEST:
+        return None
+    low, high = min(tile[0].min() for tile in tiles), max(tile[0].max() for tile in tiles)
+    for blurred, residual, own, known in tiles:
+        own = own if known.all() else np.where(known, own, blurred)
+        squares = (
+            np.square(each).sum(dtype=float)
+            for each in (
+                residual,
+                own - blurred - residual,
+                np.minimum(own - low, 0),
+                np.maximum(own - high, 0),
+            )
+        )
+        sums += [np.count_nonzero(known), *squares, *_slopes(own), *_slopes(blurred)]
+    count, misfit, change, under, over, *slopes = sums
+    overshoot = 2 * min(under, over)
+    scattered = math.log(slopes[0] / slopes[2]) - math.log(slopes[1] / slopes[3]) / 2
+    if misfit > max(_DEVIATIONS**2 * variance * count, _OF_CHANGE**2 * change):
+        return "its blur did not give the picture back"
+    if scattered > 0 and overshoot > _SCATTERING**2 * change:
+        return "it had gained more noise than detail"
+    return "it rang" if overshoot > _RINGING**2 * change else None
+
+
+def _slopes(tile: Array) -> tuple[float, float]:
+    """The sum of the gradient's sizes, and of their squares."""
+    inner, squares = (
+        tuple(slice(1, -1) if n > 2 else slice(None) for n in tile.shape),
+        np.float32(0),
+    )
+    for axis in np.flatnonzero(np.array(tile.shape) > 2):
+        before, after = (
+            (*inner[:axis], side, *inner[axis + 1 :]) for side in (slice(-2), slice(2, None))
+        )
+        squares = squares + np.square(tile[after] - tile[before])
+    return float(np.sqrt(squares).sum(dtype=float)), float(np.sum(squares, dtype=float))

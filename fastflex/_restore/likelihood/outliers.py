@@ -1,0 +1,75 @@
+"""Outliers: pixels that differ from what the others predict by more than any scene could cause.
+
+The dual over the inverse covariance's diagonal is the error of leaving a pixel out. It comes mostly
+from the frequencies that the PSF blocks, so a hot pixel has its whole height there, and a blurred
+point or edge has very little.
+"""
+
+import math
+
+import numpy as np
+
+from fastflex._kernels.restore.holes import MISSING, mark_outliers
+from fastflex._restore.arrays import as_volume, run, sample
+from fastflex._restore.domain import CORE, reach
+from fastflex._restore.likelihood.data import DataTerm
+from fastflex._support.checks import Array
+
+# An outlier's error is so many standard deviations beyond what the scene can cause.
+_DEVIATIONS = 5.0
+# A PSF is never exact, so the error may also be this share of the contrast within two pixels.
+_PSF_ERROR = 0.2
+# A pixel is a suspect from this share of what the scene can cause.
+_SUSPECT = 0.3
+_MOST_PASSES = 12
+# The median size of a standard normal.
+_MEDIAN = 0.6745
+
+
+def screen(data: DataTerm, scratch: Array, wanted: bool) -> Array:
+    """Complete the data for a scene of mean zero, and if that is `wanted` mark their outliers.
+
+    Return the suspects: pixels that are unlikely, but might be the scene's.
+    """
+    covariance, kinds = data.covariance, data.pixels.kinds
+    suspects, counts = np.zeros(kinds.shape, bool), np.zeros(math.prod(kinds.shape[:-1]), np.int64)
+    precision = np.ones(kinds.shape[-1], np.float32) if data.precision is None else data.precision
+    absent = [0] * (3 - kinds.ndim)
+    reaches = np.array(
+        [absent + [2] * kinds.ndim, absent + [2 * n + 2 for n in reach([covariance.psf], 2, CORE)]]
+    )
+    data.complete(None, scratch)
+    for turn in range(_MOST_PASSES * wanted):
+        covariance.prepare(scratch)
+        shares = np.array([_PSF_ERROR * covariance.diagonal, covariance.leak(scratch)])
+        if turn:
+            suspects.fill(False)
+        arrays = [as_volume(array) for array in (data.dual, data.target, precision)]
+        rule = _DEVIATIONS * _deviation(data), reaches, shares, _SUSPECT
+        run(
+            mark_outliers,
+            len(counts),
+            kinds.size,
+            data.threads,
+            *arrays,
+            *rule,
+            as_volume(kinds),
+            as_volume(suspects),
+            counts,
+        )
+        if not counts.any():
+            break
+        data.predict_outliers()
+        data.complete(None, scratch)
+    return suspects
+
+
+def _deviation(data: DataTerm) -> float:
+    """The dual's standard deviation, where the noise is as usual."""
+    inside = data.domain.inside
+    sizes = np.abs(sample(data.dual[inside], 2048))
+    if data.precision is not None:
+        sizes *= np.sqrt(sample(data.precision[inside], 2048))
+    sizes = sizes[sample(data.pixels.kinds, 2048) < MISSING]
+    measured = float(np.median(sizes)) / _MEDIAN if len(sizes) else 0.0
+    return max(measured, math.sqrt(data.covariance.diagonal) / 2)

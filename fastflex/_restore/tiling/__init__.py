@@ -1,0 +1,1 @@
+"""Restoring in overlapping chunks, for images that are larger than memory."""

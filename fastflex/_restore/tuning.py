@@ -1,0 +1,124 @@
+"""The prior's weights and the course of the iterations, from what was measured in the picture."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fastflex._restore.calibration.estimate import Estimate
+from fastflex._restore.priors.wavelets import bands
+from fastflex._restore.settings import Settings
+from fastflex._support.checks import Array
+
+
+class Constants(NamedTuple):
+    """Pure numbers, so that units do not matter. σ is the noise, and r the Wiener error."""
+
+    #: λ on the first level, and on the coarser ones.
+    weight: float
+    coarse_weight: float
+    #: ε², over the last s².
+    core: float
+    #: The first coupling s over σ, and the last over σ·(r/σ)^last_power.
+    first: float
+    last: float
+    #: The iterations at full size.
+    steps: float
+    last_power: float
+    #: λ falls as this power of the scene's spectrum in the band, over r².
+    slope: float
+    #: The share of a coefficient's energy that the other bands give.
+    context: float
+    #: s² follows this power of the scene's spectrum.
+    tilt: float
+    #: The shares of the last move that is made again, and of ADMM's multiplier that is kept.
+    inertia: float
+    memory: float
+
+
+# For a scene that fills the frame, for objects on a background, for a volume, and for a user's
+# denoiser. The first two are mixed, their first six numbers in logarithms.
+# `bench/restoration_fit.py` fits them.
+CONSTANTS = {
+    "filled": Constants(3.2, 6.2, 2.8, 24.0, 0.65, 9, 1.0, 0.14, 0.18, 0.27, 0.57, 0.38),
+    "objects": Constants(0.73, 8.7, 0.007, 200.0, 0.06, 60, 0.55, 0.0, 0.36, -0.4, 0.79, 0.93),
+    "volume": Constants(0.45, 1.0, 0.035, 55.0, 0.3, 48, 1.0, 0.11, 0.0, 0.22, 0.72, 0.71),
+    "denoiser": Constants(2.0, 0.0, 0.0, 12.0, 0.8, 12, 1.0, 0.0, 0.0, 0.27, 0.3, 0.38),
+}
+# A scene of few edges ends with a tighter coupling, by this power of its sparsity. Beyond the
+# second number it takes more steps, by the third power.
+_TIGHTER, _SPARSE, _LONGER = 1.42, 1.6, 2.0
+# The share of a coefficient's energy that all colours give: in the first component, and the others.
+_SHARED = 0.35, 0.7
+# The Wiener estimate is half of the result at this softness, and half of that at this sparsity.
+_SMOOTH, _GAUSSIAN = 8.0, 1.25
+# A volume's steps on its levels, finest first, if it has this many voxels. A smaller one has more.
+_LEVEL_STEPS, _VOXELS = (16, 20, 30), 2e6
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """The numbers of one restoration, in working units."""
+
+    constants: Constants
+    #: How far the scene is objects on a background, from 0 to 1, and whether `Roughness` follows.
+    objects: float
+    rounded: bool
+    #: λ and ε², and the shares of energy between colours, as `WaveletPrior` takes them.
+    weights: Array
+    cores: Array
+    shared: Array
+    #: σ², and s² at the first iteration and at the last.
+    variance: float
+    first: float
+    last: float
+    #: The Wiener estimate's share of the result. Nothing beats it on a smooth Gaussian scene.
+    wiener: float
+
+    @classmethod
+    def of(cls, estimate: Estimate, settings: Settings) -> "Tuning":
+        """The noise is taken to have `strength` times its variance."""
+        scene, error, ndim = estimate.scene, estimate.error, estimate.psfs[0].ndim
+        noise, objects = math.sqrt(estimate.variance * settings.strength), 0.0
+        if scene.background.side and settings.encoding.linear:
+            objects = 1 / (1 + ((scene.mean - scene.background.bound()) / error) ** 2)
+        rows, shares = (
+            np.array([CONSTANTS["filled"], CONSTANTS["objects"]]).T,
+            [1 - objects, objects],
+        )
+        constants = Constants(
+            *np.prod(rows[:6] ** shares, axis=1).tolist(), *(rows[6:] @ shares).tolist()
+        )
+        edges, levels = min(scene.sparsity, 3.0) ** (1 - objects), 2 + (objects > 0.5)
+        wiener = scene.spectrum.softness**2 / (scene.spectrum.softness**2 + _SMOOTH**2)
+        wiener *= (1 - objects) / (1 + (max(scene.sparsity - 1, 0) / (_GAUSSIAN - 1)) ** 4)
+        if ndim == 3 or settings.denoiser:
+            constants, edges, levels = (
+                CONSTANTS["denoiser" if settings.denoiser else "volume"],
+                1.0,
+                1,
+            )
+        last = constants.last * noise * (error / noise) ** constants.last_power / edges**_TIGHTER
+        powers = scene.spectrum.at(bands(ndim, levels)[1])[:, None] * scene.contrasts[:, None, None]
+        weights = np.array([constants.weight, *[constants.coarse_weight] * (levels - 1)])
+        weights = weights[:, None, None, None] * (powers / error**2) ** -constants.slope
+        return cls(
+            constants._replace(steps=constants.steps * max(edges / _SPARSE, 1) ** _LONGER),
+            objects,
+            rounded=objects > 0.5 and ndim < 3 and not settings.denoiser,
+            weights=np.minimum(weights, 1e12),
+            cores=np.array(constants.core * last**2),
+            shared=np.array([_SHARED[k > 0] for k in range(len(scene.contrasts))]),
+            variance=noise**2,
+            first=max(constants.first * noise, 2 * last) ** 2,
+            last=last**2,
+            wiener=0.0 if settings.denoiser else wiener,
+        )
+
+    def steps(self, frames: Sequence[tuple[int, ...]]) -> list[int]:
+        """How many to take on each level, coarsest first, given their `frames` from the finest."""
+        most, more = self.constants.steps, max(_VOXELS / math.prod(frames[0]), 1) ** 0.5
+        wanted = [most] if len(frames[0]) < 3 else [min(more * n, most) for n in _LEVEL_STEPS]
+        return [round(n) for n in wanted[: len(frames)]][::-1]
