@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastflex._restore.calibration.encoding import Encoding
-from fastflex._restore.psf.grids import is_wrapped
+from fastflex._restore.psf.preparation import prepared
 from fastflex._support.checks import (
     Array,
     choice,
@@ -22,10 +22,6 @@ BOUNDARIES = ("unknown", "periodic", "reflect", "zero")
 NOISE_MODELS = ("auto", "gaussian", "poisson")
 # A last axis longer than this is not taken for colours when the PSF has it too.
 _MOST_COLOURS = 4
-_WRAPPED = (
-    "psf peaks at index 0 and wraps round its edges, as after numpy.fft.ifftshift, but its centre "
-    "is taken to be at index size // 2; pass numpy.fft.fftshift(psf)"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,13 +152,17 @@ def check_settings(
         for at, axis in enumerate(spatial)
         if shape[axis] == 1 and (boundary != "zero" or psfs[0].shape[at] == 1)
     ][: len(spatial) - 1]
-    psfs = [_trimmed(psf.sum(axis=tuple(flat))) for psf in psfs]
+    axes = tuple(axis for at, axis in enumerate(spatial) if at not in flat)
+    frame, wanted = tuple(shape[a] for a in axes), flag("prepare_psf", prepare_psf)
+    ready = [
+        prepared(p.sum(axis=tuple(flat)), frame, wanted and boundary == "unknown") for p in psfs
+    ]
+    psfs = [_trimmed(_unit_sum(psf)) for psf, _ in ready]
     noise_map = np.ndim(noise) > 0
-    flag("prepare_psf", prepare_psf)
     single = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
     return Settings(
         psfs=tuple(psfs) * (1 if channel_axis is None else shape[channel_axis] // len(psfs)),
-        axes=tuple(axis for at, axis in enumerate(spatial) if at not in flat),
+        axes=axes,
         ndim=len(shape),
         channel_axis=channel_axis,
         dtype=np.dtype(np.float32 if single else np.float64),
@@ -179,7 +179,7 @@ def check_settings(
         offset=0.0 if offset is None else number("offset", offset),
         outliers=flag("outliers", outliers),
         denoiser=denoiser,
-        notes=(_WRAPPED,) * any(map(is_wrapped, psfs)),
+        notes=tuple(dict.fromkeys(note for _, notes in ready for note in notes)),
     )
 
 
