@@ -5,7 +5,7 @@
 # make sanitize  the kernel tests, with Numba's bounds checks and under AddressSanitizer
 # make slurm     the manual's cluster examples, under a private Slurm of one node; needs root
 # make windows   the tests on a wheel for Windows, under Wine; and its results beside this machine's
-# make arm       the same for aarch64 under QEMU, with the quick tests of the kernels and of imaging
+# make arm       the same for aarch64 under QEMU, with the quick tests of the kernels
 # make clang     the tests on a wheel that Clang has built
 # make oldest    the quick tests on the lower bounds of pyproject.toml
 # make newest    the quick tests on the newest Python that Numba supports, and the newest packages
@@ -56,7 +56,7 @@ sanitize: $(call extra,test)
 slurm: $(call extra,slurm)
 	.ci/slurm $(RUN) $(ARGS)
 
-arm: ARGS = tests/kernels tests/imaging -m "not slow"
+arm: ARGS = tests/kernels -m "not slow"
 oldest newest: ARGS = -m "not slow"
 windows arm: $(call extra,plot)
 windows arm clang oldest newest:

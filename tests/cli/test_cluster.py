@@ -1,5 +1,6 @@
 """`--scheduler`, with a real scheduler and two workers on loopback."""
 
+import ctypes
 import json
 import os
 import socket
@@ -16,7 +17,8 @@ from distributed import Client
 import fastflex as ff
 from fastflex._cli import executors
 
-pytestmark = pytest.mark.slow
+WINE = os.name == "nt" and hasattr(ctypes.windll.ntdll, "wine_get_version")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(WINE, reason="Dask never calibrates its clock")]
 
 LOOPBACK = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
 
