@@ -24,7 +24,9 @@ PUBLIC = {
         LassoCV ElasticNetCV lasso_path enet_path MCPRegression SparseLogisticRegression
     """,
     "fastflex.io": "Image read write",
-    "fastflex.psf": "gaussian disk motion moffat widefield confocal from_points estimate resample",
+    "fastflex.psf": """
+        gaussian disk motion moffat widefield confocal from_points estimate resample Grid
+    """,
 }
 
 
