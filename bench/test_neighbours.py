@@ -1,14 +1,18 @@
 """What a job costs beside another one, in a new process, and the very first time."""
 
-import itertools
 import os
 import subprocess
 import sys
+import timeit
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pytest
-from races import figure, race
+import pywt.data
+import scipy.ndimage
+import tifffile
+from races import cores, figure, race
 
 IMPORTS = "import numba, scipy.fft, pywt"
 SMALL = """
@@ -21,6 +25,7 @@ SMALL_JOBS = {
     "lasso": "ff.solve(ff.Problem(ff.LeastSquares(image, image[0]), ff.L1(0.1)), max_iter=50)",
     "deblur": "ff.deblur(image, psf)",
 }
+COMMAND = "from fastflex._cli import main; assert main({}) == 0"
 # It does its job, of about a second, once for each line that it reads.
 WORKER = """
 import sys, fastflex as ff
@@ -79,13 +84,27 @@ def test_a_new_process(benchmark, job):
     hold_to(benchmark, name, 3, lambda: python(code), lambda: python(IMPORTS), rounds=5)
 
 
-@pytest.mark.parametrize("job", SMALL_JOBS)
-def test_the_very_first_run(benchmark, tmp_path, job):
-    """The same from an empty cache, so with compilation."""
-    caches = (str(tmp_path / str(number)) for number in itertools.count())
+def from_an_empty_cache(benchmark, folder, name, limit, code):
+    with cores(2):
+        benchmark.pedantic(python, (code,), {"FASTFLEX_CACHE_DIR": str(folder)})
+        imports = min(timeit.repeat(lambda: python(IMPORTS), number=1, repeat=3))
+    assert any(folder.glob("*.kernel"))
+    ratio = benchmark.stats["min"] / imports
+    figure(benchmark, f"On an empty cache, over the imports: {name}", ratio, most=limit)
 
-    def first_run():
-        assert "compiling" in python(SMALL + SMALL_JOBS[job], FASTFLEX_CACHE_DIR=next(caches))
 
-    name = f"The very first run over the imports: {job}, 64²"
-    hold_to(benchmark, name, 25, first_run, lambda: python(IMPORTS), rounds=2)
+@pytest.mark.parametrize("job", ["solve", "lasso"])
+def test_the_first_call(benchmark, tmp_path, job):
+    from_an_empty_cache(benchmark, tmp_path, f"{job}, 64²", 25, SMALL + SMALL_JOBS[job])
+
+
+def test_the_first_command(benchmark, tmp_path):
+    blurred = scipy.ndimage.gaussian_filter(pywt.data.camera()[100:356, 100:356] * 100.0, 1.5)
+    tifffile.imwrite(tmp_path / "in.tif", np.random.default_rng(0).poisson(blurred).astype("u2"))
+    words = ["deblur", f"{tmp_path}/in.tif", "--psf", "gaussian:1.5", "-o", f"{tmp_path}/out.tif"]
+    name = "`fastflex deblur` with a PSF, 256²"
+    from_an_empty_cache(benchmark, tmp_path, name, 12, COMMAND.format(words))
+
+
+def test_compiling_everything(benchmark, tmp_path):
+    from_an_empty_cache(benchmark, tmp_path, "`fastflex compile`", 50, COMMAND.format(["compile"]))

@@ -1,7 +1,10 @@
 """``fastflex compile``: fill the cache of compiled kernels ahead of their first use."""
 
 import argparse
+import gc
+import logging
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,6 +20,8 @@ in the user's cache folder. FASTFLEX_CACHE_DIR names another place.
 
 They serve one model of CPU. On a mixed cluster, run this on each kind of node:
 the cache holds them side by side."""
+# More would hardly end sooner, since the longest job is a fifth of the whole.
+_MOST_PROCESSES = 4
 
 
 def add_parser(subparsers: Any) -> None:
@@ -44,10 +49,28 @@ def _first_writable(folders: list[Path]) -> Path:
     )
 
 
+def _compile(job: Callable[[], None]) -> None:
+    """Numba makes millions of small objects, and searching them for cycles takes a tenth longer."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return "compiling" not in record.msg
+
+    log = logging.getLogger("fastflex")
+    log.addFilter(is_news)
+    gc.disable()
+    try:
+        job()
+    finally:
+        gc.enable()
+        log.removeFilter(is_news)
+
+
 def run(arguments: argparse.Namespace) -> int:
     """Compile what the cache lacks, and say where it is."""
+    from fastflex._cli.executors import local_executor
     from fastflex._cli.warmup import JOBS
     from fastflex._kernels.runtime import cache_folders
+    from fastflex._support.limits import allowed_threads
 
     folders = cache_folders()
     folder = _first_writable(folders)
@@ -56,9 +79,13 @@ def run(arguments: argparse.Namespace) -> int:
         return {(path, path.stat().st_mtime_ns) for path in folder.glob("*.kernel")}
 
     before = stamps()
-    with progress_bar(len(JOBS), "job", sys.stderr.isatty()) as advance:
-        for job in JOBS:
-            job()
+    with (
+        local_executor(allowed_threads(), _MOST_PROCESSES) as executor,
+        progress_bar(len(JOBS), "job", sys.stderr.isatty()) as advance,
+    ):
+        for _, error in executor.run(_compile, JOBS):
+            if error:
+                raise error
             advance()
     if new := stamps() - before:
         say(f"Compiled {len(new)} kernels into {folder}")

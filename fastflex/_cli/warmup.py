@@ -65,33 +65,19 @@ def _paths(dtype: Any) -> None:
     mcp.descend(*matrix.arrays, one, one, np.ones(4), False, 0.1, 1, np.ones(3), np.ones(2))
 
 
-def _restoration(blind: bool) -> None:
-    """Shaken patches of light, with a hot pixel and a scratch."""
+def _restoration() -> None:
+    """Shaken patches of light, with a hot pixel, and enough holes to be shared among threads."""
     rng, psf = np.random.default_rng(0), np.eye(7) / 7
-    scene = 50.0 + 900 * (scipy.ndimage.gaussian_filter(rng.normal(size=(400, 400)), 8) > 0)
+    scene = 50.0 + 900 * (scipy.ndimage.gaussian_filter(rng.normal(size=(600, 600)), 8) > 0)
     counts = rng.poisson(scipy.ndimage.convolve(scene, psf))
-    counts[100, 100], counts[200:204, 100:300] = 9000, counts[200:204, 100:300] + 1000
-    ff.deblur(counts, None if blind else psf, threads=2)
+    counts[100, 100] = 9000
+    ff.deblur(counts, psf, mask=rng.random(counts.shape) < 0.4, threads=2)
+    ff.deblur(counts[:400, :400], threads=2)
 
 
-def _stack() -> None:
-    """A volume whose noise is understated, so that the fit leaves much unexplained."""
-    rng, psf = np.random.default_rng(0), np.ones((3, 3, 3)) / 27
-    scene = 50.0 + 900 * (scipy.ndimage.gaussian_filter(rng.normal(size=(48, 48, 48)), 4) > 0)
-    ff.deblur(rng.poisson(scipy.ndimage.convolve(scene, psf)), psf, noise=1, threads=2)
-
-
-def _stars() -> None:
-    """Objects on a floor, whose profiles are fitted."""
-    rng, psf = np.random.default_rng(0), ff.psf.gaussian(1.5)
-    stars = scipy.ndimage.gaussian_filter(1e5 * (rng.random((400, 400)) < 0.002), 1.7)
-    ff.deblur(rng.poisson(10 + stars), psf, threads=2)
-
-
+# Neighbours run side by side, so they share no kernel. The shortest come last, to end together.
 JOBS: list[Callable[[], None]] = [
-    *(partial(job, dtype) for job in (_deblurring, _regression) for dtype in ("f8", "f4")),
-    *(partial(_restoration, blind) for blind in (False, True)),
-    *(partial(job, dtype) for job in (_drop_ins, _paths) for dtype in ("f8", "f4")),
-    _stack,
-    _stars,
+    *(partial(job, dtype) for dtype in ("f8", "f4") for job in (_paths, _deblurring, _regression)),
+    _restoration,
+    *(partial(_drop_ins, dtype) for dtype in ("f8", "f4")),
 ]
