@@ -9,7 +9,8 @@
 # make clang     the tests on a wheel that Clang has built
 # make oldest    the quick tests on the lower bounds of pyproject.toml
 # make newest    the quick tests on the newest Python that Numba supports, and the newest packages
-# make figures   measure the table of docs/experiment.md again, and redraw docs/images/
+# make docs      the manual as a site, in build/site; a broken link fails it
+# make figures   race the paper's schedules for docs/performance.md, and redraw docs/images/
 #
 # Each target first installs what it needs in .venv. With VENV=folder it uses that environment as
 # it is, and installs nothing. ARGS are passed on to pytest. From windows to newest, each has an
@@ -24,7 +25,7 @@ export NEWEST_PYTHON ?= 3.15
 SOURCES = pyproject.toml setup.py $(shell find fastflex/_kernels -name '*.pyx' -o -name '*.h')
 extra = $(if $(filter file,$(origin VENV)),.venv/installed-$(1))
 
-.PHONY: demo quick test lint bench sanitize slurm windows arm clang oldest newest figures
+.PHONY: demo quick test lint bench sanitize slurm windows arm clang oldest newest docs figures
 .NOTPARALLEL:
 
 demo: $(call extra,plot)
@@ -62,8 +63,12 @@ windows arm: $(call extra,plot)
 windows arm clang oldest newest:
 	.ci/test-on $@ $(RUN) $(ARGS)
 
-figures: $(call extra,plot)
-	$(RUN) docs/refresh_experiment.py
+docs: $(call extra,docs)
+	PATH="$(abspath $(VENV))/bin:$$PATH" \
+		$(RUN) -m sphinx --fail-on-warning --fresh-env --quiet --conf-dir docs . build/site
+
+figures: $(call extra,test)
+	$(RUN) docs/refresh.py $(ARGS)
 
 .venv/installed-%: $(SOURCES)
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv

@@ -12,10 +12,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parent.parent / "docs"
-# The figures of the other files stand on the pages of their subjects.
-SOLVER = re.compile(
-    r"test_(operators|races|splitting|iterations|drop_ins|memory|neighbours|runtime)\.py"
-)
 
 
 def table(head, rows):
@@ -31,16 +27,7 @@ def milliseconds(seconds):
     return digits(1e3 * seconds)
 
 
-def machine(run):
-    info = run["machine_info"]
-    return (
-        f"Measured on {info['cpu'].get('brand_raw', info['machine'])}, {info['cpu']['count']} "
-        f"cores, Python {info['python_version']}, on {run['datetime'][:10]}."
-    )
-
-
-def figures(records):
-    entries = [entry for record in records for entry in record.get("figures", ())]
+def figures(entries):
     rows = [
         [e["name"], digits(e["value"]), e["goal"] + ", missed" * (not e["met"])] for e in entries
     ]
@@ -53,7 +40,7 @@ def convex(records):
         ours, theirs = record["seconds"].values()
         cells = zip(map(milliseconds, (ours, theirs)), record["rounds"], strict=True)
         rows.append([record["convex"], *(f"{t}; {n}" for t, n in cells), digits(theirs / ours)])
-    return table(["Case", "fastflex: ms; iterations", "ADMM: ms; rounds", "Ratio"], rows)
+    return table(["Case", "fastflex: ms; iterations", "ADMM: ms; iterations", "Ratio"], rows)
 
 
 def variants(records):
@@ -88,30 +75,26 @@ def plot(text):
 
 def merged(old, new):
     """The new table, with the old one's rows for whatever was not run."""
-    if not new.startswith("|"):
-        return new
     lines = [*old.strip().splitlines(), *new.splitlines()]
     return "\n".join({line.split("|")[1]: line for line in lines}.values())
 
 
 def main(path):
     run = json.loads(Path(path).read_text(encoding="utf-8"))
-    records = [each["extra_info"] for each in run["benchmarks"] if SOLVER.search(each["fullname"])]
-    parts = {
-        "machine": machine(run),
-        "figures": figures(records),
-        "convex": convex(records),
-        "variants": variants(records),
-    }
+    records = [each["extra_info"] for each in run["benchmarks"]]
+    entries = [entry for record in records for entry in record.get("figures", ())]
     page = DOCS / "performance.md"
     text = page.read_text(encoding="utf-8")
-    for name, part in parts.items():
+    for name, part in {"convex": convex(records), "variants": variants(records)}.items():
         if part:
             before = re.search(rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", text)
             text = f"{text[: before.start()]}\n{merged(before[0], part)}\n\n{text[before.end() :]}"
+    for entry in entries:  # A figure goes into the row that has its name, if the page has one.
+        row = rf"(?m)(?<=^\| {re.escape(entry['name'])} \| )[\d.]+(?= \|$)"
+        text = re.sub(row, digits(entry["value"]), text)
     page.write_text(text, encoding="utf-8")
     plot(text)
-    print(figures([each["extra_info"] for each in run["benchmarks"]]) or "This run has no figures.")
+    print(figures(entries) or "This run has no figures.")
 
 
 if __name__ == "__main__":

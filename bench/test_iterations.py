@@ -55,6 +55,6 @@ def test_against_the_matrix_product(benchmark, name, blocks, count, least):
         "NumPy": ten(np.matmul, matrix, matrix, out),
     }
     seconds = race(benchmark, contestants, 20, ["NumPy"])
-    for part, what in (("product", "dense product"), ("step", "whole step")):
+    for part, what in (("product", "its banded product"), ("step", "as a whole")):
         share = count / seconds[part] / (1024**3 / seconds["NumPy"])
-        figure(benchmark, f"Rate over NumPy's matrix product: {name}, {what}", share, least=least)
+        figure(benchmark, f"{name.capitalize()} step, {what}", share, least=least)

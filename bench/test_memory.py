@@ -25,4 +25,4 @@ def test_peak_memory(benchmark, tmp_path, name):
     (psf, problem), image = PROBLEMS[name], np.random.default_rng(0).random((4096, 4096))
     job = f"ff.solve(ff.{problem}, max_iter=12)"
     images = peak_bytes(benchmark, tmp_path, job, image, psf, 128) / image.nbytes
-    figure(benchmark, f"Peak memory at 4096², in images beyond the input: {name}", images, most=8)
+    figure(benchmark, f"Memory for {name}", images, most=8)

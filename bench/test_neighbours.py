@@ -70,7 +70,7 @@ def test_two_jobs_at_once(benchmark, job):
             for _ in range(2)
         ]
         together(*pair)
-        name = f"Two jobs at once over one: {job}"
+        name = f"Two long jobs on the same cores, over one alone: {job}"
         hold_to(benchmark, name, 2.5, lambda: together(*pair), lambda: together(pair[0]), rounds=4)
 
 
@@ -80,7 +80,7 @@ def test_a_new_process(benchmark, job):
     code = SMALL + SMALL_JOBS[job]
     python(code)
     assert python(code) == ""
-    name = f"A new process over the imports: {job}, 64²"
+    name = f"A new process: {job}"
     hold_to(benchmark, name, 3, lambda: python(code), lambda: python(IMPORTS), rounds=5)
 
 

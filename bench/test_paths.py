@@ -1,4 +1,4 @@
-"""Whole lasso paths, and paths in folds. docs/switching.md has the method and the figures.
+"""Whole lasso paths, and paths in folds. docs/performance.md has the figures.
 
 pytest bench/test_paths.py -s --adelie PYTHON
 """

@@ -28,8 +28,9 @@ def test_against_one_fourier_pass(benchmark):
     assert outcome(REFERENCE, cold())["psnr"] >= 25.93
     contestants = {"fastflex": REFERENCE.solve, "cold": cold, "JAX": theirs}
     ours, first, jax = race(benchmark, contestants, 40, ["JAX"]).values()
-    figure(benchmark, "One jitted Fourier pass over ours", jax / ours, least=1.5)
-    figure(benchmark, "The same, if all our memory is new from the system", jax / first, least=1)
+    figure(benchmark, "The inverse filter in JAX over ours", jax / ours, least=1.5)
+    name = "The same, without the 64 MiB of freed memory that we keep for reuse"
+    figure(benchmark, name, jax / first, least=1)
 
 
 @pytest.mark.parametrize("case", [ZERO_BOUNDARY, REFERENCE], ids=["Convolve2D", "FFT2D"])

@@ -1,4 +1,4 @@
-"""Time to accuracy on block problems beyond images. docs/blocks.md has the method and the figures.
+"""Time to accuracy on block problems beyond images. docs/performance.md has the figures.
 
 Times run from the matrix to the coefficients. Each solver gets the loosest tolerance that arrives.
 """

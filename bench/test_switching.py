@@ -1,6 +1,6 @@
 """Each drop-in for imaging, with its set-up and probe, beside the original.
 
-docs/switching.md has the figures.
+docs/performance.md has the figures.
 """
 
 import timeit

@@ -4,22 +4,15 @@ import ast
 import doctest
 import importlib
 import re
-import sys
-import textwrap
-import types
 from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
+from follow import FENCE, ROOT, follow
 
 import fastflex
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-FENCE = re.compile(
-    r"(?P<skip>^ *<!-- not run -->\s*)?^ *```(?P<language>\w*)\n(?P<code>.*?)^ *```",
-    re.MULTILINE | re.DOTALL,
-)
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PACKAGE = Path(fastflex.__file__).parent
 MODULES = sorted(
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
@@ -44,18 +37,6 @@ def test_docstring_examples(name):
             text, line = ast.get_docstring(node) or "", getattr(node, "lineno", 0)
             runner.run(doctest.DocTestParser().get_doctest(text, vars(module), name, name, line))
     assert (runner.failures, runner.tries) == (0, source.count(">>> "))
-
-
-def run_page(page):
-    """Run the page's Python blocks in one namespace."""
-    text, module = page.read_text("utf-8"), types.ModuleType("page")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(sys.modules, "page", module)  # Dataclasses and pickle look for it.
-        for block in FENCE.finditer(text):
-            if block["language"] == "python" and not block["skip"]:
-                # Blank lines in front make a traceback name the page's own line.
-                code = "\n" * text.count("\n", 0, block.start("code"))
-                exec(compile(code + textwrap.dedent(block["code"]), page, "exec"), vars(module))
 
 
 def prose(page):
@@ -84,7 +65,16 @@ def broken_links(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_its_links_resolve(page):
     assert broken_links(page) == []
-    run_page(page)
+    follow(page)
+    if page.parent.name == "guides":
+        assert Path(f"{page.stem}.png").exists()
+
+
+def test_the_reference_has_every_name():
+    listed = re.findall(
+        r"\.\. auto\w+:: (\w+)", (ROOT / "docs/api/fastflex.rst").read_text("utf-8")
+    )
+    assert sorted([*listed, "schedules"]) == sorted(fastflex.__all__)
 
 
 def test_a_faulty_page_would_be_noticed():
@@ -96,4 +86,4 @@ def test_a_faulty_page_would_be_noticed():
     )
     assert broken_links(page) == ["#other", "gone.png"]
     with pytest.raises(ZeroDivisionError):
-        run_page(page)
+        follow(page)

@@ -1,4 +1,19 @@
-"""A NumPy archive of plain arrays, written whole or not at all. docs/solving.md has the format."""
+"""A NumPy archive of plain arrays, written whole or not at all. Format 5 has these entries:
+
+    header/format, header/version   "fastflex checkpoint" and 5
+    other header/…      The schedule's name, `accelerate`, and SHA-256 digests of the problem, the
+                        start and the step. A user's operators, functions and penalties are known by
+                        their answers to a probe.
+    parameters/…        Digests of the attributes of a user's penalties and schedule. Those that the
+                        run changes are counters or caches, and are left out.
+    run/…, history/…    The counts of iterations, time and work, and their history
+    stopping/…          The state of the stopping test
+    workspace/point     The iterate, with the blocks one after another
+    other workspace/…   The method's state, and the schedule's place
+
+Formats 1 to 4 open with their iterate, count, history and boundary, and are judged by the entries
+that they have.
+"""
 
 import glob
 import os

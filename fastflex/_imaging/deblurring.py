@@ -43,7 +43,8 @@ class WaveletDeblurring(Deblurring, WaveletProblem):
     Parameters
     ----------
     observed
-        The blurred image, with one to three axes. float32 stays float32.
+        The blurred image, with one to three axes. float32 stays float32, but if its mean is over
+        16 times its contrast, the default method iterates in float64.
     psf
         The point spread function, used as given. Its centre is index ``size // 2`` on each axis.
     approx

@@ -154,6 +154,20 @@ class LeastSquares(Loss):
     sample_weight
         A factor on each row's term. They are not negative, and are used as given.
 
+    Notes
+    -----
+    A matrix is used in place if it has 1 MiB or more of float64 or float32, in Fortran order or as
+    CSC with sorted indices and no duplicates. Only 64-bit indices are copied. `solve` compares
+    about 4,000 of its entries with what they were, and raises `ValueError` if one differs. After a
+    smaller edit it solves the edited problem, or raises the same.
+
+    A run adds a few vectors, a copy of some short, sparse columns, and Gram matrices, each with no
+    more entries than the data or 512². A step on some blocks of a matrix costs their columns, and
+    one on an operator a whole product each way.
+
+    With an intercept a sparse matrix stays sparse. It is copied only to centre a column that lies
+    1,000 standard deviations from zero, as dates do.
+
     Examples
     --------
     >>> import fastflex as ff
@@ -201,7 +215,8 @@ class LeastSquares(Loss):
 class Logistic(Loss):
     """Σ log(1 + exp(-labelᵢ·(operator·x)ᵢ)), for labels of ±1.
 
-    `operator`, `fit_intercept` and `sample_weight` are as in `LeastSquares`.
+    `operator`, `fit_intercept` and `sample_weight` are as in `LeastSquares`. An intercept needs
+    labels of both signs.
     """
 
     _bend = 0.25
@@ -282,6 +297,18 @@ class Smooth(Immutable):
     Notes
     -----
     `block` is an entry of the problem's `blocks`: a slice or an index array.
+
+    With `partial`, an iteration of the default schedule steps every block once, and a cycle is four
+    of those. With only a function `lipschitz`, each step costs a whole gradient, so more than four
+    blocks move together, and scale their steps by backtracking. A step spends about 0.1 ms in
+    Python, so turns pay only if your functions cost more. With ``accelerate=False`` the iterates
+    are PALM's own.
+
+    `solve` raises `ValueError` for a result of the wrong shape, a constant that is negative or not
+    finite, or a `step` that is too long for it. So it does if `partial` differs from `gradient`,
+    which is checked at the start, in the second cycle, at convergence and when a step fails. A
+    constant that is too small to descend raises `DivergenceError`, with its block. One that is too
+    large only slows the run.
     """
 
     _functions: tuple[Callable[[Array], Any], Callable[[Array], Any]]

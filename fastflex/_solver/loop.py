@@ -50,7 +50,8 @@ def solve(
     """Minimise f(x) + Σ g_ℓ(x_ℓ) by FLEX-BC-PG (arXiv 2510.26477).
 
     An iteration takes a set of blocks from the schedule and updates them from the same point,
-    x_ℓ ← prox of τ_ℓ g_ℓ at x_ℓ - τ_ℓ ∇_ℓ f(x). A cycle is one round of the schedule.
+    x_ℓ ← prox of τ_ℓ g_ℓ at x_ℓ - τ_ℓ ∇_ℓ f(x). A cycle is the schedule's period, or else as many
+    iterations as there are blocks. The default's is at most four, and ends early at `target`.
 
     Parameters
     ----------
@@ -63,7 +64,8 @@ def solve(
         The start, flat. By default it is the problem's own.
     step
         One step for all blocks, or one for each. None picks safe ones. A step that is not below
-        1/β, or 2/β for a convex penalty, is refused; β is the constant of the active set.
+        1/β, or 2/β for a convex penalty, is refused; β is the constant of the active set. One up
+        to 0.99 of that bound is always accepted.
     accelerate
         Add inertia and, to the default schedule, steps that use curvature. The objective still
         never rises. False gives the paper's steps.

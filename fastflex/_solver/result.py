@@ -56,7 +56,7 @@ class Result:
         Whether a theorem says that every limit point of such a run is critical.
     history
         Arrays `iteration`, `time` (seconds, set-up included), `objective`, and `work` in full plain
-        steps, by the cost model.
+        steps, by the cost model. They have an entry for the start and for each cycle.
     """
 
     __module__ = "fastflex"

@@ -1,7 +1,18 @@
 """Drop-ins for PyProximal, PyLops, scikit-image, scikit-learn and skglm, on fastflex's kernels.
 
 They have the originals' signatures, defaults and return values. Only the estimators import their
-library, scikit-learn, when they are first named. docs/switching.md says what is compiled.
+library, scikit-learn, when they are first named. What differs:
+
+- In PyProximal's and PyLops's solvers: the table that ``show=True`` prints, the wording of errors,
+  and the result's dtype for some mixtures of float32 and float64. A recognised operator's default
+  `alpha` reads only `tol` from `eigsdict`.
+- In scikit-learn's: an iteration is as many coordinate steps as there are features. `selection`,
+  `random_state`, `verbose`, `copy_X` and a `precompute` that is no array have no effect. Negative
+  sample weights are refused. ``n_jobs=None`` shares the folds among all the cores. A path keeps its
+  working set, Gram matrix and Cholesky factor from one weight to the next, and stops by
+  scikit-learn's tests. One of several targets is left to scikit-learn.
+- `SparseLogisticRegression` gives its own model's probabilities, where skglm doubles the log-odds
+  of two classes. It keeps the intercepts of more classes, which skglm drops.
 """
 
 import importlib.util as _util

@@ -49,13 +49,22 @@ class Image:
         One letter for each axis, as in tifffile: ``X``, ``Y``, ``Z``, ``T`` (time), ``C``
         (channel), ``S`` (colour sample), and ``Q`` or ``I`` where the file does not say.
     metadata : dict
-        ``"spacing"`` and ``"units"`` map axis letters to the voxel size. ``"dtype"`` is the type
-        that was read, ``"alpha"`` says whether the last sample is one, ``"icc_profile"`` is the
-        colour profile, ``"nodata"`` marks missing samples, ``"fits_header"`` is an Astropy header,
-        ``"optics"``, ``"channels"`` and ``"detectors"`` describe the instrument, and
-        ``"fastflex"`` is the record that ``fastflex deblur`` leaves.
-        Any key may be absent. Other keys carry a format's headers from `read` to `write`, and may
-        change from release to release.
+        Any of these keys may be absent. Others carry a format's headers from `read` to `write`, and
+        may change from release to release.
+
+        - ``spacing``, ``units``: the voxel size, by axis letter.
+        - ``optics``: ``na``, ``immersion`` (a refractive index), ``magnification``, and
+          ``modality``, which is "widefield", "confocal" or "multiphoton".
+        - ``channels``: for each, ``name``, ``emission`` and ``excitation`` in µm, and ``pinhole``
+          in Airy units.
+        - ``detectors``: ``gain`` and ``offset`` as FITS or OME states them, once or for each
+          channel. They may be mere settings of the camera.
+        - ``nodata``: the value that marks missing samples.
+        - ``dtype``: the name of the type that was read, which sets the depth of a PNG or JPEG.
+        - ``alpha``: whether the last colour sample is opacity.
+        - ``icc_profile``: the colour profile, as bytes.
+        - ``fits_header``: the image's header, as Astropy's ``Header``.
+        - ``fastflex``: the record that ``fastflex deblur`` leaves.
     """
 
     data: Any
