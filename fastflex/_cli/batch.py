@@ -167,7 +167,8 @@ def run_batch(arguments: argparse.Namespace) -> int:
             check_settings((1,), "f4", [1], gamma=arguments.gamma or 1, **options)
             psf = read_request(arguments)
         tasks = plan(arguments, psf.per_input)
-        folders = {Path(os.path.realpath(task.output)).parent for task in tasks}
+        written = (path for task in tasks for path in (task.output, *task.extras))
+        folders = {Path(os.path.realpath(path)).parent for path in written}
 
         def tidy() -> None:
             for folder in folders:

@@ -56,7 +56,7 @@ def _setting(arguments: argparse.Namespace, psf_file: Path | None) -> Any:
 
     psf = setting.PSF
     if psf_file:
-        psf = read_psf(Source(psf_file), subtract=False, centre=False).data
+        psf = read_psf(Source(psf_file)).data
     elif arguments.psf is not None:
         if arguments.psf.lower().partition(":")[0] not in FORMULAS:
             formulas = ", ".join(usage.split(", ")[0] for _, _, usage in FORMULAS.values())

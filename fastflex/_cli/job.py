@@ -5,19 +5,20 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from itertools import chain, groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastflex._cli.console import explain
+from fastflex._cli.extras import Extras, still_to_make
 from fastflex._cli.pieces.pipeline import ChangedInput, Pipeline
 from fastflex._cli.pieces.plan import ImagePlan, prepare
 from fastflex._cli.pieces.staging import Staging
 from fastflex._cli.pieces.statistics import Statistics
-from fastflex._cli.preview import save_preview
-from fastflex._cli.psf_file import save_psf
 from fastflex._cli.record import (
     describe,
     difference,
@@ -35,14 +36,14 @@ from fastflex._cli.task import (
     is_large,
     open_input,
 )
+from fastflex._restore.calibration.estimate import ADVICE
 from fastflex._support.atomic import give_name
 from fastflex.io import _formats
 from fastflex.io._dataset import Dataset
-from fastflex.io._depth import Scale, saturation_note
-from fastflex.io._files import check_replaceable, members_of, open_dataset
+from fastflex.io._depth import saturation_note
+from fastflex.io._files import check_replaceable, members_of
 from fastflex.io._output import Output, fit
 from fastflex.io._source import Source
-from fastflex.io._views import Mapped
 
 
 def check_dtype(kind: _formats.Format, dtype: str | None) -> None:
@@ -64,6 +65,10 @@ def _opened(job: Job, notes: list[str]) -> Iterator[tuple[Dataset, _formats.Form
         yield fit(dataset, kind, notes), kind
 
 
+def _wording(text: str) -> str:
+    return re.sub(r"[\d.]+", "", text)
+
+
 def _describe(outcome: Outcome, plans: list[ImagePlan], output: Output, stats: Statistics) -> None:
     """Say what was made, and what was found on the way."""
     first, notes = plans[0], outcome.warnings
@@ -72,16 +77,14 @@ def _describe(outcome: Outcome, plans: list[ImagePlan], output: Output, stats: S
     outcome.dtype, outcome.noise = output.dtype, float(np.median(stats.noises))
     outcome.saturated, outcome.set_aside = stats.saturated + output.saturated, stats.set_aside
     # Each image of a plate may have a remark of its own, and a line has room for a few.
-    remarks = list(dict.fromkeys(remark for each in plans for remark in each.remarks))
-    remarks += ["errors from the file"] * bool(stats.weighed)
+    remarks = list(dict.fromkeys(chain(*(each.remarks for each in plans), stats.remarks)))
     outcome.remarks[:0] = remarks if len(remarks) <= 8 else [*remarks[:7], "…"]
-    if stats.warnings:
-        more = len(stats.warnings) - 1
-        warning = min(stats.warnings)
+    # Warnings that differ only in their numbers are told once.
+    for _, alike in groupby(sorted(stats.warnings, key=_wording), _wording):
+        warning, *more = sorted(alike)
         if not first.can_be_refined:
-            clauses = re.split(r"(?=[.;] )", warning)
-            warning = "".join(clause for clause in clauses if "--refine-psf" not in clause)
-        notes.append(warning + f" (and likewise in {more} more planes)" * bool(more))
+            warning = warning.removesuffix(ADVICE)
+        notes.append(warning + f" (and likewise in {len(more)} more planes)" * bool(more))
     if stats.unweighed:
         notes.append(
             f"the errors of {stats.unweighed} planes are mostly 0 or NaN, and were not used"
@@ -92,31 +95,6 @@ def _describe(outcome: Outcome, plans: list[ImagePlan], output: Output, stats: S
         notes.append(saturation_note(stats.saturated, count_samples(output.dataset), first.dtype))
 
 
-def _save_psfs(job: Job, path: Path, plans: list[ImagePlan], notes: list[str]) -> None:
-    """The first PSF as `path`, and those of other images and frames, if they differ, beside it."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    kind, psfs = _formats.by_name(path), [psf for plan in plans for psf in plan.psfs()]
-    assert kind
-    suffix = next(end for end in (".ome.tif", *kind.suffixes) if path.name.lower().endswith(end))
-    stem, suffix = path.name[: -len(suffix)], path.name[-len(suffix) :]
-    alike = all(np.array_equal(psf.data, psfs[0].data) for psf in psfs)
-    for number, psf in enumerate(psfs[:1] if alike else psfs):
-        own = path.with_name(f"{stem}-{number}{suffix}") if number else path
-        # Only `path` was checked against the inputs, so only that may replace another file.
-        advice = "delete it, or name another place" if number else "--overwrite replaces it"
-        notes += save_psf(own, psf, overwrite=job.overwrite and not number, advice=advice)
-
-
-def _preview(job: Job, path: Path, dataset: Dataset, first: ImagePlan) -> None:
-    """From the output's file, so that it shows what was saved, also by an earlier run."""
-    with open_dataset(Source(job.output, follow_links=True)) as saved:
-        alike = len(saved.parts) == len(dataset.parts)
-        after = (saved.parts[dataset.parts.index(first.part)] if alike else saved.images[0]).image
-        if stated := after.metadata.get("fastflex", {}).get("scale"):
-            after.data = Mapped(after.data, Scale(after.data.dtype.name, **stated).values, float)
-        save_preview(path, first.image, after, first.psf)
-
-
 def _restore(
     job: Job,
     record: dict[str, Any],
@@ -124,20 +102,19 @@ def _restore(
     outcome: Outcome,
     make_executor: ExecutorFactory | None,
 ) -> str:
-    notes, replace = outcome.warnings, os.path.exists(job.output) and job.overwrite
+    notes, replacing = outcome.warnings, os.path.exists(job.output) and job.overwrite
 
     def publish(made: Path) -> None:
         check_inputs()
-        give_name(made, job.output, replace=replace)
+        give_name(made, job.output, replace=replacing)
 
-    with _opened(job, notes) as (dataset, kind):
+    with _opened(job, notes) as (dataset, kind), ExitStack() as stack:
         large = job.task.share[1] > 1 or is_large(dataset, job.settings["chunk"])
         plans = prepare(job, dataset, kind, notes)
         output = Output(dataset, kind, job.output.name, [each.target for each in plans], record)
-        # Saved first, so that a file in its place is found before the long part of the work.
-        if job.task.saved_psf and job.task.share[0] == 0:
-            _save_psfs(job, job.folder / job.task.saved_psf, plans, notes)
-        pipeline = Pipeline(job, plans, output, check_inputs, publish)
+        extras = stack.enter_context(Extras(job, dataset, plans, record, notes))
+        extras.start()
+        pipeline = Pipeline(job, plans, output, check_inputs, publish, extras.kept)
         stats = pipeline.run(record if large else None, make_executor, outcome)
         notes += [note for plan in plans for note in plan.notes] + output.notes
         if stats is None:
@@ -145,8 +122,7 @@ def _restore(
         if len(dataset.files) > 1:
             outcome.remarks.insert(0, f"from {len(dataset.files)} files")
         _describe(outcome, plans, output, stats)
-        if job.task.preview:
-            _preview(job, job.folder / job.task.preview, dataset, plans[0])
+        extras.save()
     return "done"
 
 
@@ -165,17 +141,11 @@ def _skip(job: Job, record: dict[str, Any], found: dict[str, Any], notes: list[s
     Staging(job.output, record).discard()
     if is_from_first_release(found):
         notes += _shortcomings(job)
-    saved_psf, preview = job.task.saved_psf, job.task.preview
-    if saved_psf and job.psf.per_input and job.among > 1 and not job.overwrite:
-        # To find every PSF again, only to compare it, would make the rerun of a batch slow.
-        saved_psf = None if (job.folder / saved_psf).exists() else saved_psf
-    if saved_psf or preview:
+    if (left := still_to_make(job, record)).extras:
         with _opened(job, []) as (dataset, kind):
             plans = prepare(job, dataset, kind, [])
-            if saved_psf:
-                _save_psfs(job, job.folder / saved_psf, plans, notes)
-            if preview:
-                _preview(job, job.folder / preview, dataset, plans[0])
+            with Extras(replace(job, task=left), dataset, plans, record, notes) as extras:
+                extras.catch_up(found)
     return "skipped"
 
 

@@ -14,8 +14,10 @@ from typing import Any
 # have entries of their own there. List one here only if it cannot change a byte of any result.
 _NOT_SETTINGS = {"inputs", "psf", "mask", "output", "save_psf", "preview", "report", "overwrite"}
 _NOT_SETTINGS |= {"progress", "threads", "shard", "scheduler", "recursive", "follow_links"}
+_NOT_SETTINGS |= {"diagnostics"}
 #: The settings that are passed on to `deblur` as they are.
-DEBLUR_OPTIONS = ("strength", "noise", "noise_model", "boundary", "nonnegative")
+DEBLUR_OPTIONS: tuple[str, ...] = ("strength", "noise", "noise_model", "boundary", "nonnegative")
+DEBLUR_OPTIONS += ("gain", "offset", "outliers")
 DTYPES = ("uint8", "uint16", "uint32", "int16", "int32", "float32", "float64")
 
 
@@ -81,6 +83,19 @@ def _add_restoration(add: Callable[..., Any]) -> None:
         help="poisson for photon counts (default: auto, which may grow with the signal)",
     )
     add(
+        "--gain",
+        type=_NUMBER,
+        metavar="G",
+        help="photons for one unit of the image (default: the file's, if the noise agrees)",
+    )
+    add("--offset", type=_NUMBER, metavar="X", help="the value of no light (default: likewise)")
+    add(
+        "--no-outliers",
+        action="store_false",
+        dest="outliers",
+        help="trust every pixel that is not masked or clipped",
+    )
+    add(
         "--rgb",
         action=argparse.BooleanOptionalAction,
         help="restore the channels together, as colours (default: in JPEG, PNG and the like)",
@@ -144,11 +159,18 @@ def _add_psf(add: Callable[..., Any]) -> None:
     )
     add("--psf-index", type=_index, metavar="N", help="which image of the PSF's file")
     add(
+        "--no-prepare-psf",
+        action="store_false",
+        dest="prepare_psf",
+        help="use the PSF as it is (default: unless --boundary is given, a flat and noisy "
+        "background is removed, and one symmetric peak is centred)",
+    )
+    add(
         "--subtract-psf-background",
         action="store_true",
-        help="remove the camera's offset and noise floor from the PSF",
+        help="remove the level of the PSF's rim, whatever it looks like",
     )
-    add("--centre-psf", action="store_true", help="move the PSF's peak to its centre")
+    add("--centre-psf", action="store_true", help="centre the PSF's peak, whatever its shape")
 
 
 def _add_writing(add: Callable[..., Any]) -> None:
@@ -162,7 +184,13 @@ def _add_writing(add: Callable[..., Any]) -> None:
         "--preview",
         type=_PATH,
         metavar="PNG",
-        help="save a before-and-after picture of the first input",
+        help="save a picture of the first input: before, after, residual and pixels set aside",
+    )
+    add(
+        "--diagnostics",
+        type=_PATH,
+        metavar="FOLDER",
+        help="save NAME.residual.tif, in deviations of the noise, and NAME.set-aside.tif",
     )
     add("--report", type=_PATH, metavar="JSONL", help="append one line of JSON for each input")
     add(

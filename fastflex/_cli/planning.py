@@ -8,6 +8,7 @@ from pathlib import Path
 
 from fastflex._cli.console import UsageError
 from fastflex._cli.inputs import Input, find_inputs, identity, is_folder
+from fastflex._cli.pieces.diagnostics import LAYERS
 from fastflex._cli.preview import is_preview
 from fastflex._cli.psf import psf_file
 from fastflex._cli.task import Task, is_large, open_input
@@ -78,6 +79,19 @@ def _with_saved_psfs(
     if per_input and len(tasks) > 1:
         raise UsageError(f"each input has its own PSF, so --save-psf must be a folder, not {text}")
     return [tasks[0]._replace(saved_psf=Path(text)), *tasks[1:]]
+
+
+def _with_diagnostics(
+    tasks: list[Task], places: list[Path], arguments: argparse.Namespace
+) -> list[Task]:
+    if not (folder := arguments.diagnostics):
+        return tasks
+    if identity(folder) in map(identity, arguments.inputs):
+        raise UsageError(f"--diagnostics {folder} is among the inputs; name another folder")
+    return [
+        task._replace(diagnostics=tuple(folder / f"{place}.{name}.tif" for name in LAYERS))
+        for task, place in zip(tasks, places, strict=True)
+    ]
 
 
 def refuse_clashes(read: list[Path], written: list[tuple[Path, str]]) -> None:
@@ -152,7 +166,7 @@ def plan(arguments: argparse.Namespace, psf_per_input: bool) -> list[Task]:
     written = [(arguments.preview, "the preview"), (arguments.report, "the report")]
     written = [(path, role) for path, role in written if path]
     # These may lie among the images of a folder, and are not to be restored.
-    others = [*aids, output, *([Path(arguments.save_psf)] if arguments.save_psf else [])]
+    others = [*aids, output, *map(Path, filter(None, (arguments.save_psf, arguments.diagnostics)))]
     others += [path for path, _ in written if is_preview(path) or not _formats.by_name(path)]
     inputs = find_inputs(arguments, set(map(identity, others)))
     places = _places(inputs, arguments.planes)
@@ -162,8 +176,10 @@ def plan(arguments: argparse.Namespace, psf_per_input: bool) -> list[Task]:
     ]
     tasks[0] = tasks[0]._replace(preview=arguments.preview)
     tasks = _with_saved_psfs(tasks, places, arguments, psf_per_input)
+    tasks = _with_diagnostics(tasks, places, arguments)
     made = [(task.output, f"the result for {task.input}") for task in tasks]
     made += [(task.saved_psf, f"the PSF of {task.input}") for task in tasks if task.saved_psf]
+    made += [(p, f"the diagnostics of {task.input}") for task in tasks for p in task.diagnostics]
     read = [path for task in tasks for path in task.files or [task.input]]
     read += aids
     if arguments.overwrite:

@@ -1,4 +1,4 @@
-"""A before-and-after picture, with the PSF beside it."""
+"""A before-and-after picture, with the PSF beside it and the diagnostics below."""
 
 import math
 from pathlib import Path
@@ -9,7 +9,7 @@ from PIL import ImageDraw, ImageFont, PngImagePlugin
 
 from fastflex._support.atomic import whole_or_nothing
 from fastflex._support.checks import Array
-from fastflex.io._image import Image, has_alpha
+from fastflex.io._image import Image, axes_order, has_alpha
 
 # Larger images are cropped and not reduced, since a reduction hides blur.
 _LARGEST, _SMALLEST = 1024, 384
@@ -17,31 +17,44 @@ _GAP, _CAPTION, _PSF_SIDE = 8, 28, 176
 # Restoring a volume can raise its contrast by far more than this factor.
 _OWN_SCALE = 4
 _MARK = ("Software", "fastflex preview")
+_KEY = "Comment"
+# The residual is black and white at this many deviations of the noise.
+_RESIDUAL = 4
+
+
+def made_for(path: Path) -> str | None:
+    """If `path` is a preview, which may be replaced without asking, the key that it was given."""
+    try:
+        with PngImagePlugin.PngImageFile(path) as picture:
+            ours = picture.info.get(_MARK[0]) == _MARK[1]
+            return str(picture.info.get(_KEY, "")) if ours else None
+    except (OSError, SyntaxError, ValueError):
+        return None
 
 
 def is_preview(path: Path) -> bool:
-    """Whether `path` is an earlier preview, which may be replaced without asking."""
-    try:
-        with PngImagePlugin.PngImageFile(path) as picture:
-            return bool(picture.info.get(_MARK[0]) == _MARK[1])
-    except (OSError, SyntaxError, ValueError):
-        return False
+    """Whether `path` is an earlier preview."""
+    return made_for(path) is not None
+
+
+def shown(image: Image) -> tuple[slice, ...]:
+    """The middle of the middle plane, of the first channel and time point."""
+    region = []
+    for axis, size in zip(image.axes, image.data.shape, strict=True):
+        start, length = size // 2 if axis in "ZQI" else 0, 1
+        if axis in "YX":
+            start, length = max(0, (size - _LARGEST) // 2), min(size, _LARGEST)
+        elif axis == "S" and size - has_alpha(image) == 3:
+            length = 3
+        region.append(slice(start, start + length))
+    return tuple(region)
 
 
 def _plane(image: Image) -> Array:
-    """The middle of the middle plane, of the first channel and time point."""
-    index: list[int | slice] = []
-    for axis, size in zip(image.axes, image.data.shape, strict=True):
-        if axis in "YX":
-            start = max(0, (size - _LARGEST) // 2)
-            index.append(slice(start, start + _LARGEST))
-        elif axis == "S" and size - has_alpha(image) == 3:
-            index.append(slice(3))
-        else:
-            index.append(size // 2 if axis in "ZQI" else 0)
-    kept = [axis for axis, part in zip(image.axes, index, strict=True) if isinstance(part, slice)]
-    order = np.argsort(["YXS".index(axis) for axis in kept])
-    plane = image.data[tuple(index)].transpose(order)
+    """What is `shown`, with any colours last."""
+    plane = np.transpose(image.data[shown(image)], axes_order(image.axes, "YXS"))
+    plane = plane[..., 0] if "S" in image.axes and plane.shape[-1] == 1 else plane
+    plane = plane.reshape(plane.shape[image.data.ndim - 2 - ("S" in image.axes) :])
     return np.where(plane == image.metadata.get("nodata", np.nan), np.nan, plane.astype(float))
 
 
@@ -71,6 +84,16 @@ def _panels(before: Array, after: Array, photograph: bool) -> dict[str, Array]:
     return {"before": _shade(before, *shared), "after": _shade(after, *shared)}
 
 
+def _diagnostic_panels(residual: Array, set_aside: Array, before: Array) -> dict[str, Array]:
+    """Captions and shades. The pixels set aside are red, on the picture `before` made pale."""
+    marked = np.atleast_3d(set_aside).any(axis=-1, keepdims=True)
+    pale = 0.5 + np.atleast_3d(before).mean(axis=-1, keepdims=True).clip(0, 1) / 2
+    return {
+        f"residual, to {_RESIDUAL} times the noise": 0.5 + residual / (2 * _RESIDUAL),
+        f"set aside: {marked.sum()} of these pixels": np.where(marked, (1, 0, 0), pale),
+    }
+
+
 def _psf_panels(psf: Image) -> dict[str, Array]:
     """Captions, and shades of the first channel's PSF: its middle plane, and a cut along Z."""
     data = psf.data[0] if psf.axes.startswith("C") else psf.data
@@ -87,26 +110,31 @@ def _picture(shade: Array, upwards: bool) -> PIL.Image.Image:
     return PIL.Image.fromarray(pixels[::-1] if upwards else pixels)
 
 
-def save_preview(path: Path, before: Image, after: Image, psf: Image | None = None) -> None:
-    """Show `before` beside `after`, and then the PSF."""
+def save_preview(
+    path: Path, before: Image, after: Image, psf: Image, diagnostics: list[Image], key: str
+) -> None:
+    """Show `before`, `after` and the PSF, and below them any residual and pixels set aside."""
     planes = [_plane(before), _plane(after)]
     photograph = before.data.dtype == np.uint8 and planes[0].max() > 127
     panels = _panels(planes[0], planes[1], photograph)
+    if diagnostics:
+        residual, set_aside = map(_plane, diagnostics)
+        panels |= _diagnostic_panels(residual, set_aside, next(iter(panels.values())))
     zoom = math.ceil(_SMALLEST / max(planes[0].shape[:2]))
     height, width = (zoom * size for size in planes[0].shape[:2])
     column = max(width, 256)
     # Astronomers put the first row at the bottom.
     upwards = "fits_header" in before.metadata and before.metadata.get("row_order") != "TOP-DOWN"
-    placed = [
-        (caption, _picture(shade, upwards), (width, height), (_GAP + n * (column + _GAP), _CAPTION))
-        for n, (caption, shade) in enumerate(panels.items())
-    ]
-    for n, (caption, shade) in enumerate(_psf_panels(psf).items() if psf else ()):
+    placed = []
+    for n, (caption, shade) in enumerate(panels.items()):
+        corner = _GAP + n % 2 * (column + _GAP), _CAPTION + n // 2 * (height + _CAPTION)
+        placed.append((caption, _picture(shade, upwards), (width, height), corner))
+    for n, (caption, shade) in enumerate(_psf_panels(psf).items()):
         scale = _PSF_SIDE // max(shade.shape) or _PSF_SIDE / max(shade.shape)
         size = math.ceil(scale * shade.shape[1]), math.ceil(scale * shade.shape[0])
         corner = 2 * column + 3 * _GAP, _CAPTION + n * (_PSF_SIDE + _CAPTION)
         placed.append((caption, _picture(shade, upwards), size, corner))
-    right = 2 * column + 3 * _GAP + (_PSF_SIDE + _GAP if psf else 0)
+    right = 2 * column + 4 * _GAP + _PSF_SIDE
     bottom = max(corner[1] + size[1] for _, _, size, corner in placed) + _GAP
     sheet = PIL.Image.new("RGB", (right, bottom), "white")
     for caption, picture, size, (left, top) in placed:
@@ -114,6 +142,7 @@ def save_preview(path: Path, before: Image, after: Image, psf: Image | None = No
         ImageDraw.Draw(sheet).text((left, top - 23), caption, "black", ImageFont.load_default(16))
     mark = PngImagePlugin.PngInfo()
     mark.add_text(*_MARK)
+    mark.add_text(_KEY, key)
     path.parent.mkdir(parents=True, exist_ok=True)
     with whole_or_nothing(path) as draft:
         sheet.save(draft, "PNG", pnginfo=mark)

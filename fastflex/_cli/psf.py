@@ -6,22 +6,23 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from fastflex._cli.formulas import FORMULAS, evaluate
 from fastflex._cli.masks import masks_of
+from fastflex._cli.pieces.layout import resolved_axes
 from fastflex._cli.psf_file import placement, read_psf
-from fastflex._cli.psf_grid import as_image, on_the_grid, require_fit
+from fastflex._cli.psf_grid import as_image, channels_of, on_the_grid
 from fastflex._cli.psf_optics import MICROSCOPES, Microscope
 from fastflex._cli.psf_views import Picture, channel_axis, depth_axis
 from fastflex._cli.record import digest
 from fastflex._restore.psf.estimation import estimated
-from fastflex._restore.psf.grids import registered
+from fastflex._restore.psf.grids import registered, stacked
 from fastflex._restore.psf.points import mean_point
-from fastflex._support.checks import Array
+from fastflex._restore.psf.preparation import corrected
 from fastflex.io._colour import gamma_of
 from fastflex.io._dataset import Part
 from fastflex.io._files import load
@@ -34,6 +35,8 @@ class Request:
     """Where the PSFs of a run come from. It is small, and can be pickled."""
 
     refine: bool
+    #: Whether a given PSF is prepared, and whether its background and its centre are forced.
+    preparation: tuple[bool, bool, bool]
     #: A name, and digests of all that the PSF depends on besides the input.
     record: dict[str, str] = field(default_factory=dict)
     #: The PSF, or one for each channel, unless each input has its own.
@@ -86,9 +89,7 @@ def _fixed(text: str, arguments: argparse.Namespace, request: Request) -> Image:
         source = Source(path, arguments.psf_index, "--psf-index", notes=request.notes)
         source.follow_links = arguments.follow_links
         if _is_file(text):
-            return read_psf(
-                source, subtract=arguments.subtract_psf_background, centre=arguments.centre_psf
-            )
+            return read_psf(source)
         beads = load(source, lazy=True)
         picture = Picture(
             beads, masks_of(Part("", beads), beads, None), gamma=gamma_of(beads.metadata)
@@ -107,7 +108,9 @@ def _fixed(text: str, arguments: argparse.Namespace, request: Request) -> Image:
 
 def read_request(arguments: argparse.Namespace) -> Request:
     """Understand ``--psf`` and the options that go with it, and read the files that it names."""
-    texts, request = arguments.psf or ["estimate"], Request(bool(arguments.refine_psf))
+    wanted = arguments.prepare_psf and arguments.boundary == "unknown"
+    preparation = wanted, arguments.subtract_psf_background, arguments.centre_psf
+    texts, request = arguments.psf or ["estimate"], Request(bool(arguments.refine_psf), preparation)
     name, _, rest = texts[0].lower().partition(":")
     found = name in MICROSCOPES or (name in ("points", "estimate") and not rest)
     if found and not texts[1:] and not (arguments.psf and _is_file(texts[0])):
@@ -136,9 +139,7 @@ def psf_for(request: Request, picture: Picture, remarks: list[str], notes: list[
     remarks += request.remarks
     with _collecting(notes):
         if request.fixed:
-            psf, *others = each = [on_the_grid(psf, image, remarks, notes) for psf in request.fixed]
-            psf = as_image([one.data for one in each], image) if others else psf
-            require_fit(psf, image)
+            psf = _given(request, image, remarks, notes)
         elif isinstance(request.method, Microscope):
             axes = "YX" if depth_axis(image) is None else "ZYX"
             psfs, remark = request.method.psfs(image, axes, channel_axis(image)[1], notes)
@@ -146,11 +147,24 @@ def psf_for(request: Request, picture: Picture, remarks: list[str], notes: list[
             if "spacing" in request.method.given:  # Then the file's is absent, or wrong.
                 psf.metadata.clear()
             remarks.append(remark)
-        elif request.method == "points":
-            psf = _from_points(picture, remarks)
         else:
-            psf = _estimated(picture, remarks)
+            psf = (_from_points if request.method == "points" else _estimated)(picture, remarks)
         return _refined(psf, picture, remarks) if request.refine else psf
+
+
+def _given(request: Request, image: Image, remarks: list[str], notes: list[str]) -> Image:
+    """The PSFs of files and formulas. They are prepared first, as resampling hides a floor."""
+    laid = []
+    for psf in request.fixed:
+        axes = psf.axes.replace("Q", "Z") if request.fixed[1:] else resolved_axes(image, psf)[1]
+        psf, ready = replace(psf, axes=axes), []
+        for number, channel in enumerate(channels := channels_of(psf)):
+            mended, told = corrected(channel, *request.preparation)
+            ready.append(mended)
+            notes += [f"channel {number}: " * (len(channels) > 1) + note for note in told]
+        psf.data = stacked(ready) if axes.startswith("C") else ready[0]
+        laid.append(on_the_grid(psf, image, remarks, notes))
+    return as_image([each.data for each in laid], image) if laid[1:] else laid[0]
 
 
 @contextmanager
@@ -198,14 +212,8 @@ def _estimated(picture: Picture, remarks: list[str]) -> Image:
     return as_image(registered([each.psf for each in found]), picture.image)
 
 
-def _channels(psf: Image, image: Image) -> list[Array]:
-    """The PSF of each channel, or one for all. An axis with no name is Z if the image has depth."""
-    several = psf.axes[0] == "C" or (psf.axes[0] == "Q" and depth_axis(image) is None)
-    return list(psf.data) if several else [psf.data]
-
-
 def _refined(psf: Image, picture: Picture, remarks: list[str]) -> Image:
-    image, starts = picture.image, _channels(psf, picture.image)
+    image, starts = picture.image, channels_of(psf)
     rgb = picture.rgb and channel_axis(image)[0] is not None and len(starts) == 1
     channels = picture.views(starts[0].ndim == 3, rgb)
     if len(starts) not in (1, len(channels)) or starts[0].ndim > channels[0][0].ndim - rgb:

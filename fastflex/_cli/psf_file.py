@@ -1,4 +1,4 @@
-"""A PSF's file: reading it, with any mending that is asked for, and saving it."""
+"""A PSF's file: reading it and saving it."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from fastflex._restore.calibration.encoding import Encoding
-from fastflex._restore.psf.measured import background, is_displaced, peak_offset, without_background
 from fastflex._support.checks import Array, require_finite
 from fastflex.io import _formats
 from fastflex.io._colour import gamma_of
@@ -37,27 +36,6 @@ def _arranged(image: Image) -> Image:
     return Image(data.transpose(order), "CZYX" if len(axes) == 4 else axes, image.metadata)
 
 
-def _mended(psf: Array, subtract: bool, centre: bool, notes: list[str]) -> Array:
-    if subtract:
-        psf = without_background(psf)
-    elif level := background(psf):
-        notes.append(
-            f"a background of {level:.4g} was left in the PSF, whose peak is {psf.max():.4g}; "
-            "--subtract-psf-background removes it"
-        )
-    if not psf.sum() > 0:
-        raise ValueError(f"its values sum to {psf.sum():g}, and a PSF needs a positive sum")
-    offset = peak_offset(psf)
-    if centre:
-        return np.roll(psf, -offset, tuple(range(psf.ndim)))
-    if is_displaced(psf):
-        notes.append(
-            f"the PSF's peak is off centre by {tuple(offset.tolist())} pixels, which shifts the "
-            "result; --centre-psf moves it"
-        )
-    return psf
-
-
 def placement(image: Image) -> dict[str, Any]:
     """The metadata by which a PSF is laid on an image's grid and channels."""
     keys = ("spacing", "units", "pixel_scale", "oversampling", "row_order")
@@ -66,17 +44,18 @@ def placement(image: Image) -> dict[str, Any]:
     return kept | ({"channels": names} if names and all(each["name"] for each in names) else {})
 
 
-def read_psf(source: Source, *, subtract: bool, centre: bool) -> Image:
-    """The PSF in a file, mended as asked, with warnings in `source.notes`."""
+def read_psf(source: Source) -> Image:
+    """The PSF in a file."""
     stored = load(replace(source, expected=("psf", "kernel")))
     try:
         require_finite("the PSF", stored.data)
         psf = _arranged(stored)
         channels = psf.data if psf.axes.startswith("C") else psf.data[None]
-        mended = [_mended(channel, subtract, centre, source.notes) for channel in channels]
+        if not all(channel.max() > 0 for channel in channels):
+            raise ValueError("it holds no light, and a PSF needs a positive sum")
     except ValueError as error:
         raise ValueError(f"{source.path}: {error}") from None
-    return Image(np.reshape(mended, psf.data.shape), psf.axes, placement(psf))
+    return Image(psf.data, psf.axes, placement(psf))
 
 
 def check_psf_target(path: Path) -> _formats.Format:
@@ -89,29 +68,34 @@ def check_psf_target(path: Path) -> _formats.Format:
     return kind
 
 
-def _holds(path: Path, data: Array) -> bool:
-    """Whether the file has these values, up to the rounding in which CPUs differ."""
+def _stored(psf: Image, kind: _formats.Format) -> Array:
+    """The values that a file of this format gets."""
+    spatial = tuple(axis for axis, letter in enumerate(psf.axes) if letter in "ZYX")
+    data = (psf.data / psf.data.sum(axis=spatial, keepdims=True)).astype(np.float32)
+    if not kind.depths:
+        return data
+    if data.ndim > 2:
+        raise ValueError(f"a PNG cannot hold a PSF of shape {data.shape}; save it as a .tif")
+    return np.rint(65535 * np.maximum(data, 0) / data.max()).astype(np.uint16)
+
+
+def holds_psf(path: Path, psf: Image) -> bool:
+    """Whether the file has this PSF, up to the rounding in which CPUs differ."""
+    data = _stored(psf, check_psf_target(path))
     try:
-        stored = load(Source(path, follow_links=True)).data
+        found = load(Source(path, follow_links=True)).data
     except (ValueError, OSError):
         return False
-    return stored.size == data.size and np.allclose(stored.ravel(), data.ravel(), 1e-4, 1e-9)
+    return found.size == data.size and np.allclose(found.ravel(), data.ravel(), 1e-4, 1e-9)
 
 
 def save_psf(path: Path, psf: Image, *, overwrite: bool, advice: str) -> list[str]:
     """Write a PSF so that ``--psf`` reads it again. Returns warnings."""
-    kind, notes = check_psf_target(path), []
-    spatial = tuple(range(psf.axes.startswith("C"), psf.data.ndim))
-    data = (psf.data / psf.data.sum(axis=spatial, keepdims=True)).astype(np.float32)
-    if kind.depths:
-        if data.ndim > 2:
-            raise ValueError(f"a PNG cannot hold a PSF of shape {data.shape}; save it as a .tif")
-        notes += [f"the PSF's negative values are 0 in {path}"] if data.min() < 0 else []
-        data = np.rint(65535 * np.maximum(data, 0) / data.max()).astype(np.uint16)
-    if (exists := path.exists()) and _holds(path, data):
-        return notes
-    if exists and not overwrite:
-        raise ValueError(f"{path} exists, and does not hold this PSF; {advice}")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    save(path, Image(data, psf.axes, psf.metadata), kind, replace=exists)
-    return notes
+    kind = check_psf_target(path)
+    if not holds_psf(path, psf):
+        if path.exists() and not overwrite:
+            raise ValueError(f"{path} exists, and does not hold this PSF; {advice}")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        save(path, replace(psf, data=_stored(psf, kind)), kind, replace=path.exists())
+    clipped = bool(kind.depths) and psf.data.min() < 0
+    return [f"the PSF's negative values are 0 in {path}"] if clipped else []

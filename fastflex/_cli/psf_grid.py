@@ -25,6 +25,11 @@ def as_image(psfs: list[Array], image: Image) -> Image:
     return Image(data, "C" + axes, metadata) if psfs[1:] else Image(data[0], axes, metadata)
 
 
+def channels_of(psf: Image) -> list[Array]:
+    """The PSF of each channel, or one for all."""
+    return list(psf.data) if psf.axes.startswith("C") else [psf.data]
+
+
 def _names(image: Image) -> list[str]:
     return [each["name"].strip().casefold() for each in placement(image).get("channels", ())]
 
@@ -73,7 +78,7 @@ def on_the_grid(psf: Image, image: Image, remarks: list[str], notes: list[str]) 
     if orders == {"TOP-DOWN", "BOTTOM-UP"}:
         channels = [channel[..., ::-1, :] for channel in channels]
         remarks.append("PSF flipped to the picture's ROWORDER")
-    axes = psf.axes.removeprefix("C").replace("Q", "Z")
+    axes = psf.axes.removeprefix("C")
     steps = {axis: _steps(psf, image, axis) for axis in axes}
     changes = {a: s for a, s in steps.items() if not math.isclose(*s[:2], rel_tol=_SAME_SPACING)}
     if changes:
@@ -87,22 +92,4 @@ def on_the_grid(psf: Image, image: Image, remarks: list[str], notes: list[str]) 
             channels = list(map(_about_a_pixel, channels))
         spacing, to = zip(*(changes.get(axis, (1, 1))[:2] for axis in axes), strict=True)
         channels = [resample(channel, spacing, to) for channel in channels]
-    laid = as_image(channels, image)
-    if psf.axes == "QYX" and "Z" not in changes:
-        # Its planes may yet be channels, so they are not made odd in number.
-        laid.data, laid.axes = laid.data[: len(psf.data)], psf.axes
-    return laid
-
-
-def require_fit(psf: Image, image: Image) -> None:
-    """Refuse a PSF that throws most of a pixel's light farther than the image is wide."""
-    sides = [image.data.shape[image.axes.index(axis)] for axis in "YX"]
-    near = [
-        slice(max(size // 2 - side, 0), size // 2 + side + 1) if side > 1 else slice(None)
-        for size, side in zip(psf.data.shape[-2:], sides, strict=True)
-    ]
-    if psf.data[..., *near].sum() < psf.data.sum() / 2:
-        raise ValueError(
-            f"the PSF, of shape {psf.data.shape}, is far wider than the image's "
-            f"{sides[0]} × {sides[1]} pixels; a formula's lengths are in pixels"
-        )
+    return as_image(channels, image)

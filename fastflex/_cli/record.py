@@ -116,7 +116,8 @@ def difference(found: dict[str, Any], record: dict[str, Any]) -> str | None:
     first, stored = is_from_first_release(found), default_settings() | found["settings"]
     for key, value in record["settings"].items():
         if stored[key] != value and not (first and (key, stored[key], value) in _ALIKE_AT_FIRST):
-            return f"it was made with another --{key.replace('_', '-')}"
+            flag = "no-" * (default_settings()[key] is True) + key.replace("_", "-")
+            return f"it was made with another --{flag}"
     for key, word in (("input", "input"), ("psf", "PSF"), ("mask", "mask")):
         old, new = found.get(key) or {}, record[key] or {}
         held = {*old, "sha256"} | (set() if first else {"others"})

@@ -36,8 +36,15 @@ class Task(NamedTuple):
     files: tuple[Path, ...] = ()
     preview: Path | None = None
     saved_psf: Path | None = None
+    #: The files of the residual and of the pixels set aside, or none.
+    diagnostics: tuple[Path, ...] = ()
     #: Which share of the input's pieces is to be done, counted from 0, and of how many shares.
     share: tuple[int, int] = (0, 1)
+
+    @property
+    def extras(self) -> list[Path]:
+        """What is written besides the output."""
+        return [path for path in (*self.diagnostics, self.preview, self.saved_psf) if path]
 
 
 @dataclass(frozen=True)

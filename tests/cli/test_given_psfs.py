@@ -13,6 +13,7 @@ from astropy.io import fits
 import fastflex as ff
 from fastflex._cli import main, psf
 from fastflex._cli.pieces import restoring
+from fastflex._restore.calibration.estimate import ADVICE
 from fastflex._restore.psf.grids import fitted
 
 WIDE, NARROW = ff.psf.gaussian(1.5), fitted(ff.psf.gaussian(0.8), (13, 13))
@@ -170,9 +171,7 @@ def test_a_mistake_is_found_before_the_search(monkeypatch, scene, capsys, line):
 
 def test_no_advice_to_refine_a_psf_that_was_not_given(monkeypatch, scene, capsys, deblur):
     def run(piece, original=restoring._Piece.run):
-        return replace(
-            original(piece), warnings=["it is too wide. Try psf.estimate or --refine-psf"]
-        )
+        return replace(original(piece), warnings=[f"it is too wide{ADVICE}"])
 
     monkeypatch.setattr(restoring._Piece, "run", run)
     np.save("a.npy", scene(12, 12))

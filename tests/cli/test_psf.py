@@ -12,14 +12,21 @@ import tifffile
 
 from fastflex._cli.formulas import evaluate
 from fastflex._cli.psf_file import read_psf
+from fastflex._restore.psf.grids import fitted
 from fastflex.io._source import Source
 
 
-def loaded(data, **mend):
-    np.save("psf.npy", data)
-    source = Source(Path("psf.npy"))
-    psf = read_psf(source, **({"subtract": False, "centre": False} | mend))
-    return psf.data, " ".join(source.notes)
+@pytest.fixture
+def loaded(deblur, scene):
+    """The PSF that the command makes of an array, and its warnings about the PSF's file."""
+
+    def run(data, *words):
+        np.save("psf.npy", data)
+        np.save("a.npy", scene(*[12] * data.ndim))
+        line = "a.npy -o b.npy --psf psf.npy --save-psf used.npy --overwrite"
+        return deblur(line, *words).err, np.load("used.npy")
+
+    return run
 
 
 def moments(psf):
@@ -71,40 +78,39 @@ def test_matlab_has_its_planes_last():
     volume = evaluate("gaussian:0.5,1,2")
     scipy.io.savemat("psf.mat", {"a": volume.transpose(1, 2, 0), "b": np.eye(2)})
     with pytest.raises(ValueError, match=r"--psf-index.*0 \(a\), 1 \(b\)"):
-        read_psf(Source(Path("psf.mat"), None, "--psf-index"), subtract=False, centre=False)
-    np.testing.assert_array_equal(
-        read_psf(Source(Path("psf.mat"), "a"), subtract=False, centre=False).data, volume
-    )
+        read_psf(Source(Path("psf.mat"), None, "--psf-index"))
+    np.testing.assert_array_equal(read_psf(Source(Path("psf.mat"), "a")).data, volume)
 
 
 @pytest.mark.parametrize("formula", ["gaussian:2", "gaussian:2,1.2,1.2"])
-def test_a_measured_psf_is_warned_of_and_mended(formula):
+def test_a_measured_psf_is_prepared_unless_that_is_turned_off(loaded, formula):
     true = np.pad(evaluate(formula), 8)
     rng = np.random.default_rng(0)
     measured = rng.poisson(100 + 8000 * np.roll(true, (3, -2), (-2, -1)) / true.max())
-    notes = loaded(measured)[1]
-    assert re.search(r"a background of (99|100)\b", notes)
-    assert "--subtract-psf-background" in notes
-    assert "3, -2) pixels" in notes
-    assert "--centre-psf" in notes
-    mended, notes = loaded(measured, subtract=True, centre=True)
+    notes, used = loaded(measured)
+    assert re.search(r"background of 1.2% .* removed\n.*3, -2\) pixels", notes)
+    assert np.abs(fitted(used, true.shape) - true).sum() < 0.06
+    for off in (["--no-prepare-psf"], ["--boundary", "reflect"]):
+        notes, given = loaded(measured, *off)
+        assert "background" not in notes
+        np.testing.assert_allclose(given, measured / measured.sum(), rtol=1e-6)
+    notes, forced = loaded(measured, *off, "--subtract-psf-background", "--centre-psf")
     assert not notes
-    assert np.abs(mended / mended.sum() - true).sum() < 0.06
+    np.testing.assert_array_equal(forced, used)
 
 
-def test_a_psf_laid_out_for_an_fft():
-    true = evaluate("gaussian:2")
-    assert "--centre-psf" in loaded(np.fft.ifftshift(true))[1]
-    np.testing.assert_array_equal(loaded(np.fft.ifftshift(true), centre=True)[0], true)
+def test_a_psf_laid_out_for_an_fft(loaded):
+    true = evaluate("gaussian:1")
+    assert "--centre-psf" in loaded(np.fft.ifftshift(true), "--no-prepare-psf")[0]
+    np.testing.assert_allclose(loaded(np.fft.ifftshift(true))[1], true, rtol=1e-6)
 
 
-def test_sound_psfs_draw_no_warning():
-    y, x = np.ogrid[-7:8, -7:8]
-    trail = np.pad(np.diag([9.0, 3, 2, 2, 2, 2, 3, 4, 4]), 2)
-    even = np.exp(-((y[1:] - 0.5) ** 2 + (x[:, 1:] - 0.5) ** 2) / 8)
-    formulas = [evaluate(formula) for formula in ("disk:4", "motion:15,30", "moffat:3,1.5")]
-    for psf in (1 / (1 + x**2 + y**2), np.ones((9, 9)), np.ones((4, 4)), trail, even, *formulas):
-        assert not loaded(psf)[1]
+def test_a_shake_is_centred_only_on_request(loaded):
+    trail = np.pad(np.diag([30.0, 3, 2, 2, 2, 2, 3, 4, 4]), 2)
+    notes, used = loaded(trail)
+    assert (notes, used.shape) == ("", trail.shape)
+    used = loaded(trail, "--centre-psf")[1]
+    assert used.argmax() == used.size // 2
 
 
 @pytest.mark.parametrize(("value", "cause"), [(0, "positive sum"), (np.nan, "NaN")])

@@ -65,7 +65,7 @@ def colour_axis(image: Image) -> int | None:
     return None
 
 
-def _resolved(image: Image, psf: Image) -> tuple[str, str]:
+def resolved_axes(image: Image, psf: Image) -> tuple[str, str]:
     """The axes of the image and of the PSF, once each has explained the other's unnamed axis."""
     axes, shape = image.axes, image.data.shape
     unnamed = [i for i, axis in enumerate(axes) if axis in UNNAMED and shape[i] > 1]
@@ -112,7 +112,7 @@ class Layout:
     @classmethod
     def of(cls, image: Image, psf: Image, rgb: bool) -> "Layout":
         """Match an image with a PSF, or say why they do not fit."""
-        axes, psf_axes = _resolved(image, psf)
+        axes, psf_axes = resolved_axes(image, psf)
         shape, alpha = tuple(image.data.shape), has_alpha(image)
         psfs, channel = psf.data[None], None
         if psf_axes.startswith("C"):

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastflex._cli.console import progress_bar
 from fastflex._cli.executors import Executor
+from fastflex._cli.pieces.diagnostics import Kept
 from fastflex._cli.pieces.plan import Frame, ImagePlan
 from fastflex._cli.pieces.restoring import kept_pieces, restore_pieces
 from fastflex._cli.pieces.staging import Staging, discard_all
@@ -44,6 +45,7 @@ class Pipeline:
     """The work of a job. `publish` gives the output its name, once it is made under another.
 
     `check_inputs` raises `ChangedInput` if the pieces may be of other data than the record says.
+    Once the output is made, the pieces' diagnostics lie where `kept` says.
     """
 
     def __init__(
@@ -53,9 +55,10 @@ class Pipeline:
         output: Output,
         check_inputs: Callable[[], None],
         publish: Callable[[Path], None],
+        kept: Kept,
     ) -> None:
         self.job, self.plans, self.output, self.publish = job, plans, output, publish
-        self.check_inputs = check_inputs
+        self.check_inputs, self.kept = check_inputs, kept
         self.count = sum(plan.count for plan in plans)
         self.memory = max(plan.memory() for plan in plans)
 
@@ -67,9 +70,10 @@ class Pipeline:
         self, arrays: list[Any], wanted: Any, marks: Path | None, executor: Executor
     ) -> Statistics:
         frames, shown = self._frames(arrays, executor.threads), self.job.progress
-        all_stats = []
+        all_stats, kept = [], self.kept._replace(folder=marks or self.kept.folder)
         with progress_bar(len(wanted), "piece", shown and self.count > 1) as advance:
-            for stats in restore_pieces(frames, wanted, marks, executor, shown and self.count == 1):
+            alone = shown and self.count == 1
+            for stats in restore_pieces(frames, wanted, marks, kept, executor, alone):
                 all_stats.append(stats)
                 advance()
         return Statistics.total(all_stats)
@@ -133,6 +137,7 @@ class Pipeline:
                 if (done := len(all_stats := staging.statistics(self.count))) == self.count:
                     stats = _checked(Statistics.total(all_stats))
                     staging.finish(self.output, self.publish)
+                    self.kept.take(staging.spent)
                     return stats
         if shares == 1:
             raise OSError(f"a part of {staging.folder} was deleted while in use; run again")

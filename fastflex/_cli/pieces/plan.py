@@ -4,9 +4,11 @@ A frame is what is restored at once: a plane or a volume, with its colours if th
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -17,15 +19,17 @@ from fastflex._cli.pieces.layout import Index, Layout, NoDepth, colour_axis, nam
 from fastflex._cli.pieces.mosaic import Folded, folded_psf, folded_shape, green_picture
 from fastflex._cli.pieces.planes import Plane
 from fastflex._cli.psf import psf_for
-from fastflex._cli.psf_views import Picture
+from fastflex._cli.psf_grid import as_image, channels_of
+from fastflex._cli.psf_views import Picture, channel_axis
 from fastflex._cli.task import Job
 from fastflex._restore import Settings, check_settings, memory_needed
 from fastflex._restore.tiling.chunks import chunk_shape, rim_widths
+from fastflex._support.checks import Array
 from fastflex.io import _formats
 from fastflex.io._colour import gamma_of
 from fastflex.io._dataset import UNFIT, Dataset, Part
 from fastflex.io._depth import float_type
-from fastflex.io._image import Image
+from fastflex.io._image import Image, axes_order
 from fastflex.io._lazy import blocks
 from fastflex.io._output import Target
 from fastflex.io._values import holds
@@ -40,7 +44,8 @@ def _colour_options(
     if rgb is None:
         rgb = (kind.photograph or stated != 1) and axis is not None and image.axes[axis] == "S"
     if gamma is None:
-        gamma = stated if settings["noise_model"] != "poisson" else 1.0
+        camera = settings["gain"] is not None or settings["offset"] is not None
+        gamma = 1.0 if camera or settings["noise_model"] == "poisson" else stated
     return bool(rgb) and axis is not None, gamma
 
 
@@ -87,6 +92,8 @@ class Frame:
     #: What marks no data in the input and in the output, where it is not NaN.
     nodata: tuple[float | None, float | None]
     make_settings: Callable[[], Settings] | None = None
+    #: The "gain" and "offset" that the file states, unless the call overrules them.
+    detector: dict[str, float] | None = None
 
     @cached_property
     def settings(self) -> Settings | None:
@@ -122,7 +129,8 @@ class ImagePlan:
                 f"its last plane is marked as alpha and is copied; --axes {stack} restores it"
             )
         self._choose_layers(settings)
-        self._options = {key: settings[key] for key in DEBLUR_OPTIONS} | {"gamma": self.gamma}
+        self._options = {key: settings[key] for key in DEBLUR_OPTIONS}
+        self._options |= {"gamma": self.gamma, "prepare_psf": False}
         stores = dataset.kind is kind is _formats.ZARR
         self._choose_chunks(stores or settings["chunk"] is not None, settings["chunk"])
 
@@ -135,14 +143,43 @@ class ImagePlan:
             self._psfs[at] = psf_for(self._request, picture, self.remarks, self.notes)
         return self._psfs[at]
 
-    def psfs(self) -> list[Image]:
-        """The PSF, or that of each frame."""
-        return list(dict.fromkeys(map(self._psf_at, self.layout.indices())))
+    def psfs(self, changed: Sequence[Array | None] | None = None) -> list[Image]:
+        """The PSF, or that of each time and place.
+
+        `changed` has for the first frames the PSFs that they were restored with, or None for the
+        planned ones. Those of a mosaic are folded, and are left out.
+        """
+        layout, groups = self.layout, defaultdict(list)
+        for index, used in zip(layout.indices(), changed or repeat(None), strict=False):
+            if not layout.is_alpha(index):
+                groups[self._picture.frame_of(index)].append((index, None if self.mosaic else used))
+        psfs = list(map(self._psf_of, groups.values()))
+        return psfs[:1] if len(set(psfs)) == 1 else psfs
+
+    def _psf_of(self, frames: list[tuple[Index, Array | None]]) -> Image:
+        """One PSF for the frames that are the channels of a picture."""
+        layout, planned, channels = self.layout, self._psf_at(frames[0][0]), []
+        if all(used is None for _, used in frames):
+            return planned
+        order = axes_order("".join(layout.axes[axis] for axis in layout.spatial), "ZYX")
+        for index, used in frames:
+            if used is None:
+                channels.append(channels_of(planned)[layout.psf_number(index)])
+                continue
+            if layout.colour is not None and used.ndim > len(order):
+                colours = np.moveaxis(used, layout.together.index(layout.colour), 0)
+            else:
+                colours = used[None]
+            channels += [each.transpose(order) for each in colours]
+        return replace(as_image(channels, self.image), metadata=planned.metadata)
 
     def _choose_layers(self, settings: dict[str, Any]) -> None:
         """The file's errors unless they are overruled, and the mask of a mosaic."""
-        given = settings["noise"] is not None or settings["noise_model"] == "poisson"
-        self._error = None if given else self.part.error
+        camera = any(settings[key] is not None for key in ("noise", "gain"))
+        self._error = None if camera or settings["noise_model"] == "poisson" else self.part.error
+        self._detectors = self.image.metadata.get("detectors", [])
+        if camera or settings["offset"] is not None or settings["noise_model"] == "gaussian":
+            self._detectors = []
         self.remarks += ["flagged pixels ignored"] * (self.part.quality is not None)
         if self.mosaic:
             if len(self.layout.spatial) > 2:
@@ -168,9 +205,9 @@ class ImagePlan:
         self._widest = max(self._settings(self.psf, None), key=lambda each: sum(rim_widths(each)))
         side = side and (side // 2 if self.mosaic else side)
         self.sides = chunk_shape(self.shape, self._widest, side) if chunked else self.shape
-        chunks = math.prod(-(-n // m) for n, m in zip(self.shape, self.sides, strict=True))
-        #: How many pieces there are: the chunks of all frames.
-        self.count = chunks * sum(1 for _ in layout.indices())
+        #: How many pieces there are in a frame, and in all.
+        self.chunks = math.prod(-(-n // m) for n, m in zip(self.shape, self.sides, strict=True))
+        self.count = self.chunks * sum(1 for _ in layout.indices())
 
     def _settings(self, psf: Image, threads: int | None) -> list[Settings]:
         """The settings for each channel of a PSF."""
@@ -227,7 +264,15 @@ class ImagePlan:
                 continue
             error = None if self._error is None else self._plane(self._error, index)
             planes = [pixels, error, *(self._plane(mask, index, fill=1) for mask in self._masks)]
-            yield Frame(self.shape, self.sides, planes, target, nodata, partial(settings, index))
+            own = partial(settings, index), self._detector(index)
+            yield Frame(self.shape, self.sides, planes, target, nodata, *own)
+
+    def _detector(self, index: Index) -> dict[str, float] | None:
+        stated, (axis, count) = self._detectors, channel_axis(self.image)
+        if len(stated) == count and axis is not None and (channel := index[axis]) is not None:
+            stated = [stated[channel]]
+        alike = stated and all(each == stated[0] for each in stated)
+        return stated[0] if alike and self.gamma == 1 and "gain" in stated[0] else None
 
 
 def prepare(job: Job, dataset: Dataset, kind: _formats.Format, notes: list[str]) -> list[ImagePlan]:

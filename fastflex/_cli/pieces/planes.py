@@ -21,15 +21,16 @@ class Plane:
     def in_memory(self) -> bool:
         return isinstance(self.array, np.ndarray)
 
-    def _key(self, place: Place) -> tuple[int | slice, ...]:
+    def key(self, place: Place) -> tuple[int | slice, ...]:
+        """The array's index for a place in the plane."""
         parts = iter(place)
         return tuple(next(parts) if at is None else at for at in self.index)
 
     def __getitem__(self, place: Place) -> Array:
-        return np.asarray(self.array[self._key(place)])
+        return np.asarray(self.array[self.key(place)])
 
     def __setitem__(self, place: Place, values: Array) -> None:
-        self.array[self._key(place)] = values
+        self.array[self.key(place)] = values
 
 
 class Layers(NamedTuple):

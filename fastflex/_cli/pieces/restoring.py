@@ -3,18 +3,20 @@
 import itertools
 import zlib
 from collections.abc import Callable, Container, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastflex._cli.executors import Executor
+from fastflex._cli.pieces.calibration import Calibration, Stated, calibrated, weighed
+from fastflex._cli.pieces.diagnostics import PSF, RESIDUAL, SET_ASIDE, Kept, keep_array
 from fastflex._cli.pieces.mosaic import Folded
 from fastflex._cli.pieces.plan import Frame
 from fastflex._cli.pieces.planes import Cutout, Layers, Plane
 from fastflex._cli.pieces.statistics import Statistics
-from fastflex._restore import Estimate, Settings, estimate
+from fastflex._restore.results import Restored, psf_used
 from fastflex._restore.tiling.chunks import Chunk, Place, cores, sample_places
 from fastflex._support.checks import Array
 from fastflex.io._depth import convert
@@ -24,56 +26,15 @@ _FRAMES_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
-class _Calibration:
-    """What the chunks of a frame share. `least_error` is None if the errors are not to be used."""
-
-    settings: Settings
-    estimates: tuple[Estimate, ...]
-    least_error: float | None
-
-
-def _ignored(layers: Layers) -> Array:
-    return np.isnan(layers.pixels) if layers.mask is None else np.isnan(layers.pixels) | layers.mask
-
-
-def _least_error(samples: list[Layers]) -> float | None:
-    """The smallest of the file's errors, unless most are missing, as before a pipeline has run."""
-    errors = [layers.error[~_ignored(layers)] for layers in samples if layers.error is not None]
-    valid = [each[np.isfinite(each) & (each > 0)] for each in errors]
-    if 2 * sum(map(len, valid)) <= sum(map(len, errors)):
-        return None
-    return float(min(each.min() for each in valid if len(each)))
-
-
-def _weighed(layers: Layers, least_error: float | None) -> Layers:
-    """The layers as `restore` takes them. A pixel with no finite error says nothing."""
-    if least_error is None or layers.error is None:
-        return layers._replace(error=None)
-    unknown = ~np.isfinite(layers.error)
-    error = np.where(unknown, least_error, np.maximum(layers.error, least_error))
-    return Layers(layers.pixels, unknown if layers.mask is None else unknown | layers.mask, error)
-
-
-def _find(samples: list[Layers], settings: Settings) -> _Calibration | None:
-    """None for a frame with nothing in it to go by."""
-    if all(_ignored(layers).all() for layers in samples):
-        return None
-    least_error = _least_error(samples)
-    settings = replace(settings, noise_map=least_error is not None)
-    tiles, masks, errors = zip(*(_weighed(layers, least_error) for layers in samples), strict=True)
-    return _Calibration(settings, estimate(tiles, settings, masks, errors), least_error)
-
-
-@dataclass(frozen=True)
 class _Sampling:
     """The estimate for a frame that is cut into chunks, from samples of it."""
 
     number: int
     samples: list[Cutout]
-    settings: Settings
+    stated: Stated
 
-    def run(self) -> _Calibration | None:
-        return _find([cutout.read() for cutout in self.samples], self.settings)
+    def run(self) -> Calibration | None:
+        return calibrated([cutout.read() for cutout in self.samples], self.stated)
 
 
 @dataclass(frozen=True)
@@ -84,17 +45,39 @@ class _Slot:
     target: Plane | Folded
     core: Place
     mark: Path | None
+    #: The folder for its diagnostics, if they are kept, and whether the residual is among them.
+    folder: Path | None
+    residual: bool
 
     def _place(self) -> tuple[Plane, Place]:
         if isinstance(self.target, Folded):
             return self.target.plane, self.target.on_sensor(self.core)
         return self.target, self.core
 
-    def fill(self, values: Array, nodata: float | None, stats: Statistics) -> None:
+    def _unfolded(self, values: Array) -> Array:
+        return self.target.unfold(self.core, values) if isinstance(self.target, Folded) else values
+
+    def region(self) -> Place:
+        """Where it lies in the image, along every axis."""
         plane, place = self._place()
-        if isinstance(self.target, Folded):
-            values = self.target.unfold(self.core, values)
-        values, stats.saturated = convert(values, plane.array.dtype, nodata)
+        return tuple(at if isinstance(at, slice) else slice(at, at + 1) for at in plane.key(place))
+
+    def keep(self, restored: Restored, psf: Array | None) -> None:
+        """Leave the diagnostics in their folder, with the `psf` if that was changed."""
+        arrays = {} if psf is None else {PSF: psf}
+        if self.residual:
+            arrays[SET_ASIDE] = self._unfolded(restored.set_aside)
+            arrays[RESIDUAL] = self._unfolded(restored.residual)
+        if self.folder:
+            for name, values in arrays.items():
+                keep_array(self.folder, self.number, name, values)
+
+    def fill(self, values: Array, nodata: float | None, stats: Statistics) -> None:
+        """Write the result, unless only the diagnostics are wanted and there is no array."""
+        plane, place = self._place()
+        if plane.array is None:
+            return
+        values, stats.saturated = convert(self._unfolded(values), plane.array.dtype, nodata)
         plane[place] = values
         if self.mark:
             stats.checksum = _checksum(values)
@@ -126,10 +109,10 @@ def _checksum(values: Array) -> int:
 
 @dataclass(frozen=True)
 class _Piece:
-    """One piece. `calibration` may be the settings to find it with, or None for a copy."""
+    """One piece. `calibration` may be what to find it from, or None for a copy."""
 
     cutout: Cutout
-    calibration: _Calibration | Settings | None
+    calibration: Calibration | Stated | None
     slot: _Slot
     #: What marks no data in the input and in the output, where it is not NaN.
     nodata: tuple[float | None, float | None]
@@ -138,32 +121,14 @@ class _Piece:
     progress: bool
 
     def run(self) -> Statistics:
-        layers, chunk = self.cutout.read(), self.cutout.chunk
-        found = (
-            _find([layers], self.calibration)
-            if isinstance(self.calibration, Settings)
-            else self.calibration
-        )
+        layers, chunk, found = self.cutout.read(), self.cutout.chunk, self.calibration
+        found = calibrated([layers], found) if isinstance(found, Stated) else found
         values, stats = layers.pixels, Statistics(empty=int(self.first and not found))
         if found:
-            pixels, mask, error = _weighed(layers, found.least_error)
-            settings = found.settings
-            restored = chunk.restore(
-                pixels, settings, found.estimates, mask, error, progress=self.progress
-            )
-            aside = (
-                restored.set_aside.any(settings.channel_axis)
-                if settings.rgb
-                else restored.set_aside
-            )
-            values, stats.set_aside = restored.image, int(np.count_nonzero(aside))
-            said = [text for each in found.estimates for text in each.warnings if not self.first]
-            texts = (text for each in restored.estimates for text in each.warnings)
-            stats.warnings = [text for text in dict.fromkeys(texts) if text not in said]
-        if found and self.first:
-            stats.noises = [each.noise for each in found.estimates]
-            stats.weighed = int(error is not None)
-            stats.unweighed = int(error is None and layers.error is not None)
+            values = self._restore(layers, found, stats)
+        else:
+            nothing = np.broadcast_to(False, values.shape)
+            self.slot.keep(Restored(values, nothing, nothing, []), None)
         stated, core = (
             np.nan if self.nodata[0] is None else self.nodata[0],
             chunk.inner(layers.pixels),
@@ -173,6 +138,26 @@ class _Piece:
         self.slot.fill(values, self.nodata[1], stats)
         return stats
 
+    def _restore(self, layers: Layers, found: Calibration, stats: Statistics) -> Array:
+        (pixels, mask, error), settings = weighed(layers, found.least_error), found.settings
+        options = {"progress": self.progress, "residual": self.slot.residual}
+        restored = self.cutout.chunk.restore(
+            pixels, settings, found.estimates, mask, error, **options
+        )
+        aside = restored.set_aside
+        stats.set_aside = int(np.sum(aside.any(settings.channel_axis) if settings.rgb else aside))
+        said = [text for each in found.estimates for text in each.warnings if not self.first]
+        texts = (text for each in restored.estimates for text in each.warnings)
+        stats.warnings, changed = [text for text in dict.fromkeys(texts) if text not in said], False
+        if self.first:
+            stats.noises = [each.noise for each in found.estimates]
+            stats.remarks = list(found.remarks)
+            stats.unweighed = int(error is None and layers.error is not None)
+            used = (psf for each in restored.estimates for psf in each.psfs)
+            changed = not all(map(np.array_equal, used, settings.psfs))
+        self.slot.keep(restored, psf_used(restored.estimates, settings) if changed else None)
+        return restored.image
+
 
 def _results(executor: Executor, run: Callable[[Any], Any], calls: Iterable[Any]) -> Iterator[Any]:
     for call, result in executor.run(run, calls):
@@ -181,14 +166,16 @@ def _results(executor: Executor, run: Callable[[Any], Any], calls: Iterable[Any]
         yield call, result
 
 
-def _slots(frames: Iterable[Frame], wanted: Container[int], marks: Path | None) -> Iterator[Entry]:
+def slots_of(
+    frames: Iterable[Frame], wanted: Container[int], marks: Path | None, kept: Kept
+) -> Iterator[Entry]:
     """The frames that have wanted pieces, with those. Pieces are numbered through all frames."""
     numbers = itertools.count()
     for frame in frames:
         slots = [
-            _Slot(number, frame.target, core, marks and marks / str(number))
-            for core, number in zip(cores(frame.shape, frame.sides), numbers, strict=False)
-            if number in wanted
+            _Slot(n, frame.target, core, marks and marks / str(n), kept.folder, n in kept.residuals)
+            for core, n in zip(cores(frame.shape, frame.sides), numbers, strict=False)
+            if n in wanted
         ]
         if slots:
             yield frame, slots
@@ -203,11 +190,11 @@ def _samplings(group: list[Entry]) -> Iterator[_Sampling]:
         if frame.settings and frame.sides != frame.shape:
             places = sample_places(frame.shape, frame.settings)
             samples = [Cutout(_bare(frame, place), frame.planes) for place in places]
-            yield _Sampling(number, samples, frame.settings)
+            yield _Sampling(number, samples, Stated(frame.settings, frame.detector))
 
 
 def _pieces(
-    entry: Entry, calibration: _Calibration | Settings | None, progress: bool
+    entry: Entry, calibration: Calibration | Stated | None, progress: bool
 ) -> Iterator[_Piece]:
     frame, slots = entry
     for slot in slots:
@@ -222,15 +209,15 @@ def kept_pieces(
     frames: Iterable[Frame], marked: Container[int], marks: Path, executor: Executor
 ) -> set[int]:
     """Those of the `marked` pieces whose results are sound. The others lose their marks."""
-    slots = (slot for _, slots in _slots(frames, marked, marks) for slot in slots)
+    slots = (slot for _, slots in slots_of(frames, marked, marks, Kept()) for slot in slots)
     return {slot.number for slot, filled in _results(executor, _Slot.is_filled, slots) if filled}
 
 
-def _calibrated(entries: Iterator[Entry], cut: bool, executor: Executor) -> Iterator[Iterable[Any]]:
+def _batches(entries: Iterator[Entry], cut: bool, executor: Executor) -> Iterator[Iterable[Any]]:
     """Batches of entries, each entry with the calibration for its pieces."""
     if not cut:
         # A frame that is one piece makes its own estimate, and so waits for nothing.
-        yield ((entry, entry[0].settings) for entry in entries)
+        yield ((e, e[0].settings and Stated(e[0].settings, e[0].detector)) for e in entries)
         return
     while group := list(itertools.islice(entries, _FRAMES_AT_ONCE)):
         results = _results(executor, _Sampling.run, _samplings(group))
@@ -242,13 +229,15 @@ def restore_pieces(
     frames: Iterable[Frame],
     wanted: Container[int],
     marks: Path | None,
+    kept: Kept,
     executor: Executor,
     progress: bool,
 ) -> Iterator[Statistics]:
     """Restore the pieces with the `wanted` numbers, and yield each one's statistics."""
-    runs = itertools.groupby(_slots(frames, wanted, marks), lambda e: e[0].sides != e[0].shape)
+    slots = slots_of(frames, wanted, marks, kept)
+    runs = itertools.groupby(slots, lambda entry: entry[0].sides != entry[0].shape)
     for cut, entries in runs:
-        for batch in _calibrated(entries, cut, executor):
+        for batch in _batches(entries, cut, executor):
             pieces = (
                 piece
                 for entry, calibration in batch

@@ -3,6 +3,7 @@
     .NAME.*.unfinished/KEY/     KEY is a digest of the record, so only like work meets here
         result, scratch         the output in the making, which `Output` looks after
         done/N                  the statistics of piece N, written after its result
+        done/N.*.npy            its diagnostics
         lock
 
 Jobs share the lock while they write pieces. Whichever then finds all pieces done takes it alone,
@@ -38,7 +39,7 @@ class Staging:
             self.folder = _home(path) / digest(record)[:16]
         else:
             self.folder = draft_path(self.path)
-        self.marks = self.folder / "done"
+        self.marks, self.spent = self.folder / "done", self.folder / "spent"
 
     def open(self, output: Output) -> None:
         """Make the folder, unless an earlier run or another shard has."""
@@ -98,7 +99,7 @@ class Staging:
         made = output.finish(self.folder)
         publish(made)
         remove(made)
-        move(self.marks, self.folder / "spent")
+        move(self.marks, self.spent)
 
     def discard(self) -> None:
         """Delete the folder. It is renamed first, so that no part of it can pass for the whole."""

@@ -13,13 +13,13 @@ class Statistics:
     #: Samples that the output's type could not hold, and pixels that the blur cannot have made.
     saturated: int = 0
     set_aside: int = 0
-    #: Frames with no pixel to go by; with errors in the file that were used; and with useless ones.
+    #: Frames with no pixel to go by, and with errors in the file that are useless.
     empty: int = 0
-    weighed: int = 0
     unweighed: int = 0
-    #: The noise of each channel of each frame, and a warning for each frame that has one.
+    #: The noise of each channel of each frame, and the warnings and remarks of each frame.
     noises: list[float] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
     #: The CRC-32 of a piece's result.
     checksum: int = 0
 

@@ -8,8 +8,8 @@ import numpy as np
 from fastflex._restore.psf.evidence import Evidence, scatters
 from fastflex._restore.psf.families import Candidate, best_formula, restretched
 from fastflex._restore.psf.grids import centroid, placed, recentred
-from fastflex._restore.psf.measured import background, without_background
 from fastflex._restore.psf.patches import Patch, cut, telling
+from fastflex._restore.psf.preparation import background, without_background
 from fastflex._restore.psf.sampling import Sample
 from fastflex._restore.psf.scales import free_psf
 from fastflex._support.checks import Array
@@ -102,8 +102,8 @@ def found_psf(sample: Sample, limits: tuple[int, ...], threads: int) -> Candidat
 def mended_psf(sample: Sample, start: Array, limits: tuple[int, ...], threads: int) -> Candidate:
     """`start`, changed no more than the picture asks."""
     kind = "kept as it was"
-    if start.ndim > 1 and background(start):
-        start, kind = without_background(start), "background removed"
+    if any(floor := background(start)):
+        start, kind = without_background(start, *floor), "background removed"
         start /= start.sum()
     evidence, patches = _evidence(sample.linear or sample.toned, start)
     given = Candidate(start, evidence.cost(start), kind)

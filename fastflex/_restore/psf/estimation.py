@@ -14,6 +14,7 @@ from fastflex._restore.calibration.encoding import Encoding
 from fastflex._restore.psf.choice import fills, found_psf, has_edges, mended_psf
 from fastflex._restore.psf.families import Candidate
 from fastflex._restore.psf.grids import checked_psf, fitted, sides, trimmed
+from fastflex._restore.psf.preparation import require_fit
 from fastflex._restore.psf.regions import checked_picture
 from fastflex._restore.psf.sampling import read_sample
 from fastflex._support.checks import Array, thread_count
@@ -67,6 +68,8 @@ def estimated(
     start = None if start is None else checked_psf("start", start)
     _check_axes(tuple(image.shape), rgb, start)
     ndim, encoding = image.ndim - rgb, Encoding.checked(gamma, np.dtype(image.dtype))
+    if start is not None:
+        require_fit(start, tuple(image.shape[:ndim]))
     bounds = None if size is None else tuple((n - 1) | 1 for n in sides("size", size, ndim))
     largest = bounds or (start.shape if start is not None else (1,))
     region = _REGION[ndim] if ndim != 2 else (max(_REGION[2][0], _FITS * max(largest)),) * 2

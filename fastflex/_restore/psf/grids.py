@@ -84,15 +84,16 @@ def stacked(psfs: list[Array]) -> Array:
 def is_wrapped(psf: Array) -> bool:
     """Whether the PSF lies around the corners, as it is laid out for an FFT.
 
-    It then peaks at index 0, and along every axis it is brighter at the far end, to which its other
-    half has wrapped, than in the middle. A trail that merely starts in a corner is not.
+    It then peaks at index 0, and along every axis it is dark in the middle and bright again at the
+    far end, to which its other half has wrapped. A trail that merely starts in a corner is not.
     """
-    if psf.flat[0] < 0.99 * psf.max() or max(psf.shape) < 4:
+    if (corner := psf.flat[0]) < 0.9 * psf.max():
         return False
-    lines = [np.moveaxis(psf, axis, 0).reshape(n, -1)[:, 0] for axis, n in enumerate(psf.shape)]
-    spread = [line for line in lines if len(line) > 3 and line[1] > 1e-3 * line[0]]
-    return all(line[-1] > max(line[len(line) // 2], line[1] / 4) for line in spread) and bool(
-        spread
+    others = (tuple(np.delete(range(psf.ndim), axis)) for axis in range(psf.ndim))
+    spread = [line for line in map(psf.max, others) if len(line) > 3 and line[1] > 1e-3 * corner]
+    return bool(spread) and all(
+        line[len(line) // 2] < min(line[-1], corner / 2) and line[-1] > line[1] / 4
+        for line in spread
     )
 
 
@@ -104,17 +105,20 @@ def trimmed(psf: Array) -> Array:
 
 def centroid(psf: Array) -> Array:
     """The offset of the centre of mass from the centre."""
-    offsets = np.indices(psf.shape).reshape(psf.ndim, -1).T - np.array(psf.shape) // 2
-    return psf.ravel() @ offsets / psf.sum()
+    moments = [
+        np.einsum(psf, range(psf.ndim), [axis]) @ (np.arange(side) - side // 2)
+        for axis, side in enumerate(psf.shape)
+    ]
+    return np.array(moments) / psf.sum()
 
 
 def shifted(array: Array, offset: Array) -> Array:
     """`array` moved by any part of a pixel, with a windowed sinc. Zeros come in at the edges."""
     from scipy.ndimage import convolve1d
 
-    for axis, distance in enumerate(offset):
-        reach = 5 + math.ceil(abs(distance))
-        places = np.arange(-reach, reach + 1) - distance
+    for axis in np.flatnonzero(offset):
+        reach = 5 + math.ceil(abs(offset[axis]))
+        places = np.arange(-reach, reach + 1) - offset[axis]
         taps = np.sinc(places) * np.sinc(places / 5) * (np.abs(places) < 5)
         array = convolve1d(array, taps / taps.sum(), axis, mode="constant")
     return array
