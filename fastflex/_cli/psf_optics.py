@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from fastflex._restore.psf.optics import confocal, photons_absorbed, widefield
+from fastflex._cli.psf_views import depth_axis
+from fastflex._restore.psf.optics import confocal, photons_absorbed, shape_for_stack, widefield
 from fastflex._support.checks import Array
 from fastflex.io._image import Image, spacing_in_metres
 
@@ -92,6 +93,13 @@ class Microscope:
         if stated.get("modality", self.kind).replace("multiphoton", "confocal") != self.kind:
             warnings.append(f"the file says that it is {stated['modality']}, not {self.kind}")
         lights = lights[:1] if all(light == lights[0] for light in lights) else lights
+        if self.kind == "widefield" and axes == "ZYX" and not sides:
+            planes = image.data.shape[depth_axis(image) or 0]
+            stack = planes, *(image.data.shape[image.axes.index(axis)] for axis in "YX")
+            longest = max(light["wavelength"] for light in lights)
+            options["shape"] = shape_for_stack(
+                stack, wavelength=longest, spacing=spacing, **options
+            )
         model = confocal if self.kind == "confocal" else widefield
         colours = ", ".join(f"{light['wavelength']:.4g}" for light in lights)
         kind = "multiphoton" if any(map(_is_multiphoton, lights)) else self.kind

@@ -133,6 +133,8 @@ def test_the_shape_of_an_optical_psf(deblur, used, scene):
     tifffile.imwrite("a.tif", scene(6, 16, 16), metadata={"axes": "ZYX"})
     optics = "a.tif --psf widefield:1.4,0.52,spacing=0.3x0.1x0.1"
     assert used(f"{optics},shape=5x9x11").shape == (5, 9, 11)
+    tifffile.imwrite("deep.tif", scene(20, 8, 8), metadata={"axes": "ZYX"})
+    assert len(used(optics.replace("a.tif", "deep.tif"))) == 2 * 20 - 1
     assert "three sides" in deblur(f"{optics},shape=9 -o c.tif", status=1).err
     assert "does not fit" in deblur(f"{optics},shape=2.5 -o c.tif", status=2).err
 

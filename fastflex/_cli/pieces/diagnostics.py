@@ -53,7 +53,8 @@ class Pieces:
     def __init__(self, regions: dict[int, Region]) -> None:
         self.numbers = list(regions)
         ends = [[(part.start, part.stop) for part in region] for region in regions.values()]
-        self.starts, self.stops = np.array(ends)[..., 0], np.array(ends)[..., 1]
+        self.starts: Array = np.array(ends)[..., 0]
+        self.stops: Array = np.array(ends)[..., 1]
 
     def within(self, region: Region) -> Iterator[tuple[int, Array, Array]]:
         """The number and the two corners of each piece that reaches into a region."""

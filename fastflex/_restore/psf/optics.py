@@ -22,6 +22,9 @@ from fastflex._support.checks import Array, number
 _FINENESS = 32
 # The default shape goes this many axial lobes from focus, and Airy radii beyond the cone of light.
 _LOBES, _RINGS = 4, 8
+# For a stack, it holds the cone out to this many Airy radii, and goes on along the axis until the
+# cone is this many times as wide.
+_HAZE, _SPILL = 32, 4
 # The cone is drawn through this share of the aperture: the last rays may graze the coverslip.
 _CONE = 0.85
 # Limits that only a length in another unit passes: of a wavelength, and of a voxel in Airy radii.
@@ -45,6 +48,12 @@ class _Optics:
     def lobe(self) -> float:
         """The distance from focus to the first dark point on the axis."""
         return self.wavelength / (self.immersion - math.sqrt(self.immersion**2 - self.na**2))
+
+    @property
+    def slope(self) -> float:
+        """The radius that the cone of light gains for each step from focus."""
+        ray = _CONE * min(self.na, self.medium)
+        return ray / math.sqrt(self.immersion**2 - ray**2)
 
     def crossings(self) -> tuple[float, float]:
         """The least and the greatest z at which a ray of the cone is in focus."""
@@ -103,18 +112,29 @@ def _grid(
     if shape is None:
         near, far = optics.crossings()
         axial = max(_LOBES * optics.lobe + far - near, steps[0]) if len(steps) == 3 else far - near
-        ray = _CONE * min(optics.na, optics.medium)
         lateral = _RINGS * optics.airy
         if cone:
-            lateral = max(
-                lateral, lateral / 2 + axial * ray / math.sqrt(optics.immersion**2 - ray**2)
-            )
+            lateral = max(lateral, lateral / 2 + axial * optics.slope)
         reaches = (axial, lateral, lateral)[-len(steps) :]
         shape = [2 * math.ceil(reach / step) for reach, step in zip(reaches, steps, strict=True)]
     shape = tuple(side | 1 for side in sides("shape", shape, len(steps)))
     if math.prod(shape) > MOST_SAMPLES:
         raise ValueError(f"a PSF of shape {shape} is too large; give spacing in µm, or a shape")
     return steps, shape
+
+
+def shape_for_stack(
+    stack: tuple[int, ...], na: float, wavelength: float, spacing: Any,
+    immersion: float = 1.515, medium: float | None = None, depth: float = 0.0,
+) -> tuple[int, ...]:  # fmt: skip
+    """The shape of a `widefield` PSF that carries each plane's haze to all others of a stack."""
+    optics = _checked(na, wavelength, immersion, medium, depth)
+    steps, least = _grid(optics, spacing, None, cone=True)
+    axial = min((stack[0] - 1) * steps[0], _SPILL * _HAZE * optics.airy / optics.slope)
+    lateral = min(axial * optics.slope, _HAZE * optics.airy)
+    reaches = np.minimum(np.rint(np.divide([axial, lateral, lateral], steps)), stack)
+    shape = tuple(np.maximum(2 * reaches.astype(int) + 1, least).tolist())
+    return shape if math.prod(shape) <= MOST_SAMPLES else least
 
 
 def _nodes(step: float, period: float) -> tuple[Array, Array]:
@@ -194,8 +214,9 @@ def widefield(
         Of the point below the coverslip, in µm. Unequal indices then give spherical aberration,
         and the PSF is centred on its brightest plane.
     shape
-        By default it holds four lobes on each side of focus, with their cone of light. An even
-        side gains one.
+        By default it holds four lobes on each side of focus, with their cone of light. To
+        remove the haze of a thicker stack, give twice its planes, and sides of about 40 times
+        wavelength/na, as the command does. An even side gains one.
 
     Examples
     --------
