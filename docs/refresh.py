@@ -6,11 +6,10 @@ With the names of guides or examples as arguments, only their pictures are drawn
 import contextlib
 import platform
 import re
-import runpy
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from unittest.mock import patch
 
 import PIL.Image
 from follow import follow
@@ -29,8 +28,13 @@ def processor() -> str:
 
 
 def keep(name: str) -> None:
-    """Copy a picture into the manual. One byte for each pixel keeps the repository small."""
-    PIL.Image.open(name).convert("RGB").quantize().save(DOCS / "images" / name, optimize=True)
+    """Copy a picture into the manual, as a JPEG or with a palette, to keep the repository small."""
+    picture, path = PIL.Image.open(name).convert("RGB"), DOCS / "images" / name
+    if "photograph" in name:
+        picture.thumbnail((1200, 1200))
+        picture.save(path.with_suffix(".jpg"), quality=88)
+    else:
+        picture.quantize().save(path, optimize=True)
 
 
 def measure_race() -> None:
@@ -55,8 +59,8 @@ def draw(name: str) -> None:
     if (guide := DOCS / "guides" / f"{name}.md").exists():
         follow(guide)
     else:
-        with patch.object(sys, "argv", [name, f"{name}.png"]):
-            runpy.run_path(str(DOCS.parent / "examples" / f"{name}.py"), run_name="__main__")
+        script = DOCS.parent / "examples" / f"{name}.py"
+        subprocess.run([sys.executable, script, f"{name}.png"], check=True)
     keep(f"{name}.png")
 
 

@@ -8,22 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pywt
-import scipy.ndimage
 import scipy.signal
 from matplotlib.figure import Figure
+from simulate import camera_shake
 
 import fastflex as ff
-
-
-def camera_shake(size: int = 25) -> np.ndarray:
-    """The trace of a point of light, along a bent path at an uneven pace."""
-    time = np.linspace(0, 1, 2000)
-    across = 15 * time + 3.5 * np.sin(7 * time)
-    down = 6 * np.sin(4.6 * time**1.5) - 4 * time
-    edges = np.arange(size + 1) - size / 2
-    trace, _, _ = np.histogram2d(down - down.mean(), across - across.mean(), [edges, edges])
-    psf = scipy.ndimage.gaussian_filter(trace, 0.5)
-    return psf / psf.sum()
 
 
 def main() -> None:
