@@ -27,19 +27,20 @@ def milliseconds(seconds):
     return digits(1e3 * seconds)
 
 
-def figures(entries):
-    rows = [
-        [e["name"], digits(e["value"]), e["goal"] + ", missed" * (not e["met"])] for e in entries
-    ]
-    return table(["Ratio", "Measured", "Goal"], rows)
+def cells(figure):
+    return (
+        figure["name"],
+        digits(figure["value"]),
+        figure["goal"] + ", missed" * (not figure["met"]),
+    )
 
 
 def convex(records):
     rows = []
     for record in (record for record in records if "convex" in record):
         ours, theirs = record["seconds"].values()
-        cells = zip(map(milliseconds, (ours, theirs)), record["rounds"], strict=True)
-        rows.append([record["convex"], *(f"{t}; {n}" for t, n in cells), digits(theirs / ours)])
+        pairs = zip(map(milliseconds, (ours, theirs)), record["rounds"], strict=True)
+        rows.append([record["convex"], *(f"{t}; {n}" for t, n in pairs), digits(theirs / ours)])
     return table(["Case", "fastflex: ms; iterations", "ADMM: ms; iterations", "Ratio"], rows)
 
 
@@ -90,11 +91,13 @@ def main(path):
             before = re.search(rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", text)
             text = f"{text[: before.start()]}\n{merged(before[0], part)}\n\n{text[before.end() :]}"
     for entry in entries:  # A figure goes into the row that has its name, if the page has one.
-        row = rf"(?m)(?<=^\| {re.escape(entry['name'])} \| )[\d.]+(?= \|$)"
-        text = re.sub(row, digits(entry["value"]), text)
+        row = rf"(?m)^\| {re.escape(entry['name'])} \|.*$"
+        text = re.sub(row, f"| {' | '.join(cells(entry))} |", text)
     page.write_text(text, encoding="utf-8")
     plot(text)
-    print(figures(entries) or "This run has no figures.")
+    print(
+        table(["Ratio", "Measured", "Goal"], [*map(cells, entries)]) or "This run has no figures."
+    )
 
 
 if __name__ == "__main__":

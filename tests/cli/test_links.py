@@ -120,9 +120,10 @@ def test_a_set_that_is_linked_into_a_working_folder(deblur, scene):
     deblur("private/a.h5 -o b.npy")
 
 
-def test_compare_does_not_replace_its_input(scene, contents, capsys):
-    PIL.Image.fromarray(scene(64, 64).astype("u1")).save("restored.png")
+@pytest.mark.parametrize("name", ["restored.png", "race.csv"])
+def test_compare_does_not_replace_its_input(scene, contents, capsys, name):
+    PIL.Image.fromarray(scene(64, 64).astype("u1")).save(name, "PNG")
     before = contents(".")
-    assert main(["compare", "restored.png", "-o", "."]) == 2
+    assert main(["compare", name, "-o", "."]) == 2
     assert "would overwrite the input" in capsys.readouterr().err
     assert contents(".") == before
