@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastflex._imaging.fourier import fast_size
-from fastflex._restore.arrays import resample
+from fastflex._restore.arrays import doubles, halves, picks, resample
 from fastflex._support.checks import Array
 
 # Pixels of margin that no observation sees, over which the scene's two ends may meet.
 _SEAM = 6
 # The share of the PSF that may reach across the margin, to the scene beyond the other side.
 _TAIL = 1e-5
+# A trend is made from the frame after it has been halved so many times.
+_HALVINGS = 3
 #: A PSF's core holds all but this share of its square.
 CORE = 0.01
 
@@ -69,6 +71,18 @@ class Domain:
                 (np.array([after, places[::-1].clip(0, size - 1)]), np.array([1 - fade, fade]))
             )
         return resample(frame, taps, threads, out)
+
+    def continued(self, frame: Array, threads: int, out: Array) -> None:
+        """The frame's trend over the domain. Its slope goes on, to a jump that no pixel sees."""
+        places, levels = self.coordinates(), [np.ascontiguousarray(frame)]
+        while len(levels) <= _HALVINGS and min(levels[-1].shape) >= 4:
+            even = levels[-1][tuple(slice(n // 2 * 2) for n in levels[-1].shape)].copy()
+            levels.append(resample(even, [halves(n) for n in even.shape], threads))
+        pad = 3 + (max(np.subtract(self.shape, self.frame)) >> len(levels))
+        trend = np.pad(levels[-1], pad, "reflect", reflect_type="odd")
+        for _ in levels[1:]:
+            trend = resample(trend, [doubles(np.arange(2 * n), n) for n in trend.shape], threads)
+        resample(trend, [picks(at + (pad << len(levels) - 1)) for at in places], threads, out)
 
     def impose(self, scene: Array, zero: float) -> None:
         """Project a scene onto those that obey the reflecting and zero boundaries."""

@@ -16,7 +16,7 @@ from fastflex._imaging.filters import Filters
 from fastflex._restore.arrays import add_scaled, doubles, each_distinct, halves, picks, resample
 from fastflex._restore.calibration.camera import Exposure
 from fastflex._restore.calibration.estimate import Estimate
-from fastflex._restore.domain import CORE, Cut, Domain, reach
+from fastflex._restore.domain import Cut, Domain, reach
 from fastflex._restore.likelihood.pixels import Pixels
 from fastflex._restore.settings import Settings
 from fastflex._support.buffers import aligned
@@ -25,6 +25,8 @@ from fastflex._support.checks import Array, thread_count
 # A coarser level is worth having if it spares this share of a domain, and keeps so many pixels.
 _SPARED, _LEAST_SIDE = 0.4, 16
 _MOST_LEVELS = 3
+# A level that has a coarser one has room for all but this share of the PSF's square.
+_TAIL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ def geometries(
     while True:
         whole, core = (
             Domain.around(frame, widths, boundary, cut)
-            for widths in (reach(psfs), reach(psfs, 2, CORE))
+            for widths in (reach(psfs), reach(psfs, 2, _TAIL))
         )
         spared = 1 - math.prod(core.shape) / math.prod(whole.shape)
         divisible = len(frame) == 3 and min(frame[1:]) >= 2 * _LEAST_SIDE and boundary != "periodic"

@@ -54,7 +54,8 @@ class _CoarseToFine(Stepper):
         self.levels, self.estimate, self.settings, self.tick = levels, estimate, settings, tick
         self.threads, self.tuning = thread_count(settings.threads), Tuning.of(estimate, settings)
         self.bounds = scene_bounds(levels[0].channels, estimate, settings)
-        self.steps = self.tuning.steps([level.geometry.domain.frame for level in levels])
+        self.courses = self.tuning.courses([level.geometry.domain.frame for level in levels])
+        self.steps = [len(course) for course in self.courses]
         self.costs, channels = (
             [1 / level.geometry.binning for level in levels[::-1]],
             len(estimate.psfs),
@@ -88,7 +89,7 @@ class _CoarseToFine(Stepper):
         self.stated = Objective(self.level, self.estimate, self.settings, self.tuning, self.bounds)
         if not (self.settings.noise_map and self.tuning.rounded):
             self.level.variances = None
-        method = Splitting(self.stated, start, self.steps[self.block])
+        method = Splitting(self.stated, start, self.courses[self.block])
         self.scene, self.residuals = method.scene, method.residuals
         return method
 

@@ -43,19 +43,25 @@ class Constants(NamedTuple):
 # `bench/restoration_fit.py` fits them.
 CONSTANTS = {
     "filled": Constants(3.2, 6.2, 2.8, 24.0, 0.65, 9, 1.0, 0.14, 0.18, 0.27, 0.57, 0.38),
-    "objects": Constants(0.73, 8.7, 0.007, 200.0, 0.06, 60, 0.55, 0.0, 0.36, -0.4, 0.79, 0.93),
-    "volume": Constants(0.45, 1.0, 0.035, 55.0, 0.3, 48, 1.0, 0.11, 0.0, 0.22, 0.72, 0.71),
+    "objects": Constants(0.73, 8.7, 0.007, 800.0, 0.06, 60, 0.55, 0.0, 0.36, 0.0, 0.79, 0.93),
+    "volume": Constants(0.55, 1.0, 0.014, 28.0, 0.39, 48, 1.0, 0.08, 0.0, 0.25, 0.78, 0.81),
     "denoiser": Constants(2.0, 0.0, 0.0, 12.0, 0.8, 12, 1.0, 0.0, 0.0, 0.27, 0.3, 0.38),
 }
 # A scene of few edges ends with a tighter coupling, by this power of its sparsity. Beyond the
 # second number it takes more steps, by the third power.
 _TIGHTER, _SPARSE, _LONGER = 1.42, 1.6, 2.0
+# Saturated objects are left out of the spectrum. They count as an error of this share of their height.
+_SATURATED = 0.2
 # The share of a coefficient's energy that all colours give: in the first component, and the others.
 _SHARED = 0.35, 0.7
-# The Wiener estimate is half of the result at this softness, and half of that at this sparsity.
-_SMOOTH, _GAUSSIAN = 8.0, 1.25
-# A volume's steps on its levels, finest first, if it has this many voxels. A smaller one has more.
-_LEVEL_STEPS, _VOXELS = (16, 20, 30), 2e6
+# The Wiener estimate is half of the result at this softness or this r/σ, and half of that at this
+# sparsity.
+_SMOOTH, _FAINT, _GAUSSIAN = 6.0, 0.3, 1.35
+# A volume's steps on its coarsest level, and on each finer one for a unit of log(s²/σ²) at the end.
+# One with fewer than so many voxels has more.
+_COARSEST, _FINER, _VOXELS = 16, 1.4, 2e6
+# A finer level begins with so many times the last s.
+_RESTART = 2.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +89,12 @@ class Tuning:
         scene, error, ndim = estimate.scene, estimate.error, estimate.psfs[0].ndim
         noise, objects = math.sqrt(estimate.variance * settings.strength), 0.0
         if scene.background.side and settings.encoding.linear:
-            objects = 1 / (1 + ((scene.mean - scene.background.bound()) / error) ** 2)
+            bound, camera, spread = scene.background.bound(), estimate.camera, error
+            if math.isfinite(clip := camera.limits[scene.background.side > 0]):
+                spread = max(
+                    error, _SATURATED * abs(camera.units.working(np.array([clip]))[0] - bound)
+                )
+            objects = 1 / (1 + float((scene.mean - bound) / spread) ** 2)
         rows, shares = (
             np.array([CONSTANTS["filled"], CONSTANTS["objects"]]).T,
             [1 - objects, objects],
@@ -92,7 +103,8 @@ class Tuning:
             *np.prod(rows[:6] ** shares, axis=1).tolist(), *(rows[6:] @ shares).tolist()
         )
         edges, levels = min(scene.sparsity, 3.0) ** (1 - objects), 2 + (objects > 0.5)
-        wiener = scene.spectrum.softness**2 / (scene.spectrum.softness**2 + _SMOOTH**2)
+        smoothness = (scene.spectrum.softness / _SMOOTH) ** 4 + (_FAINT * noise / error) ** 4
+        wiener = smoothness / (1 + smoothness)
         wiener *= (1 - objects) / (1 + (max(scene.sparsity - 1, 0) / (_GAUSSIAN - 1)) ** 4)
         if ndim == 3 or settings.denoiser:
             constants, edges, levels = (
@@ -117,8 +129,12 @@ class Tuning:
             wiener=0.0 if settings.denoiser else wiener,
         )
 
-    def steps(self, frames: Sequence[tuple[int, ...]]) -> list[int]:
-        """How many to take on each level, coarsest first, given their `frames` from the finest."""
-        most, more = self.constants.steps, max(_VOXELS / math.prod(frames[0]), 1) ** 0.5
-        wanted = [most] if len(frames[0]) < 3 else [min(more * n, most) for n in _LEVEL_STEPS]
-        return [round(n) for n in wanted[: len(frames)]][::-1]
+    def courses(self, frames: Sequence[tuple[int, ...]]) -> list[list[float]]:
+        """s² at each step of each level, coarsest first, given their `frames` from the finest."""
+        steps, voxels = self.constants.steps, math.prod(frames[0])
+        more = max(_VOXELS / voxels, 1) ** 0.5
+        if len(frames[0]) == 3:
+            steps = min(more * _COARSEST, steps)
+        finer = min(more * max(_FINER * math.log(self.last / self.variance), 4), steps)
+        starts = [(self.first, steps), *[(_RESTART**2 * self.last, finer)] * (len(frames) - 1)]
+        return [np.geomspace(first, self.last, round(n)).tolist() for first, n in starts]

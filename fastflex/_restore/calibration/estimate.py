@@ -88,7 +88,8 @@ def calibrate(
     clears, warnings, turned = [tile.clear for tile in tiles], [], False
     powers, guess = Powers(psfs[0], GENEROUS, variance, variance, np.ones(1), None, 0.0), variance
     if firsts[0].size >= 4:
-        periodogram = Periodogram(tiles, firsts, variance)
+        rounding = settings.encoding.linear * (camera.step / camera.units.scale) ** 2 / 16
+        periodogram = Periodogram(tiles, firsts, variance, rounding)
         powers, guess = periodogram.explain(psfs[0]), periodogram.guess
         scale, powers = best_width(periodogram, powers)
         turned = may_be_turned(periodogram, powers)

@@ -15,8 +15,9 @@ from fastflex._support.checks import Array
 _END = 0.01
 # Values pile up at a level if it has about this many times as many as the next.
 _PILE = 4
-# A step is so many times the picture's change over the next two pixels.
-_STEP = 1.5
+# A step is so many times the picture's change over the next two pixels, or the second number times
+# if that leads up to it.
+_STEP, _CLIMB = 1.5, 5.0
 # Compression leaves ripples of so many levels, for so many pixels before a step.
 _LEVELS, _BLOCK = 8, 8
 # Fewer values than this tell nothing of their spacing, and fewer steps nothing of a fill.
@@ -115,5 +116,7 @@ def _rims(values: Array, ignored: Array, tolerance: float) -> tuple[Array, Array
         rise, later = (heights[np.arange(len(first)), first + k] for k in (0, 2))
         left = np.abs(rise) > tolerance
         levels.append(level[left, 0])
-        steep.append((np.abs(rise) > _STEP * np.abs(later - rise) + 2 * tolerance)[left])
+        onward = (later - rise) * np.sign(rise)
+        change = np.maximum(_CLIMB * onward, -_STEP * onward)
+        steep.append((np.abs(rise) > change + 2 * tolerance)[left])
     return np.concatenate(levels), np.concatenate(steep)

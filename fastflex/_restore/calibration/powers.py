@@ -37,9 +37,15 @@ class Powers:
 
 
 class Periodogram:
-    """Of one component of some tiles. `variance` is the noise's, as the finest detail shows it."""
+    """Of one component of some tiles. `variance` is the noise's, as the finest detail shows it.
 
-    def __init__(self, tiles: Sequence[Tile], component: Sequence[Array], variance: float) -> None:
+    It is known to be no lower than `least`.
+    """
+
+    def __init__(
+        self, tiles: Sequence[Tile], component: Sequence[Array], variance: float, least: float
+    ) -> None:
+        self._least = max(least, LEAST_NOISE**2)
         self.window = window = window_for(component[0].shape)
         self.spectra = [
             window.spectrum(own, tile.clear) for own, tile in zip(component, tiles, strict=True)
@@ -102,7 +108,7 @@ class Periodogram:
     def _white(self, factor: float) -> float:
         # A predicted pixel has no noise, and cancels as much again where the PSF passes nothing.
         factor = min(factor / max(2 * self._seen - 1, 0.01), math.pow(_MOST_WHITE, self._seen**20))
-        return max(self.guess * factor, LEAST_NOISE**2)
+        return max(self.guess * factor, self._least)
 
 
 def _slope(bins: Bins, white: float) -> float:

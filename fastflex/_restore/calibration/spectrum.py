@@ -19,6 +19,9 @@ _GRIDS = {1: (512,), 2: (64, 64), 3: (24, 24, 24)}
 _LOWEST = 0.05
 # The limits of log S, in working units, which keep what follows from it within float32.
 _RANGE = (-36.0, 18.0)
+# A gradient across the picture has no power in a tile's Laplacian, but has over a periodic domain,
+# where its ends must meet. So log(S·ω²) is at least the first number, less the second times ω².
+_TREND = -3.0, 60.0
 # The parameters are those of `Spectrum`, and the logarithm of a factor on N. These are their
 # limits, and the precisions of a weak prior on them, for what the blur hides.
 _LIMITS = np.array([[-60, -8, -60, 0, -60], [30, 0, 30, np.inf, 30]])
@@ -42,9 +45,17 @@ class Spectrum:
 
     def at(self, squares: Array) -> Array:
         """S at these values of ω²."""
-        squares = np.maximum(squares, _LOWEST**2)
+        return np.exp(np.clip(np.maximum(*self._logs(np.maximum(squares, _LOWEST**2))), *_RANGE))
+
+    def _logs(self, squares: Array) -> tuple[Array, Array]:
+        """The logarithms of the model, and of the power that a trend needs."""
         logs = np.logaddexp(self.level + self.slope / 2 * np.log(squares), self.points)
-        return np.exp(np.clip(logs - self.softness * squares, *_RANGE))
+        return logs - self.softness * squares, _TREND[0] - _TREND[1] * squares - np.log(squares)
+
+    @property
+    def featureless(self) -> bool:
+        """Whether the scene has less power than its trend needs, where that begins to fall."""
+        return bool(np.less(*self._logs(np.array(1 / _TREND[1]))))
 
     def multiplier(self, filters: Filters, power: float = 1.0) -> Array:
         """A power of S, as a real multiplier."""
