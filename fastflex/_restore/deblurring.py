@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastflex._restore.calibration.estimate import ADVICE
+from fastflex._restore.calibration.estimate import ADVICE, Estimate
 from fastflex._restore.results import Restoration
 from fastflex._restore.settings import check_mask, check_noise, check_settings, flag, is_dask
 from fastflex._restore.stages import check_memory, estimate, restore
@@ -133,21 +133,22 @@ def deblur(
     if own_mask is not np.ma.nomask:
         mask = own_mask if mask is None else np.logical_or(mask, own_mask)
     if found_psf:
-        from fastflex._restore.psf.automatic import psf_of
+        from fastflex._restore.psf.automatic import psf_of, unless_sharp
 
         colours = {"channel_axis": channel_axis, "rgb": rgb, "gamma": gamma}
         settings = settings_for(psf_of(image, mask=mask, threads=threads, **colours))
     if is_dask(image):
         from fastflex._restore.tiling.lazy import deblur_lazily
 
-        restored = deblur_lazily(image, settings, mask, noise, full_output)
+        estimates: tuple[Estimate, ...] = ()
+        run = partial(deblur_lazily, image, settings, mask, noise, full_output)
     else:
         mask, noise = (None if layer is None else np.asarray(layer) for layer in (mask, noise))
         check_memory(image.shape, settings)
         estimates = estimate([image], settings, [mask], [noise])
-        restored = restore(
-            image, settings, estimates, mask, noise=noise, residual=full_output, progress=progress
-        )
+        options = {"residual": full_output, "progress": progress}
+        run = partial(restore, image, settings, estimates, mask, noise=noise, cut=None, **options)
+    restored = unless_sharp(run, image, settings, estimates, mask, noise) if found_psf else run()
     for message in dict.fromkeys(chain(settings.notes, *(e.warnings for e in restored.estimates))):
         warnings.warn(message.removesuffix(ADVICE) if found_psf else message, stacklevel=2)
     return Restoration.of(restored, settings) if full_output else restored.image

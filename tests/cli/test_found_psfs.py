@@ -80,6 +80,13 @@ def test_refining(deblur):
     assert "--refine-psf" in deblur("a.npy -o b.npy --psf disk:4.8", status=1).err
 
 
+@slow
+def test_a_sharp_picture_is_copied(deblur):
+    np.save("a.npy", sharp := grey("camera")[:120, :120].astype("f4"))
+    assert "no blur" in deblur("a.npy -o b.npy --psf estimate --chunk 50 --threads 1").out
+    np.testing.assert_array_equal(np.load("b.npy"), sharp)
+
+
 def test_a_volume_with_no_psf_is_refused_with_three_ways_to_one(deblur, scene):
     write_stack("a.ome.tif", scene(6, 16, 16))
     error = deblur("a.ome.tif -o b.tif --psf estimate", status=1).err

@@ -94,6 +94,8 @@ class Frame:
     make_settings: Callable[[], Settings] | None = None
     #: The "gain" and "offset" that the file states, unless the call overrules them.
     detector: dict[str, float] | None = None
+    #: Whether its PSF was found from its edges.
+    blind: bool = False
 
     @cached_property
     def settings(self) -> Settings | None:
@@ -119,7 +121,8 @@ class ImagePlan:
         seen = green_picture(image) if self.mosaic else image
         self._picture = Picture(seen, list(self._masks), self.rgb, self.gamma, job.threads)
         self._request, self._psfs = job.psf, dict[tuple[int, ...], Image]()
-        self.can_be_refined = not (job.psf.refine or job.psf.method == "estimate")
+        self._blind = job.psf.method == "estimate"
+        self.can_be_refined = not (job.psf.refine or self._blind)
         self.psf = self._psf_at((0,) * len(axes))
         self.layout = layout = Layout.of(image, self.psf, self.rgb)
         image.axes = layout.axes
@@ -136,8 +139,7 @@ class ImagePlan:
 
     def _psf_at(self, index: Index) -> Image:
         """The PSF of a frame's channels. Without --psf, each frame of a burst has its own."""
-        own = self._request.method == "estimate"
-        at = self._picture.frame_of(index) if own else ()
+        at = self._picture.frame_of(index) if self._blind else ()
         if at not in self._psfs:
             picture = replace(self._picture, at=at)
             self._psfs[at] = psf_for(self._request, picture, self.remarks, self.notes)
@@ -264,7 +266,7 @@ class ImagePlan:
                 continue
             error = None if self._error is None else self._plane(self._error, index)
             planes = [pixels, error, *(self._plane(mask, index, fill=1) for mask in self._masks)]
-            own = partial(settings, index), self._detector(index)
+            own = partial(settings, index), self._detector(index), self._blind
             yield Frame(self.shape, self.sides, planes, target, nodata, *own)
 
     def _detector(self, index: Index) -> dict[str, float] | None:

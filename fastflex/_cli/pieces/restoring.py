@@ -4,6 +4,7 @@ import itertools
 import zlib
 from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from fastflex._cli.pieces.mosaic import Folded
 from fastflex._cli.pieces.plan import Frame
 from fastflex._cli.pieces.planes import Cutout, Layers, Plane
 from fastflex._cli.pieces.statistics import Statistics
+from fastflex._restore.psf.automatic import unless_sharp
 from fastflex._restore.results import Restored, psf_used
 from fastflex._restore.tiling.chunks import Chunk, Place, cores, sample_places
 from fastflex._support.checks import Array
@@ -118,6 +120,7 @@ class _Piece:
     nodata: tuple[float | None, float | None]
     #: Whether it is the first of a frame that should be restored, and so speaks for the frame.
     first: bool
+    blind: bool
     progress: bool
 
     def run(self) -> Statistics:
@@ -141,9 +144,12 @@ class _Piece:
     def _restore(self, layers: Layers, found: Calibration, stats: Statistics) -> Array:
         (pixels, mask, error), settings = weighed(layers, found.least_error), found.settings
         options = {"progress": self.progress, "residual": self.slot.residual}
-        restored = self.cutout.chunk.restore(
-            pixels, settings, found.estimates, mask, error, **options
-        )
+        chunk, estimates = self.cutout.chunk, found.estimates
+        run = partial(chunk.restore, pixels, settings, estimates, mask, error, **options)
+        if self.blind:
+            core, *more = (a if a is None else chunk.inner(a) for a in (pixels, mask, error))
+            run = partial(unless_sharp, run, core, settings, estimates, *more)
+        restored = run()
         aside = restored.set_aside
         stats.set_aside = int(np.sum(aside.any(settings.channel_axis) if settings.rgb else aside))
         said = [text for each in found.estimates for text in each.warnings if not self.first]
@@ -202,7 +208,8 @@ def _pieces(
         if calibration and frame.settings:
             chunk = Chunk.around(slot.core, frame.shape, frame.settings)
         first = frame.settings is not None and not any(span.start for span in slot.core)
-        yield _Piece(Cutout(chunk, frame.planes), calibration, slot, frame.nodata, first, progress)
+        cutout = Cutout(chunk, frame.planes)
+        yield _Piece(cutout, calibration, slot, frame.nodata, first, frame.blind, progress)
 
 
 def kept_pieces(

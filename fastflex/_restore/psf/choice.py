@@ -6,12 +6,14 @@ import math
 import numpy as np
 
 from fastflex._restore.psf.evidence import Evidence, scatters
-from fastflex._restore.psf.families import Candidate, best_formula, restretched
+from fastflex._restore.psf.families import SOFT_FOCUS, Candidate, best_formula, restretched
+from fastflex._restore.psf.formulas import gaussian
 from fastflex._restore.psf.grids import centroid, placed, recentred
 from fastflex._restore.psf.patches import Patch, cut, telling
 from fastflex._restore.psf.preparation import background, without_background
 from fastflex._restore.psf.sampling import Sample
 from fastflex._restore.psf.scales import free_psf
+from fastflex._restore.psf.steps import edges_of
 from fastflex._support.checks import Array
 
 _log = logging.getLogger("fastflex")
@@ -32,6 +34,9 @@ _DOUBT_MARGIN = 0.005
 _POINT_LIKE = 0.6
 # If what the edges show gains less than this, they are read again under another camera curve.
 _CLEAR_GAIN = 0.04
+# The steps of a sharp picture have a deviation of less than this, in pixels. A slight blur is
+# sought at about the second.
+_SHARP, _SLIGHT = 0.85, 1.2
 
 
 def _extents(psf: Array) -> tuple[int, ...]:
@@ -96,7 +101,24 @@ def found_psf(sample: Sample, limits: tuple[int, ...], threads: int) -> Candidat
         rival, margin = point, -_DOUBT_MARGIN if credible else _FORMULA_MARGIN
     if free.cost < rival.cost - unit * margin and not scatters(patches, psf):
         return free
-    return point if rival is point or scatters(patches, rival.psf) else rival
+    if rival.kind == SOFT_FOCUS and not _edges_show(patches, rival.psf):
+        return point
+    if rival is not point:
+        return point if scatters(patches, rival.psf) else rival
+    # The spectrum cannot tell a slight blur from a scene with less fine detail. Steps can.
+    width, several, _ = edges_of(patches, _SLIGHT)
+    if not (several and width and _SHARP < width < 1.5 * _SLIGHT):
+        return point
+    return Candidate(gaussian(width), math.nan, SOFT_FOCUS)
+
+
+def _edges_show(patches: list[Patch], soft: Array) -> bool:
+    """Whether the edges bear out a Gaussian, which the spectrum of a soft scene fits as well."""
+    sigma = math.sqrt(soft.sum(axis=0) @ (np.arange(len(soft)) - len(soft) // 2) ** 2)
+    width, several, long = edges_of(patches, sigma)
+    return several and (
+        long and sigma > _SLIGHT if width is None else width > max(sigma / 2, _SHARP)
+    )
 
 
 def mended_psf(sample: Sample, start: Array, limits: tuple[int, ...], threads: int) -> Candidate:

@@ -126,8 +126,9 @@ def estimate(
     """The blur of an ordinary picture: camera shake, straight motion or defocus.
 
     A PSF of any shape is found from the picture's edges, from coarse to fine. A disk, a Gaussian, a
-    line or a point takes its place if it explains the picture's spectrum about as well. The kind is
-    logged at level INFO on the logger "fastflex".
+    line or a point takes its place if it explains the picture's spectrum about as well. A Gaussian
+    is believed only if several edges show it. The kind is logged at level INFO on the logger
+    "fastflex". If it is a point, `deblur` without a PSF returns the picture as it is.
 
     Parameters
     ----------

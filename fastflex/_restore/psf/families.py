@@ -21,6 +21,7 @@ _TROUGHS = 4
 # A given PSF is stretched by no more than this factor, either way. Where the spectrum says
 # little, a charge on the stretch's squared log holds it near its own width.
 _STRETCH, _PULL = 1.7, 0.008
+SOFT_FOCUS = "soft focus"
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def best_formula(evidence: Evidence, reach: float) -> Candidate:
         psf = make(_best_width(evidence, make, widths))
         return Candidate(psf, evidence.cost(psf), kind)
 
-    soft = fit("soft focus", gaussian, _steps(0.4, max(reach / 3, 0.5), 1.4))
+    soft = fit(SOFT_FOCUS, gaussian, _steps(0.4, max(reach / 3, 0.5), 1.4))
     round_ = fit("defocus", disk, _steps(1.5, max(reach, 1.6), 1.12))
     hard = min(round_, _line(evidence, reach), key=lambda each: each.cost)
     return hard if hard.cost < soft.cost - _HARD_MARGIN else soft

@@ -8,6 +8,7 @@ import skimage.data
 from psf_cases import aligned_psnr, blurred, distance, grey, likeness, photographed, psnr, shake
 
 import fastflex as ff
+from fastflex._restore import deblurring
 from fastflex._restore.psf import estimation
 from fastflex._restore.psf.grids import centroid
 
@@ -72,7 +73,39 @@ def test_defects_do_not_mislead_it(defect):
 @pytest.mark.parametrize("name", ["camera", "astronaut", "grass", "hubble_deep_field"])
 def test_a_sharp_picture_comes_back_as_it_was(name):
     picture = grey(name)[:220, :220]
-    assert psnr(ff.deblur(picture), picture) > 28
+    np.testing.assert_array_equal(ff.deblur(picture), picture)
+
+
+@slow
+def test_a_sharp_picture_is_not_restored_but_for_its_holes(monkeypatch):
+    sharp = (255 * SCENE[:120, :120]).astype("u1")
+    stack = np.float32([sharp, blurred(255 * SCENE, ff.psf.disk(4), 1)[0][:120, :120]])
+    stack[0, 50, 60] = np.nan
+    result = ff.deblur(stack, channel_axis=0, full_output=True)
+    assert np.argwhere(result.image[0] != sharp).tolist() == [[50, 60]]
+    assert np.isfinite(result.image).all()
+    assert result.residual[1].std() > 0.5 > np.abs(result.residual[0]).max()
+    lazy = ff.deblur(dask.array.from_array(stack, 60), channel_axis=0)
+    np.testing.assert_allclose(lazy.compute(), result.image, atol=0.5)
+    monkeypatch.setattr(deblurring, "restore", lambda *_, **__: pytest.fail("it was restored"))
+    assert ff.deblur(sharp).dtype == np.float32
+
+
+@slow
+@pytest.mark.parametrize("noise", [0, 0.005])
+def test_a_scene_that_is_soft_by_nature_is_unchanged(noise):
+    rng = np.random.default_rng(0)
+    clouds = scipy.ndimage.gaussian_filter(rng.normal(0, 3, (220, 220)), 4)
+    for scene in (skimage.data.cell()[200:, 250:] / 255, clouds):
+        picture = rng.normal(scene, noise)
+        np.testing.assert_array_equal(ff.deblur(picture), picture)
+
+
+@slow
+@pytest.mark.parametrize(("name", "sigma"), [("coins", 1.3), ("coffee", 1.3), ("text", 2)])
+def test_steps_show_a_slight_blur_and_strokes_a_wider_one(name, sigma):
+    picture, truth = blurred(grey(name), ff.psf.gaussian(sigma))
+    assert psnr(ff.deblur(picture), truth) > psnr(picture, truth) + 2
 
 
 @slow
