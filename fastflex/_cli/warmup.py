@@ -26,6 +26,8 @@ def _deblurring(dtype: Any) -> None:
         problem.image(ff.solve(problem, schedule, max_iter=6, threads=2).x)
     flat = ff.TVDeblurring(observed, psf, 0.1, nonnegative=True, mask=observed > 0.9)
     ff.solve(flat, max_iter=1, threads=2)
+    varying = ff.TVDeblurring(observed, ff.psf.Grid([[psf]]), 0.1, boundary="zero")
+    ff.solve(varying, max_iter=1, threads=2)
 
 
 def _regression(dtype: Any) -> None:

@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from fastflex._imaging import psf_grid
 from fastflex._imaging.bands import Band, Bands, each
 from fastflex._imaging.grid import ROUNDING, Grid, Transfer, peak_power, split_first
 from fastflex._imaging.margins import Margins, beyond, fourier_grid
+from fastflex._imaging.overlap_add import OverlapAdd, tile_weights
 from fastflex._imaging.separable import OVERHEAD, Scratch, Task, chain, separable
 from fastflex._support.checks import Array, choice, frozen_copy, real_array
-from fastflex._support.norms import largest_eigenvalue
+from fastflex._support.norms import dot, largest_eigenvalue
 
 BOUNDARIES = ("periodic", "reflect", "zero")
 # A real FFT and its inverse cost this many banded multiply-adds, per pixel and log₂ size.
@@ -28,8 +30,14 @@ _SMALL = 4096  # Up to this many pixels, Lanczos on the blur itself takes no tim
 
 
 def checked_psf(psf: Any, shape: tuple[int, ...], boundary: Any) -> Array:
-    """The PSF in float64, once it and the boundary are known to suit an image of `shape`."""
+    """The PSF in float64, once it and the boundary are known to suit an image of `shape`.
+
+    For a `Grid` it is the one that passes the most detail.
+    """
     choice("boundary", boundary, BOUNDARIES)
+    if isinstance(psf, psf_grid.Grid):
+        each = psf_grid.listed(psf_grid.checked_grid(psf, shape))
+        return max(each, key=lambda own: np.square(own / np.abs(own).sum()).sum())
     checked = frozen_copy("psf", psf, np.float64)
     if checked.ndim != len(shape):
         raise ValueError(
@@ -78,8 +86,8 @@ class Convolution(ABC):
     def plan(self, source: Array, target: Array, scratch: Scratch, adjoint: bool = False) -> Task:
         """Plan target = A·source, or Aᵀ·source."""
 
-    def norm(self) -> float:
-        """‖A‖², or a little more."""
+    def norm(self) -> float | None:
+        """‖A‖² or a little more, if there is a quicker way to it than products with A."""
         return _blur_norm(self.psf, self.shape, self.boundary)
 
 
@@ -102,7 +110,7 @@ class Banded(Convolution):
             for term in terms
         ]
 
-    def norm(self) -> float:
+    def norm(self) -> float | None:
         if len(self.terms) > 1:
             return super().norm()
         axes = zip(self.terms[0], self.shape, strict=True)
@@ -132,11 +140,16 @@ class Fourier(Convolution):
         shape = fourier_grid(self.psf.shape, self.shape, self.boundary)
         return scratch.grid(shape, dtype, self.extended)
 
-    def in_place(self, grid: Grid, adjoint: bool) -> Task:
-        """Plan the product on the image in the grid's corner. It gives the input's squared norm."""
+    def _on_grid(self, grid: Grid, adjoint: bool) -> Task:
+        """Plan the periodic product on the whole grid. It gives the input's squared norm."""
         if grid.dtype not in self._transfers:
             self._transfers[grid.dtype] = grid.transfer(self.psf, 1)
         job = grid.columns("adjoint" if adjoint else "multiply", self._transfers[grid.dtype])
+        return lambda threads: grid.filter(job, threads)[1]
+
+    def in_place(self, grid: Grid, adjoint: bool) -> Task:
+        """The same for the image in the grid's corner, with its boundary."""
+        product = self._on_grid(grid, adjoint)
         margins = Margins(grid.buffer, self.shape, self.psf.shape, self.boundary)
         outside = beyond(grid.image, self.shape) if adjoint else []
         padding = beyond(grid.view(self.extended), self.shape)
@@ -146,7 +159,7 @@ class Fourier(Convolution):
                 part.fill(0)
             if not adjoint:
                 margins.extend(threads)
-            squares = grid.filter(job, threads)[1]
+            squares = product(threads)
             if adjoint:
                 margins.fold(threads)
             for part in padding:
@@ -164,6 +177,42 @@ class Fourier(Convolution):
             product(threads)
             target[...] = image
             return 0.0
+
+        return task
+
+
+class Varying(Fourier):
+    """Σ psf_k ∗ (w_k·u), for the `psfs` of a `Grid`. A margin's weights follow its pixels."""
+
+    def __init__(self, psfs: Array, *geometry: Any) -> None:
+        super().__init__(*geometry)
+        self.psfs, self.circulant = psfs, False
+        self._multipliers: dict[np.dtype, list[Array]] = {}
+
+    def norm(self) -> None:
+        return None
+
+    def _on_grid(self, grid: Grid, adjoint: bool) -> Task:
+        sources = Margins(grid.buffer, self.shape, self.psf.shape, self.boundary).layout.sources
+        axes = zip(
+            self.psfs.shape, self.shape, sources[-len(self.shape) :], grid.shape, strict=False
+        )
+        weights = [tile_weights(count, size, at[:whole]) for count, size, at, whole in axes]
+        tiles = OverlapAdd(weights, [side // 2 for side in self.psf.shape], grid.dtype)
+        if grid.dtype not in self._multipliers:
+            self._multipliers[grid.dtype] = tiles.multipliers(self.psfs)
+
+        def task(threads: int) -> float:
+            source = np.array(grid.image, order="C")
+            tiles.apply(
+                source,
+                self._multipliers[grid.dtype],
+                out := np.empty_like(source),
+                threads,
+                adjoint,
+            )
+            grid.image[...] = out
+            return dot(source.ravel(), source.ravel())
 
         return task
 
@@ -198,6 +247,8 @@ def convolution(
     """
     extended = extended or shape
     geometry = (psf, boundary, shape, extended)
+    if isinstance(given, psf_grid.Grid):
+        return Varying(given.psfs, *geometry)
     single = real_array("psf", given).dtype.itemsize == 4 and np.asarray(given).dtype.kind == "f"
     terms = rank_one_terms(psf, 3e-7 if single else ROUNDING)
     by_bands, by_fft = works(len(terms), psf.shape, *geometry[1:], filter_length if levels else 0)

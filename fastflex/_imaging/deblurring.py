@@ -19,6 +19,7 @@ from fastflex._imaging.noise import fitted_noise
 from fastflex._imaging.observation import Deblurring, Observation, checked_observation
 from fastflex._imaging.operator_gram import MaskedGram
 from fastflex._imaging.penalty_parameter import PenaltyParameter
+from fastflex._imaging.psf_grid import Grid, kept, values_of
 from fastflex._imaging.pyramid import Pyramid, pyramid_for
 from fastflex._imaging.scales import CoarseModel as CoarseModel  # Old pickles look for it here.
 from fastflex._imaging.scales import WaveletProblem
@@ -47,6 +48,7 @@ class WaveletDeblurring(Deblurring, WaveletProblem):
         16 times its contrast, the default method iterates in float64.
     psf
         The point spread function, used as given. Its centre is index ``size // 2`` on each axis.
+        One that varies is a `psf.Grid`.
     approx
         The penalty on the approximation.
     detail
@@ -72,7 +74,7 @@ class WaveletDeblurring(Deblurring, WaveletProblem):
     np.float64(1.0)
     """
 
-    _psf: Array
+    _psf: Array | Grid
 
     def __init__(
         self, observed: Any, psf: Any, *, approx: Any, detail: Any, wavelet: Any = "haar",
@@ -81,7 +83,7 @@ class WaveletDeblurring(Deblurring, WaveletProblem):
         if psf is None:
             raise TypeError("psf must be an array; for no blur, pass one that holds a single 1")
         seen = checked_observation(observed, psf, boundary, mask)
-        self._set(_seen=seen, _psf=np.array(psf))
+        self._set(_seen=seen, _psf=kept(psf))
         pyramid = pyramid_for(seen.image.shape, wavelet, levels)
         self._lay_out(pyramid, seen.image.dtype, approx, detail, wavelet)
 
@@ -106,11 +108,13 @@ class WaveletDeblurring(Deblurring, WaveletProblem):
         return MaskedGram(self._blur, self._seen.mask, self._pyramid)
 
     def _curvature(self) -> float:
-        return float(np.abs(self._blur.psf).sum()) ** 2
+        own = tuple(range(-self._seen.image.ndim, 0))
+        return float(np.abs(values_of(self._psf)).sum(axis=own).max()) ** 2
 
     def _stepper(self, options: Options) -> Stepper | Method:
         free = options.automatic and options.accelerate and options.step is None
-        if not free or self._pyramid.defect > 1e-9:  # Splitting rests on WWᵀ = I.
+        # Splitting rests on WWᵀ = I, and on a blur that is one filter.
+        if not free or self._pyramid.defect > 1e-9 or isinstance(self._psf, Grid):
             return super()._stepper(options)
         self._require_memory(6.5 if self._seen.is_circulant else 8)
 
@@ -125,7 +129,7 @@ class WaveletDeblurring(Deblurring, WaveletProblem):
 
     def _splitting(self, threads: int, x: Array, fresh: bool) -> WaveletSplitting:
         """A phase of splitting from x, which if `fresh` is the default start."""
-        psf, pyramid, table = self._psf.astype(np.float64), self._pyramid, self._table
+        psf, pyramid, table = values_of(self._psf), self._pyramid, self._table
         seen, periodic = self._seen, self._seen.is_circulant
         misfit = (
             PeriodicMisfit(seen.image, psf, pyramid.extended, threads)
@@ -167,14 +171,15 @@ class WaveletDeblurring(Deblurring, WaveletProblem):
         return value
 
     def _doubt(self, x: Array, objective: float, threads: int) -> str | None:
-        if self._seen.mask is not None:  # The spectrum of what was filled in says nothing of noise.
+        # The spectrum says nothing of the noise if pixels were filled in, or the blur varies.
+        if self._seen.mask is not None or isinstance(self._psf, Grid):
             return None
         gain = psf_gain(self._psf, float(self._psf.sum(dtype=np.float64)) ** 2)
         model = self._seen.image, gain, self._settings["wavelet"], self._pyramid, self._table
         return fitted_noise(*model, x, objective, threads)
 
     def _model_identity(self) -> Iterator[Any]:
-        psf, pyramid = self._psf.astype(np.float64), self._pyramid
+        psf, pyramid = values_of(self._psf), self._pyramid
         yield from (psf, self.boundary, pyramid.shape, pyramid.filters, *self._seen.identity())
 
     def _identity(self, options: Options) -> Iterator[Any]:

@@ -1,4 +1,6 @@
-"""Periodic filters on float32 arrays of one shape, with nothing allocated when they are applied."""
+"""Periodic filters on arrays of one shape and type, which allocate nothing when applied."""
+
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -9,9 +11,9 @@ from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
 
-def wrapped(kernel: Array, shape: tuple[int, ...]) -> Array:
+def wrapped(kernel: Array, shape: tuple[int, ...], dtype: Any = np.float32) -> Array:
     """`kernel` on a periodic grid, which may be smaller, with its centre at the origin."""
-    wrap_into(out := np.zeros(shape, np.float32), kernel, [n // 2 for n in kernel.shape])
+    wrap_into(out := np.zeros(shape, dtype), kernel, [n // 2 for n in kernel.shape])
     return out
 
 
@@ -22,21 +24,21 @@ class Filters:
     frequency needs no knowledge of the order.
     """
 
-    def __init__(self, shape: tuple[int, ...], threads: int) -> None:
-        self.shape, self.threads = shape, threads
-        self._grid = None if too_thin(shape) else Grid(shape, np.float32)
+    def __init__(self, shape: tuple[int, ...], threads: int, dtype: Any = np.float32) -> None:
+        self.shape, self.threads, self.dtype = shape, threads, dtype
+        self._grid = None if too_thin(shape) else Grid(shape, dtype)
 
     def of_kernel(self, kernel: Array) -> Array:
         """The multiplier of a convolution with `kernel`, whose centre is at `size // 2`."""
         if self._grid:
             return self._grid.spectrum_of(kernel, self.threads)
-        spectrum = scipy.fft.rfftn(wrapped(kernel, self.shape)).ravel()
+        spectrum = scipy.fft.rfftn(wrapped(kernel, self.shape, self.dtype)).ravel()
         return np.array([[spectrum.real, spectrum.imag]])
 
     def of_symmetric(self, kernel: Array) -> Array:
         """The same as a real multiplier, for a kernel that is the same when turned by 180°."""
         spectrum = self.of_kernel(kernel)
-        real = aligned((len(spectrum), 1, spectrum.shape[2]), np.float32)
+        real = aligned((len(spectrum), 1, spectrum.shape[2]), self.dtype)
         real[...] = spectrum[:, :1]
         return real
 
@@ -55,7 +57,7 @@ class Filters:
         real = multiplier.shape[1] == 1
         if grid := self._grid:
             if multiplier.ctypes.data % 64:  # The kernels read whole vectors.
-                given, multiplier = multiplier, aligned(multiplier.shape, np.float32)
+                given, multiplier = multiplier, aligned(multiplier.shape, self.dtype)
                 multiplier[...] = given
             job = grid.columns(
                 "adjoint" if adjoint else "multiply", Transfer(multiplier, real=real)

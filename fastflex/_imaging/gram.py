@@ -89,7 +89,7 @@ class BandedGram(Gram):
             terms = each(lambda axis: axis.grid[0][0], self.axes[0])
         self.axes.insert(0, each(lambda band: Bands([[band]]), terms))
 
-    def norm(self) -> float:
+    def norm(self) -> float | None:
         return self.blur.norm() if self.blur else math.prod(band.norm() for band in self.first)
 
     def between(self, scale: int, sources: Parts, targets: Parts, scratch: Scratch) -> Task:

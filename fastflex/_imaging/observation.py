@@ -7,6 +7,8 @@ import numpy as np
 
 from fastflex._imaging.boundary import boundary_of
 from fastflex._imaging.convolution import checked_psf
+from fastflex._imaging.operators import Blur
+from fastflex._imaging.psf_grid import Grid
 from fastflex._imaging.pyramid import checked_shape
 from fastflex._imaging.separable import Task
 from fastflex._kernels.runtime import Call, launch
@@ -109,8 +111,16 @@ def checked_observation(observed: Any, psf: Any, boundary: Any, mask: Any) -> Ob
         seen = np.where(hidden, np.nan, image) if boundary is None else image
         image, hidden = _filled(known, ~hidden), hidden if hidden.any() else None
         image.flags.writeable = False
+    if boundary is None and isinstance(psf, Grid):
+        seen = _flat_fielded(seen, psf)
     chosen = boundary or boundary_of(seen, None if psf is None else taps)
     return Observation(image, hidden, chosen, boundary is None)
+
+
+def _flat_fielded(image: Array, grid: Grid) -> Array:
+    """Without the ripple that a periodic blur leaves where the PSFs of opposite edges meet."""
+    flat = Blur(image.shape, Grid(np.abs(grid.psfs))) @ np.ones(image.size, image.dtype)
+    return image / np.where(flat > 1e-3 * flat.max(), flat, np.nan).reshape(image.shape)
 
 
 def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Array:

@@ -14,6 +14,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from fastflex._imaging.convolution import Convolution, checked_psf, convolution
+from fastflex._imaging.psf_grid import Grid, kept
 from fastflex._imaging.pyramid import Pyramid, checked_shape
 from fastflex._imaging.separable import Scratch
 from fastflex._problems.operators import checked_matrix
@@ -98,24 +99,24 @@ class Blur(_RealOperator):
     """Convolution of flattened images of `shape` with `psf`, as by `scipy.ndimage.convolve`.
 
     The PSF is used as given, and its centre is index ``size // 2`` on each axis. The boundaries
-    "periodic", "reflect" and "zero" are SciPy's "wrap", "reflect" and "constant".
+    "periodic", "reflect" and "zero" are SciPy's "wrap", "reflect" and "constant". A PSF that varies
+    is a `psf.Grid`.
 
     >>> Blur((3,), [1.0, 2.0, 3.0], "zero") @ np.array([0.0, 1.0, 0.0])
     array([1., 2., 3.])
     """
 
     _blur: Convolution
-    _psf_type: np.dtype
+    _psf: Array | Grid
 
     def __init__(self, shape: Any, psf: Any, boundary: str = "periodic") -> None:
         grid = checked_shape("shape", shape)
         self._blur = convolution(checked_psf(psf, grid, boundary), boundary, grid, given=psf)
-        self._psf_type = np.asarray(psf).dtype
+        self._psf = kept(psf)
         super().__init__(np.dtype(np.float64), (math.prod(grid),) * 2)
 
     def _arguments(self) -> dict[str, Any]:
-        psf = self._blur.psf.astype(self._psf_type)
-        return {"shape": self._blur.shape, "psf": psf, "boundary": self._blur.boundary}
+        return {"shape": self._blur.shape, "psf": self._psf, "boundary": self._blur.boundary}
 
     def _apply(self, x: Array, adjoint: bool) -> Array:
         source = x.reshape(self._blur.shape)

@@ -50,3 +50,31 @@ class Grid(Rebuilt):
 
     def __repr__(self) -> str:
         return f"Grid(<psfs of shape {self.psfs.shape}>)"
+
+
+def listed(psfs: Array) -> list[Array]:
+    """The PSF of each tile."""
+    return list(psfs.reshape(-1, *psfs.shape[psfs.ndim // 2 :]))
+
+
+def kept(psf: Any) -> Array | Grid:
+    """A PSF as it was given, which no later change to the caller's can reach."""
+    return psf if isinstance(psf, Grid) else np.array(psf)
+
+
+def values_of(psf: Array | Grid) -> Array:
+    """Its numbers, in float64. A grid has twice the axes of a PSF for the same picture."""
+    return psf.psfs if isinstance(psf, Grid) else psf.astype(np.float64)
+
+
+def checked_grid(grid: Grid, shape: tuple[int, ...]) -> Array:
+    """Its `psfs`, once they are known to suit a picture of this shape."""
+    tiles = grid.psfs.shape[: grid.psfs.ndim // 2]
+    if len(tiles) != len(shape):
+        raise ValueError(
+            f"the Grid has {len(tiles)} axes of tiles, but the picture has shape {shape}; they "
+            "need as many axes, leaving out any channel_axis"
+        )
+    if any(count > size for count, size in zip(tiles, shape, strict=True)):
+        raise ValueError(f"the Grid has {tiles} tiles, and the picture only {shape} pixels")
+    return grid.psfs

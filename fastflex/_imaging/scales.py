@@ -12,12 +12,10 @@ import numpy as np
 
 from fastflex._checkpoint.identity import Sample
 from fastflex._imaging.constants import WaveletConstants
-from fastflex._imaging.convolution import (
-    Convolution,
-    convolution,
-)
+from fastflex._imaging.convolution import Convolution, checked_psf, convolution
 from fastflex._imaging.gram import BandedGram, Gram
 from fastflex._imaging.operators import lasting_wavelet
+from fastflex._imaging.psf_grid import Grid
 from fastflex._imaging.pyramid import Pyramid
 from fastflex._imaging.separable import Scratch
 from fastflex._imaging.workspace import WaveletWorkspace
@@ -187,11 +185,12 @@ class WaveletProblem(ScaleProblem):
         self._set(_table=paired(table) if self._pairs else table, _pyramid=pyramid, _scale=levels)
         self._set(_settings={**settings, "levels": levels}, _dtype=dtype)
 
-    def _blur_for(self, psf: Array, boundary: str, for_gram: bool = True) -> Convolution:
+    def _blur_for(self, psf: Array | Grid, boundary: str, for_gram: bool = True) -> Convolution:
         pyramid = self._pyramid
         return convolution(
-            psf.astype(np.float64), boundary, pyramid.shape, given=psf, extended=pyramid.extended,
-            levels=pyramid.levels * for_gram, filter_length=pyramid.filters.shape[1],
+            checked_psf(psf, pyramid.shape, boundary), boundary, pyramid.shape, given=psf,
+            extended=pyramid.extended, levels=pyramid.levels * for_gram,
+            filter_length=pyramid.filters.shape[1],
         )  # fmt: skip
 
     def image(self, x: Any) -> Array:

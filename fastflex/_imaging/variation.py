@@ -1,16 +1,18 @@
 """Deblurring with a penalty on total variation."""
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from fastflex._imaging.convolution import Convolution, convolution
+from fastflex._imaging.convolution import Convolution, checked_psf, convolution
 from fastflex._imaging.observation import Deblurring, checked_observation
+from fastflex._imaging.psf_grid import Grid, kept, values_of
 from fastflex._imaging.separable import Scratch
 from fastflex._imaging.variation_admm import Model, VariationADMM
+from fastflex._imaging.variation_varying import VaryingADMM
 from fastflex._kernels.runtime import Call, launch
 from fastflex._kernels.solver import variation
 from fastflex._solver.interface import Method, Options
@@ -31,7 +33,7 @@ class TVDeblurring(Deblurring):
         The blurred image, with one to three axes. float32 stays float32.
     psf
         The point spread function, used as given. Its centre is index ``size // 2`` on each axis.
-        None is no blur, for denoising.
+        One that varies is a `psf.Grid`. None is no blur, for denoising.
     weight
         More gives flatter regions. For an image from 0 to 1, start from ten times the noise's
         variance.
@@ -49,7 +51,7 @@ class TVDeblurring(Deblurring):
     """
 
     _model: Model
-    _psf: Array | None
+    _psf: Array | Grid | None
 
     def __init__(
         self, observed: Any, psf: Any, weight: float, *, boundary: str | None = None,
@@ -59,8 +61,12 @@ class TVDeblurring(Deblurring):
         weight, blurs = number("weight", weight, least=0), psf is not None
         if not isinstance(nonnegative, bool | np.bool_):
             raise TypeError(f"nonnegative must be True or False, not {nonnegative!r}")
-        taps = np.array(psf, np.float64, order="C") if blurs else np.ones((1,) * seen.image.ndim)
-        self._set(_seen=seen, _psf=np.array(psf) if blurs else None)
+        taps = (
+            checked_psf(psf, seen.image.shape, seen.boundary)
+            if blurs
+            else np.ones((1,) * seen.image.ndim)
+        )
+        self._set(_seen=seen, _psf=kept(psf) if blurs else None)
         self._set(_model=Model(seen, taps, weight, bool(nonnegative), blurs))
 
     def _arguments(self) -> dict[str, Any]:
@@ -122,11 +128,14 @@ class TVDeblurring(Deblurring):
                 )
         model, threads, scratch = self._model, options.threads, Scratch()
         images = 5 + self._seen.image.ndim + 6 * model.nonnegative
+        method: Callable[..., VariationADMM] = VariationADMM
+        if isinstance(self._psf, Grid):
+            method, images = partial(VaryingADMM, self._blur, self._psf.psfs), images + 16
         images += 0 if self._seen.is_circulant else 8
         require_memory(
             images * self._seen.image.nbytes, "this solve", "use float32, or a smaller image"
         )
-        return VariationADMM(
+        return method(
             model,
             None if options.x0 is None else self._checked(options.x0, "x0"),
             threads,
@@ -140,5 +149,6 @@ class TVDeblurring(Deblurring):
 
     def _identity(self, options: Options) -> Iterator[Any]:
         seen, psf, weight, nonnegative, blurs = self._model
+        psf = psf if self._psf is None else values_of(self._psf)
         yield from ("total variation", seen.image, psf, weight, seen.boundary, nonnegative)
         yield from (*seen.identity(), *["no blur"] * (not blurs))

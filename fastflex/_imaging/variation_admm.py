@@ -139,13 +139,17 @@ class VariationADMM(ADMM):
         launch(self.advancing, len(self.sums), self.threads, 8 * self.slopes.nbytes)
         return self.sums.sum(axis=0).tolist()
 
-    def update(self, alpha: float) -> tuple[float, float, float]:
-        grid, rho, weight = self.grid, self.rho, self.model.weight
-        sigma = _SIGMA * rho if self.image else 0.0
+    def solve(self, rho: float, sigma: float) -> tuple[float, float]:
+        """Turn the pull on the grid into u. Return its misfit, and the system's residual²."""
         self.divide.weigh(mu=self.mu, rho=rho, sigma=sigma)
-        misfit = grid.filter(self.divide, self.threads)[0]
+        return self.grid.filter(self.divide, self.threads)[0], 0.0
+
+    def update(self, alpha: float) -> tuple[float, float, float]:
+        rho, weight = self.rho, self.model.weight
+        sigma = _SIGMA * rho if self.image else 0.0
+        misfit, unsolved = self.solve(rho, sigma)
         variation, energy, gaps = self._advance_slopes(alpha, weight / rho)
-        squares = rho**2 * gaps
+        squares = rho**2 * gaps + unsolved
         if self.trial is not self.point:
             copy_rows(self.inside, self.trial, self.threads)
         if self.image:

@@ -52,7 +52,8 @@ def deblur(
     psf
         The image of a point, centred at index `size // 2` on every axis. It is scaled to unit sum.
         With `channel_axis` it is shared by the channels, or has that axis too. None finds it from
-        the picture, as `psf.estimate` does; a volume needs one.
+        the picture, as `psf.estimate` does; a volume needs one. One that varies over the frame is a
+        `psf.Grid`, or a list with a `Grid` for each channel.
     strength
         Multiplies the automatic regularisation: more is smoother, less is sharper and noisier.
     noise

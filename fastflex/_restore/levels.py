@@ -39,9 +39,10 @@ class Geometry:
 
 
 def geometries(
-    frame: Sequence[int], psfs: Sequence[Array], boundary: str, cut: Cut | None = None
-) -> list[Geometry]:
-    """The levels' geometries, finest first."""
+    frame: Sequence[int], psfs: Sequence[Array], boundary: str, cut: Cut | None = None,
+    grids: Sequence[Array] = (),
+) -> list[Geometry]:  # fmt: skip
+    """The levels' geometries, finest first. PSFs that vary, in `grids`, have only one level."""
     found: list[Geometry] = []
     while True:
         whole, core = (
@@ -50,7 +51,7 @@ def geometries(
         )
         spared = 1 - math.prod(core.shape) / math.prod(whole.shape)
         divisible = len(frame) == 3 and min(frame[1:]) >= 2 * _LEAST_SIDE and boundary != "periodic"
-        if not divisible or spared < _SPARED or len(found) + 1 == _MOST_LEVELS:
+        if grids or not divisible or spared < _SPARED or len(found) + 1 == _MOST_LEVELS:
             return [*found, Geometry(psfs, whole, 4 ** len(found))]
         found.append(Geometry(psfs, core, 4 ** len(found)))
         frame, psfs = (
@@ -126,7 +127,9 @@ def levels_of(
 ) -> list[Level]:
     """A picture's levels, finest first."""
     reading = estimate.camera.read(exposures, threads := thread_count(settings.threads))
-    finest, *coarser = geometries(reading.shape, estimate.psfs, settings.boundary, cut)
+    finest, *coarser = geometries(
+        reading.shape, estimate.psfs, settings.boundary, cut, estimate.grids
+    )
     levels = [Level(finest, reading.channels, estimate.camera.variances(reading, threads))]
     for geometry in coarser:
         levels.append(levels[-1].binned(geometry, threads))

@@ -16,6 +16,7 @@ from fastflex._restore.levels import Level
 from fastflex._restore.likelihood.covariance import covariances
 from fastflex._restore.likelihood.data import DataTerm, Workspace
 from fastflex._restore.likelihood.pixels import Pixels
+from fastflex._restore.likelihood.varying import varying_terms
 from fastflex._restore.priors import Prior
 from fastflex._restore.priors.denoiser import DenoiserPrior
 from fastflex._restore.priors.wavelets import WaveletPrior
@@ -59,11 +60,12 @@ class Objective:
         noise: Array | float = variance
         if estimate.colour and geometry.binning == 1:
             noise = np.float32(variance) * np.exp(filters.of_table(*estimate.colour))
-        workspace, each = Workspace(domain.shape), covariances(psfs, domain, filters, noise)
-        self.data = [
-            DataTerm(pixels, covariance, variance, precision, workspace)
-            for pixels, covariance in zip(level.channels, each, strict=True)
-        ]
+        shared, own = (domain, filters, noise), (variance, precision, Workspace(domain.shape))
+        if estimate.grids:
+            self.data = varying_terms(level.channels, estimate, settings, shared, *own)
+        else:
+            pairs = zip(level.channels, covariances(psfs, *shared), strict=True)
+            self.data = [DataTerm(pixels, covariance, *own) for pixels, covariance in pairs]
         self.prior: Prior
         if settings.denoiser:
             self.prior = DenoiserPrior(

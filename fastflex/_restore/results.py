@@ -26,7 +26,8 @@ class Restoration:
     image
         The scene.
     psf
-        The PSF as it was used, with unit sum. It has the channels' axis if theirs differ.
+        The PSF as it was used, with unit sum. It has the channels' axis if theirs differ. For a
+        `Grid` it is a `Grid`, or a list of them.
     noise
         The noise's standard deviation in the image's units: one number, or one for each channel
         that was restored by itself.
@@ -50,8 +51,10 @@ class Restoration:
         return cls(restored.image, psfs, noise, restored.set_aside, restored.residual)
 
 
-def psf_used(estimates: Sequence[Estimate], settings: Settings) -> Array:
+def psf_used(estimates: Sequence[Estimate], settings: Settings) -> Any:
     """Their PSFs, as `deblur` would take them."""
+    if settings.grids:
+        return settings.as_grids([grid for estimate in estimates for grid in estimate.grids])
     psfs = stacked([psf for estimate in estimates for psf in estimate.psfs])
     return settings.as_image(psfs, bool((psfs != psfs[0]).any()))
 

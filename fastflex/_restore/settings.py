@@ -1,13 +1,16 @@
 """The arguments of `deblur`, checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from fastflex._imaging.psf_grid import Grid, checked_grid
 from fastflex._restore.calibration.encoding import Encoding
 from fastflex._restore.psf.preparation import prepared
+from fastflex._restore.psf.varying import each_tile, mean_psf
 from fastflex._support.checks import (
     Array,
     choice,
@@ -30,6 +33,11 @@ class Settings:
 
     #: One PSF for each channel, of unit sum, over the `axes` alone.
     psfs: tuple[Array, ...]
+    #: If they vary, the `psfs` of each channel's `Grid`, and the above are their means. Else empty.
+    grids: tuple[Array, ...]
+    #: The whole picture's sides along the `axes`, and where in it the part in hand begins.
+    frame: tuple[int, ...]
+    origin: tuple[int, ...]
     #: The image's axes along which it is restored: all but the channels' and those of length 1.
     axes: tuple[int, ...]
     ndim: int
@@ -79,6 +87,13 @@ class Settings:
         spatial = (axis for axis in range(self.ndim) if axis != self.channel_axis)
         channels = channels[:, *(slice(None) if axis in self.axes else None for axis in spatial)]
         return np.moveaxis(channels, 0, self.channel_axis or 0) if all_of_them else channels[0]
+
+    def as_grids(self, grids: Sequence[Array]) -> Grid | list[Grid]:
+        """The channels' grids as a user gives them: one for all, or one for each."""
+        spatial = [axis for axis in range(self.ndim) if axis != self.channel_axis]
+        spread = [slice(None) if axis in self.axes else None for axis in spatial]
+        each = [Grid(grid[*spread, *spread]) for grid in grids]
+        return each[0] if all(np.array_equal(grid, grids[0]) for grid in grids) else each
 
     def channel(self, array: Array, index: int) -> Array:
         """A view of one channel of an image or mask, over the `axes` alone."""
@@ -133,8 +148,12 @@ def check_settings(
         raise ValueError(f"noise_model='poisson' needs counts, which cannot have gamma={gamma!r}")
     if not (encoding.linear or (gain is None and offset is None)):
         raise ValueError(f"gain and offset are for linear light, which cannot have gamma={gamma!r}")
+    given = list(psf) if isinstance(psf, list | tuple) else [psf]
+    varies = any(isinstance(each, Grid) for each in given)
     if (rgb := flag("rgb", rgb)) and channel_axis is None:
-        if len(shape) < 2 or (len(shape) == np.ndim(psf) and shape[-1] > _MOST_COLOURS):
+        if len(shape) < 2 or (
+            not varies and len(shape) == np.ndim(psf) and shape[-1] > _MOST_COLOURS
+        ):
             raise ValueError(f"rgb=True needs an axis of colours, but image has shape {shape}")
         channel_axis = -1
     if channel_axis is not None:
@@ -144,7 +163,11 @@ def check_settings(
             )
         channel_axis = int(channel_axis) % len(shape)
     spatial = [axis for axis in range(len(shape)) if axis != channel_axis]
-    psfs = _channel_psfs(frozen_copy("psf", psf, np.float64), shape, channel_axis)
+    if varies:
+        grids = _channel_grids(given, shape, channel_axis)
+        psfs = [mean_psf(grid) for grid in grids]
+    else:
+        grids, psfs = [], _channel_psfs(frozen_copy("psf", psf, np.float64), shape, channel_axis)
 
     # Along an axis of length 1 the scene is taken to be constant, unless it is known to be zero.
     flat = [
@@ -154,14 +177,25 @@ def check_settings(
     ][: len(spatial) - 1]
     axes = tuple(axis for at, axis in enumerate(spatial) if at not in flat)
     frame, wanted = tuple(shape[a] for a in axes), flag("prepare_psf", prepare_psf)
-    ready = [
-        prepared(p.sum(axis=tuple(flat)), frame, wanted and boundary == "unknown") for p in psfs
+    notes: list[str] = []
+
+    def ready(psf: Array) -> Array:
+        psf, said = prepared(psf, frame, wanted and boundary == "unknown")
+        notes.extend(() if grids and notes else said)  # One tile speaks for a grid.
+        return _trimmed(_unit_sum(psf))
+
+    grids = [
+        each_tile(ready, g.sum(axis=(*flat, *(at + len(spatial) for at in flat)))) for g in grids
     ]
-    psfs = [_trimmed(_unit_sum(psf)) for psf, _ in ready]
+    psfs = [mean_psf(grid) for grid in grids] or [ready(p.sum(axis=tuple(flat))) for p in psfs]
+    sharing = 1 if channel_axis is None else shape[channel_axis] // len(psfs)
     noise_map = np.ndim(noise) > 0
     single = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
     return Settings(
-        psfs=tuple(psfs) * (1 if channel_axis is None else shape[channel_axis] // len(psfs)),
+        psfs=tuple(psfs) * sharing,
+        grids=tuple(grids) * sharing,
+        frame=frame,
+        origin=(0,) * len(frame),
         axes=axes,
         ndim=len(shape),
         channel_axis=channel_axis,
@@ -179,7 +213,7 @@ def check_settings(
         offset=0.0 if offset is None else number("offset", offset),
         outliers=flag("outliers", outliers),
         denoiser=denoiser,
-        notes=tuple(dict.fromkeys(note for _, notes in ready for note in notes)),
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
@@ -282,11 +316,23 @@ def _channel_psfs(psf: Array, shape: tuple[int, ...], channel_axis: int | None) 
     return [_unit_sum(psf) for psf in psfs]
 
 
-def _unit_sum(psf: Array) -> Array:
+def _channel_grids(given: list[Any], shape: tuple[int, ...], axis: int | None) -> list[Array]:
+    """The `psfs` of one `Grid`, or of one for each channel, scaled to unit sums."""
+    channels = 1 if axis is None else shape[axis]
+    if len(given) not in (1, channels) or not all(isinstance(each, Grid) for each in given):
+        raise ValueError(
+            f"psf must be one Grid, or a Grid for each of the {channels} channels on channel_axis"
+        )
+    frame = tuple(size for at, size in enumerate(shape) if at != axis)
+    unit = partial(_unit_sum, name="each of the Grid's psfs")
+    return [each_tile(unit, checked_grid(grid, frame)) for grid in given]
+
+
+def _unit_sum(psf: Array, name: str = "psf") -> Array:
     peak = np.abs(psf).max()
     scaled = psf / (peak or 1.0)
     if not (total := scaled.sum()) > 1e-6 * np.abs(scaled).sum():
-        raise ValueError(f"psf must have a positive sum, but it sums to {total * peak:g}")
+        raise ValueError(f"{name} must have a positive sum, but it sums to {total * peak:g}")
     return scaled / total
 
 

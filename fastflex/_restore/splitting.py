@@ -73,7 +73,7 @@ class Splitting(Proposal):
                 data.fit(scene)
                 scene += scratch
             elif coarsest:
-                data.covariance.correction(data.dual, scene)
+                data.wiener(scene)
             if objective.outliers and scene.ndim == 2 and self.tuning.objects < 0.5:
                 fit_robustly(data, suspects, scene, objective.bounds[0])
             elif self.tuning.rounded and sky.side > 0 and (data.pixels.kinds == AT_LEAST).any():

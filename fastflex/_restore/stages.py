@@ -19,9 +19,11 @@ from functools import partial
 from fastflex._restore.calibration.camera import Exposure
 from fastflex._restore.calibration.estimate import Estimate, calibrate
 from fastflex._restore.calibration.tiles import Place, tile_places
+from fastflex._restore.calibration.varying import calibrate_varying
 from fastflex._restore.checking import checked, oriented
 from fastflex._restore.domain import Cut, reach
 from fastflex._restore.levels import geometries, levels_of
+from fastflex._restore.likelihood.varying import copies_needed
 from fastflex._restore.minimising import Solution, Tick, minimise
 from fastflex._restore.results import Restored
 from fastflex._restore.settings import Settings, check_pixels
@@ -51,7 +53,10 @@ def estimate(
             for each in layers
             for place in tile_places(settings.channel(each[0], 0).shape, psfs[0], len(tiles))
         ]
-        found = calibrate(samples, psfs, settings)
+        if settings.grids:
+            found = calibrate_varying(samples, [settings.grids[k] for k in group], settings)
+        else:
+            found = calibrate(samples, psfs, settings)
         if found.may_be_turned:
             tile = max(samples, key=lambda tile: tile[0].known().size)
             everywhere = [(True, True)] * psfs[0].ndim
@@ -125,9 +130,13 @@ def overlap(settings: Settings) -> tuple[int, ...]:
 
 def memory_needed(shape: tuple[int, ...], settings: Settings) -> int:
     """The most bytes that restoring an image of this shape takes, with the result."""
-    levels = geometries([shape[axis] for axis in settings.axes], settings.psfs, "unknown")
+    levels = geometries(
+        [shape[axis] for axis in settings.axes], settings.psfs, "unknown", None, settings.grids
+    )
     size = max(math.prod(level.domain.shape) for level in levels)
     copies = _SHARED_COPIES + _OWN_COPIES * len(settings.groups[0])
+    if settings.grids:
+        copies += copies_needed(settings)
     return 4 * copies * size + math.prod(shape) * settings.dtype.itemsize
 
 

@@ -16,6 +16,7 @@ from fastflex._restore.calibration.scene import Background, Scene, principal_col
 from fastflex._restore.calibration.spectrum import GENEROUS
 from fastflex._restore.calibration.tiles import completed
 from fastflex._restore.psf.grids import shrunk
+from fastflex._restore.psf.varying import each_tile
 from fastflex._restore.settings import Settings
 from fastflex._support.checks import Array, thread_count
 
@@ -51,6 +52,8 @@ class Estimate:
     may_be_turned: bool
     #: What to tell the user.
     warnings: tuple[str, ...]
+    #: If the PSFs vary, the grid of each channel. `psfs` are then their means.
+    grids: Sequence[Array] = ()
 
     @property
     def noise(self) -> float:
@@ -60,9 +63,9 @@ class Estimate:
 
     def with_psfs(self, change: Callable[[Array], Array], *warnings: str) -> "Estimate":
         """The same with each PSF changed, and more warnings."""
-        return replace(
-            self, psfs=each_distinct(change, self.psfs), warnings=self.warnings + warnings
-        )
+        psfs = each_distinct(change, self.psfs)
+        grids = each_distinct(lambda grid: each_tile(change, grid), self.grids)
+        return replace(self, psfs=psfs, grids=grids, warnings=self.warnings + warnings)
 
 
 def calibrate(
@@ -91,7 +94,7 @@ def calibrate(
         rounding = settings.encoding.linear * (camera.step / camera.units.scale) ** 2 / 16
         periodogram = Periodogram(tiles, firsts, variance, rounding)
         powers, guess = periodogram.explain(psfs[0]), periodogram.guess
-        scale, powers = best_width(periodogram, powers)
+        scale, powers = (1.0, powers) if settings.grids else best_width(periodogram, powers)
         turned = may_be_turned(periodogram, powers)
         if scale < 1:
             psfs = each_distinct(lambda psf: shrunk(psf, scale), psfs)

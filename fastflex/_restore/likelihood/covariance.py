@@ -53,7 +53,7 @@ class Covariance:
         most = _SCREENING_CONDITION if screening else _CONDITION
         arrays = self.transfer, colour, self.noise, float(variance), most, self.inverse, self._gain
         run(invert_covariance, len(colour), self._gain.size, self.filters.threads, *arrays)
-        self._colour, self._variance = colour, variance
+        self._colour, self._variance, self._most = colour, variance, most
         self._leak: float | None = None
 
     def prepare(self, scratch: Array) -> None:

@@ -20,8 +20,6 @@ from fastflex._restore.likelihood.pixels import Pixels
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
-# Conjugate gradients stop when a step gains less than this much χ² for each pixel.
-_TOLERANCE = 0.004
 _MOST_STEPS = 16
 # An outlier is taken back once it lies within so many deviations of its prediction.
 _INLIER = 8.0
@@ -39,6 +37,9 @@ class DataTerm:
 
     σ² is `variance`. `precision` is σ² over the noise's local variance, or None if that is even.
     """
+
+    #: Conjugate gradients stop when a step gains less than this much χ² for each pixel.
+    tolerance = 0.004
 
     def __init__(
         self, pixels: Pixels, covariance: Covariance, variance: float, precision: Array | None,
@@ -95,6 +96,10 @@ class DataTerm:
         self.complete(self.dual, scene)
         self.covariance.correction(self.dual, scene)
 
+    def wiener(self, out: Array) -> None:
+        """The same for y = 0, once the data have been completed for that."""
+        self.covariance.correction(self.dual, out)
+
     def complete(self, blurred: Array | None, scratch: Array) -> None:
         """Improve the targets, and find the `dual`. `blurred` is Hy in that array, or None."""
         covariance, target, dual, direction = (
@@ -144,7 +149,7 @@ class DataTerm:
                 break
             add_scaled(dual, dual, scratch, -slope / curvature, self.threads)
             add_scaled(target, target, direction, -slope / curvature, self.threads)
-            if slope**2 / curvature <= _TOLERANCE * dual.size:
+            if slope**2 / curvature <= self.tolerance * dual.size:
                 break
             last = slope
         direction.reshape(-1)[places] = 0

@@ -7,7 +7,7 @@ rim is wide enough that the chunks agree where they meet, so nothing is blended.
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -85,6 +85,8 @@ class Chunk:
             (before > 0, after > 0) if periodic else (part.start > before, part.stop + after < size)
             for part, size, (before, after) in zip(self.core, self.shape, self.rim, strict=True)
         ]
+        origin = tuple(self.core[axis].start - self.rim[axis][0] for axis in settings.axes)
+        settings = replace(settings, origin=origin)
         whole = restore(pixels, settings, estimates, mask, noise=noise, cut=cut, **options)
         residual = None if whole.residual is None else self.inner(whole.residual)
         return Restored(

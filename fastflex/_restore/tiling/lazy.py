@@ -74,7 +74,8 @@ def _own_channels(settings: Settings, place: Place) -> Settings:
     """The settings for a region that has only some of the channels."""
     if settings.channel_axis is None:
         return settings
-    return replace(settings, psfs=settings.psfs[place[settings.channel_axis]])
+    own = place[settings.channel_axis]
+    return replace(settings, psfs=settings.psfs[own], grids=settings.grids[own])
 
 
 def deblur_lazily(image: Any, settings: Settings, mask: Any, noise: Any, full: bool) -> Restored:
