@@ -37,6 +37,8 @@ _CLEAR_GAIN = 0.04
 # The steps of a sharp picture have a deviation of less than this, in pixels. A slight blur is
 # sought at about the second.
 _SHARP, _SLIGHT = 0.85, 1.2
+# Steps may widen the spectrum's Gaussian by this factor.
+_WIDER = 1.25
 
 
 def _extents(psf: Array) -> tuple[int, ...]:
@@ -101,24 +103,26 @@ def found_psf(sample: Sample, limits: tuple[int, ...], threads: int) -> Candidat
         rival, margin = point, -_DOUBT_MARGIN if credible else _FORMULA_MARGIN
     if free.cost < rival.cost - unit * margin and not scatters(patches, psf):
         return free
-    if rival.kind == SOFT_FOCUS and not _edges_show(patches, rival.psf):
-        return point
-    if rival is not point:
+    if rival is not point and rival.kind != SOFT_FOCUS:
         return point if scatters(patches, rival.psf) else rival
-    # The spectrum cannot tell a slight blur from a scene with less fine detail. Steps can.
-    width, several, _ = edges_of(patches, _SLIGHT)
-    if not (several and width and _SHARP < width < 1.5 * _SLIGHT):
-        return point
-    return Candidate(gaussian(width), math.nan, SOFT_FOCUS)
+    sigma = _soft_focus(patches, None if rival is point else rival.psf)
+    return Candidate(gaussian(sigma), rival.cost, SOFT_FOCUS) if sigma else point
 
 
-def _edges_show(patches: list[Patch], soft: Array) -> bool:
-    """Whether the edges bear out a Gaussian, which the spectrum of a soft scene fits as well."""
-    sigma = math.sqrt(soft.sum(axis=0) @ (np.arange(len(soft)) - len(soft) // 2) ** 2)
+def _soft_focus(patches: list[Patch], fitted: Array | None) -> float:
+    """The deviation of the Gaussian that the edges show, or 0. The spectrum may have `fitted` one.
+
+    The spectrum alone cannot tell a soft scene from a soft focus, nor a slight one from none.
+    """
+    if fitted is None:
+        width, several, _ = edges_of(patches, _SLIGHT)
+        return width if several and width and _SHARP < width < 1.5 * _SLIGHT else 0
+    sigma = math.sqrt(fitted.sum(axis=0) @ (np.arange(len(fitted)) - len(fitted) // 2) ** 2)
     width, several, long = edges_of(patches, sigma)
-    return several and (
-        long and sigma > _SLIGHT if width is None else width > max(sigma / 2, _SHARP)
-    )
+    if width is None:
+        return sigma * (several and long and sigma > _SLIGHT)
+    # The spectrum leaves a part of the blur to the scene.
+    return min(max(sigma, width), _WIDER * sigma) * (several and width > max(sigma / 2, _SHARP))
 
 
 def mended_psf(sample: Sample, start: Array, limits: tuple[int, ...], threads: int) -> Candidate:
