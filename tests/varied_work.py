@@ -120,6 +120,10 @@ def restorations():
         ff.deblur(image, gaussian(5, 1), rgb=True, gamma=2.2)
     for shape, boundary in [((300, 500), "unknown"), ((48, 64, 64), "periodic")]:
         ff.deblur(rng.random(shape), psf_for(shape), boundary=boundary, threads=2)
+    image, psf = rng.poisson(100, (400, 700)).clip(0, 110), gaussian(5, 1)
+    ff.deblur(image, psf, mask=rng.random(image.shape) < 0.5, threads=2, full_output=True)
+    ff.deblur(image, ff.psf.Grid([[psf, gaussian(5, 1.5)]]), threads=2)
+    ff.deblur(image[:40, :40], psf, denoiser=lambda noisy, sigma: np.asfortranarray(noisy, float))
 
 
 def drop_ins():
