@@ -114,6 +114,7 @@ def test_every_public_class_is_pickled_as_all_its_constructors_arguments():
     newer = [ff.TVDeblurring(IMAGE, np.ones((2, 2)), 0.1), ff.schedules.Adaptive(max)]
     halving = ff.Kronecker([[1, 1]])
     newer.append(ff.WaveletRecovery(halving, [1], 2, approx=ff.Zero(), detail=ff.Zero()))
+    newer.append(ff.Restoration(IMAGE, np.ones((1, 1)), 1.0, IMAGE < 0, IMAGE))
     Recorder(io.BytesIO()).dump([*newer, *(make() for make in SAMPLES.values())])
     stored = {kind: set(state) for kind, state in states.items()}
     assert stored == {kind: set(inspect.signature(kind).parameters) for kind in public}
