@@ -1,4 +1,4 @@
-"""The figures of docs/psfs.md: how well a PSF is found, and how fast.
+"""The figures of docs/performance.md on how well a PSF is found, and how fast.
 
     python bench/psf_scores.py [--data FOLDER] [PART ...]
 
