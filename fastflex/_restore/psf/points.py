@@ -3,26 +3,34 @@
 The picture less its background is modelled as a sum of shifted copies of one PSF. In turn, each
 point's flux and place are fitted, with its neighbours taken away, and the PSF is made again from
 the points that resemble it. Points that are left out stay in the model, as neighbours.
+For a `Grid` the same goes on, with each point under the PSF of its own place.
 """
 
+import itertools
 import logging
 import math
+import warnings
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from fastflex._imaging.psf_grid import Grid
 from fastflex._restore.calibration.encoding import Encoding
 from fastflex._restore.psf.averaging import pedestal, resembling, robust_mean, without_noise
 from fastflex._restore.psf.detection import MAD, Field, survey
+from fastflex._restore.psf.field_dependence import improved, interpolated, suggested_grid
 from fastflex._restore.psf.grids import fitted, shifted, sides, trimmed
 from fastflex._restore.psf.regions import checked_picture, read_region
+from fastflex._restore.psf.varying import each_tile
 from fastflex._support.checks import Array
 
 _log = logging.getLogger("fastflex")
 
-_ROUNDS = 3
+_ROUNDS, _GRID_ROUNDS = 3, 5
 # The default reach of the PSF, in widths at half height. A bead's cone of light needs more.
 _REACH = {2: (5, 5), 3: (5, 16, 16)}
 # A point's core, in the same widths. It must be whole, and hold no other point.
@@ -31,8 +39,10 @@ _CORE = 1.5
 _OWN_ERROR, _NEIGHBOUR_ERROR = 0.03, 0.2
 # No ring or lobe of a PSF has this share of its peak.
 _RING = 0.05
-# Of a larger picture, the middle is used.
+# Of a larger picture, the middle is used, or that of each tile.
 _MOST_PIXELS = 1 << 25
+# A grid with more tiles would have far more than there are points.
+_MOST_TILES = 1024
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,8 @@ class Census:
 
     used: int
     left_out: dict[str, int]
+    #: None if one PSF fits the whole frame, and otherwise a `grid` that would.
+    needs_grid: tuple[int, ...] | None = None
 
     def __str__(self) -> str:
         reasons = ", ".join(f"{count} {reason}" for reason, count in self.left_out.items())
@@ -146,21 +158,60 @@ def _no_points(reason: object) -> ValueError:
     return ValueError(f"the picture has no usable stars or beads: {reason}")
 
 
+def _middles(image: Any, mask: Any, counts: tuple[int, ...]) -> tuple[Array, Array]:
+    """What `read_region` gives for the tiles' middles, joined. Most pictures are read whole."""
+    side = math.isqrt(_MOST_PIXELS // math.prod(image.shape[:-2]))
+    across = [max(side, side**2 // other) for other in image.shape[:-3:-1]]
+    spans = []
+    for size, most, count in zip(image.shape[-2:], across, counts[-2:], strict=True):
+        starts = [((2 * k + 1) * size - most) // (2 * count) for k in range(count)]
+        spans.append(
+            [slice(n, n + most // count) for n in starts] if most < size else [slice(None)]
+        )
+    planes = (slice(None),) * (image.ndim - 2)
+    parts = [[read_region(image, mask, (*planes, y, x)) for x in spans[1]] for y in spans[0]]
+    pixels, ignored = (np.block([[part[k] for part in row] for row in parts]) for k in (0, 1))
+    return pixels, ignored
+
+
+def _copies(
+    points: list[_Point], psfs: Iterable[Array], scene: Array, field: Field
+) -> tuple[Array, Array, Array]:
+    """Fit each point to its PSF. Return the sound ones' places, and what `aligned` gives."""
+    for point, psf in zip(points, psfs, strict=False):
+        point.fit(psf, scene, field.noise)
+    if not (sound := [point for point in points if point.flux and not point.fault]):
+        raise _no_points("they have no shape in common")
+    pairs = [point.aligned(scene, field.noise) for point in sound]
+    copies, weights = (np.array(each) for each in zip(*pairs, strict=True))
+    return _places(sound, field), copies, weights
+
+
+def _places(points: list[_Point], field: Field) -> Array:
+    return (np.array([point.peak for point in points]) + 0.5) / field.light.shape
+
+
 def mean_point(
-    image: Any, size: Any = None, mask: Any = None, gamma: float | str = 1.0
-) -> tuple[Array, Census]:
-    """The PSF of `from_points`, and the count of the points behind it."""
+    image: Any, size: Any = None, mask: Any = None, gamma: float | str = 1.0, grid: Any = None
+) -> tuple[Any, Census]:
+    """The PSF or `Grid` of `from_points`, and the count of the points behind it. It never warns.
+
+    Whether one PSF fits the whole frame is told by the census's `needs_grid`: None if it does, and
+    otherwise the tiles along each axis, to call this again with as `grid`.
+    """
     image, mask = checked_picture(image, mask, colour=False)
     if image.ndim not in (2, 3) or min(image.shape) < 3:
         raise ValueError(f"image must be one picture or volume, but has shape {image.shape}")
     if image.shape[-1] <= 4:
         raise ValueError(f"image must be one channel, and its shape {image.shape} ends in colours")
     shape = None if size is None else tuple(n | 1 for n in sides("size", size, image.ndim))
-    side = math.isqrt(_MOST_PIXELS // math.prod(image.shape[:-2]))
-    across = [max(side, side**2 // other) for other in image.shape[:-3:-1]]
-    kept = zip(image.shape, (*image.shape[:-2], *across), strict=True)
-    middle = tuple(slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in kept)
-    field = survey(*read_region(image, mask, middle), Encoding.checked(gamma, image.dtype))
+    counts = sides("grid", 1 if grid is None else grid, image.ndim)
+    if math.prod(counts) > _MOST_TILES or np.greater(counts, image.shape).any():
+        raise ValueError(
+            f"grid must have at most {_MOST_TILES} tiles, and no more than the image of shape "
+            f"{image.shape} has pixels along an axis, not {counts}"
+        )
+    field = survey(*_middles(image, mask, counts), Encoding.checked(gamma, image.dtype))
     if field is None:
         raise _no_points("nothing small stands out from the noise")
 
@@ -184,13 +235,10 @@ def mean_point(
     scene = np.zeros_like(field.light)
     brighter = sorted(sound, key=lambda point: -point.flux)[: max(len(sound) // 2, 7)]
     psf = np.median([point.aligned(scene, field.noise)[0] for point in brighter], axis=0)
+    # On a lattice, all have their neighbours in the same places, and so has their median.
+    psf = fitted(fitted(psf, bell.shape), window)
     for turn in range(_ROUNDS):
-        for point in points:
-            point.fit(psf, scene, field.noise)
-        pairs = [point.aligned(scene, field.noise) for point in sound if point.flux]
-        if not pairs:
-            raise _no_points("they have no shape in common")
-        copies, weights = (np.array(each) for each in zip(*pairs, strict=True))
+        places, copies, weights = _copies(points, itertools.repeat(psf), scene, field)
         alike = resembling(copies, weights, psf)
         mean, error = robust_mean(copies[alike], weights[alike])
         # Only the result loses its pedestal. Overlapping points would amplify an error in it.
@@ -198,18 +246,28 @@ def mean_point(
         psf = without_noise(mean - level, error, field.widths)
         if not psf.any():
             raise _no_points("they are too faint")
+    needed = suggested_grid(places[alike], copies[alike], weights[alike], psf)
+
+    psfs = np.broadcast_to(psf, (*counts, *window)).copy()
+    for _ in range(_GRID_ROUNDS * (math.prod(counts) > 1)):
+        own = interpolated(psfs, _places(points, field))
+        places, copies, weights = _copies(points, own, scene, field)
+        psfs, alike = improved(psfs, places, copies - level, weights, psf)
     faults += Counter(misshapen=len(sound) - int(alike.sum()))
-    psf = psf.astype(np.float64)
-    psf = fitted(psf, shape) if shape else trimmed(fitted(psf, tuple(n - 4 for n in window)))
-    return psf / psf.sum(), Census(int(alike.sum()), dict(faults))
+    shape = shape or trimmed(fitted(psf, tuple(n - 4 for n in window))).shape
+    psfs = each_tile(partial(fitted, shape=shape), psfs.astype(np.float64))
+    psfs = each_tile(lambda psf: psf / psf.sum(), psfs)
+    found = psfs.reshape(shape) if grid is None else Grid(psfs)
+    return found, Census(int(alike.sum()), dict(faults), needed)
 
 
-def from_points(image: Any, size: Any = None, *, mask: Any = None) -> Array:
-    """The mean star or bead of a picture or volume.
+def from_points(image: Any, size: Any = None, *, mask: Any = None, grid: Any = None) -> Any:
+    """The mean star or bead of a picture or volume, or a `Grid` of them.
 
     The background is removed, and the points are aligned to a fraction of a pixel. Those that are
     saturated, double, cut off or unlike the rest are left out. The count that was used is logged
-    at level INFO on the logger "fastflex".
+    at level INFO on the logger "fastflex". A `UserWarning` says if one PSF does not fit the whole
+    frame, and names a `grid` that would.
 
     Parameters
     ----------
@@ -220,6 +278,9 @@ def from_points(image: Any, size: Any = None, *, mask: Any = None) -> Array:
         where it is lost in the noise, and at most five times its width at half height.
     mask
         True on pixels to ignore.
+    grid
+        The count of tiles along each axis, such as (5, 5), to get a `Grid`. A tile with fewer than
+        about three points borrows from its neighbours.
 
     Raises
     ------
@@ -236,6 +297,12 @@ def from_points(image: Any, size: Any = None, *, mask: Any = None) -> Array:
     >>> bool(np.abs(found - ff.psf.gaussian(1.5)).sum() < 0.02)
     True
     """
-    psf, census = mean_point(image, size, mask)
+    psf, census = mean_point(image, size, mask, grid=grid)
+    if grid is None and census.needs_grid:
+        warnings.warn(
+            "the points change their shape over the frame, so one PSF does not fit it all; pass "
+            f"grid={census.needs_grid} to get a Grid",
+            stacklevel=2,
+        )
     _log.info("from_points: used %s", census)
     return psf

@@ -104,3 +104,63 @@ def test_a_beads_cone_of_light_is_kept():
 def test_a_picture_without_usable_points_is_refused(picture, cause):
     with pytest.raises(ValueError, match=cause):
         ff.psf.from_points(picture)
+
+
+def spots(shape, places, sigmas):
+    offsets = np.moveaxis(np.indices(shape), 0, -1)
+    bells = (
+        np.exp(-(((offsets - at) / s) ** 2).sum(axis=-1) / 2)
+        for at, s in zip(places, sigmas, strict=True)
+    )
+    return sum(1e5 * bell / bell.sum() for bell in bells) + np.random.default_rng(0).normal(
+        100, 2, shape
+    )
+
+
+LATTICE = 12 + 27 * np.indices((6, 6)).reshape(2, -1).T + np.random.default_rng(0).random((36, 2))
+
+
+@pytest.mark.slow
+def test_points_that_widen_get_a_warning_and_a_grid():
+    picture = spots((160, 160), LATTICE, 1.3 + LATTICE[:, 1] / 200)
+    with pytest.warns(UserWarning, match=r"one PSF does not fit.*grid=\(1, 5\)"):
+        ff.psf.from_points(picture)
+    found = ff.psf.from_points(picture, 17, grid=(2, 4)).psfs
+    assert found.shape == (2, 4, 17, 17)
+    for i, j in np.ndindex(2, 4):
+        assert distance(found[i, j], ff.psf.gaussian(1.4 + 0.2 * j)) < 0.05
+
+
+@pytest.mark.slow
+def test_an_empty_tile_borrows_from_its_neighbours():
+    places = LATTICE[LATTICE[:, 1] < 100]
+    found = ff.psf.from_points(
+        spots((160, 160), places, 1.3 + places[:, 0] / 200), grid=(2, 6)
+    ).psfs
+    for psf, sigma in zip(found[:, -1], (1.5, 1.9), strict=True):
+        assert distance(psf, ff.psf.gaussian(sigma)) < distance(*map(ff.psf.gaussian, (sigma, 1.7)))
+
+
+@pytest.mark.slow
+def test_each_tile_of_a_huge_picture_is_read(monkeypatch):
+    monkeypatch.setattr("fastflex._restore.psf.points._MOST_PIXELS", 330**2)
+    places = np.concatenate([LATTICE + np.array([80, left]) for left in (250, 900)])
+    picture = spots((330, 1320), places[::3], 1.3 + 0.5 * (places[::3, 1] > 600))
+    left, right = ff.psf.from_points(picture, grid=(1, 2)).psfs[0]
+    assert distance(left, ff.psf.gaussian(1.3)) < 0.1
+    assert distance(right, ff.psf.gaussian(1.8)) < 0.1
+
+
+@pytest.mark.slow
+def test_beads_that_lengthen_with_depth():
+    places = [(10.3 + 18 * z, 12.6 + 24 * y, 12.1 + 24 * x) for z, y, x in np.ndindex(3, 2, 2)]
+    volume = spots((57, 48, 48), places, [(1.2 + z / 60, 1.1, 1.1) for z, _, _ in places])
+    found = ff.psf.from_points(volume, (13, 9, 9), grid=(3, 1, 1)).psfs[:, 0, 0]
+    for psf, sigma in zip(found, (1.37, 1.67, 1.97), strict=True):
+        assert distance(psf, ff.psf.gaussian((sigma, 1.1, 1.1))) < 0.08
+
+
+@pytest.mark.parametrize("grid", [(3, 3, 3), 0, 2.5, (1, 200), (50, 50)])
+def test_a_bad_count_of_tiles_is_named(grid):
+    with pytest.raises((TypeError, ValueError), match="grid must"):
+        ff.psf.from_points(sky(SINGLES), grid=grid)
