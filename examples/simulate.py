@@ -36,7 +36,8 @@ def stack(rng: np.random.Generator) -> None:
         curve = (1 - t) ** 2 * points[0] + 2 * t * (1 - t) * points[1] + t**2 * points[2]
         fibres[tuple(curve.astype(int).T)] = 9000
     scene += scipy.ndimage.gaussian_filter(fibres, 0.6)
-    light = scipy.signal.fftconvolve(scene, ff.psf.widefield(1.4, 0.52, spacing), mode="same")
+    psf = ff.psf.widefield(1.4, 0.52, spacing, shape=(63, 191, 191))  # All that reaches the stack.
+    light = scipy.signal.fftconvolve(scene, psf, mode="same")
     values = rng.normal(100 + rng.poisson(light.clip(0) + 5) / 0.5, 2).round().astype("uint16")
     metadata = {
         "spacing": dict(zip("ZYX", spacing, strict=True)),
