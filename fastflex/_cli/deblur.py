@@ -15,13 +15,14 @@ _EPILOG = """\
 without --psf, the shake or defocus of each picture is found from the picture.
 forms of --psf:
   FILE               an image, a text table or a .mat file; or one for each channel
-  points             the mean star or bead of each input
+  points             the mean star or bead of each input; a grid of them if it varies
   points:FILE        the same, from a picture or stack of beads
   widefield          from the optics and the voxel size that the input states
   confocal           the same; either takes what the file lacks, in micrometres:
                      widefield:NA,WAVELENGTH[,WAVELENGTH...][,KEY=VALUE...]
                      immersion=oil medium=1.33 depth=5 spacing=0.3x0.1x0.1
                      shape=41x65x65, and for confocal, excitation=0.488 pinhole=1
+                     depth=2,6,10 is a PSF that varies along Z, in three slabs
 formulas, with lengths in pixels:
   gaussian:SIGMA   gaussian:SY,SX   gaussian:SZ,SY,SX   disk:RADIUS
   motion:LENGTH,DEGREES (anticlockwise from horizontal)   moffat:FWHM,BETA

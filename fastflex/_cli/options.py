@@ -51,6 +51,11 @@ _SHARD = _value(
     lambda text: tuple(map(int, text.split("/"))),
     lambda pair: len(pair) == 2 and 0 <= pair[0] < pair[1],
 )
+_TILES = _value(
+    "counts of tiles, such as 3x3 or 2x3x3",
+    lambda text: list(map(int, [text] * 2 if text.isdecimal() else re.split("[xX×,]", text))),
+    lambda counts: len(counts) in (2, 3) and min(counts) > 0,
+)
 _AXES = _value(
     "a letter for each axis, with one Y and one X, such as ZYX, YXS or TCYX",
     str.upper,
@@ -156,6 +161,13 @@ def _add_psf(add: Callable[..., Any]) -> None:
         "--save-psf",
         metavar="PATH",
         help="save the PSF that was used: a file; or a folder, for several inputs",
+    )
+    add(
+        "--psf-grid",
+        type=_TILES,
+        metavar="RxC",
+        help="with points, a PSF for each of these tiles: 3x3, ZxYxX in a volume, or 1x1 for "
+        "one PSF (default: a grid if one PSF does not fit)",
     )
     add("--psf-index", type=_index, metavar="N", help="which image of the PSF's file")
     add(

@@ -7,6 +7,7 @@ import numpy as np
 import PIL.Image
 from PIL import ImageDraw, ImageFont, PngImagePlugin
 
+from fastflex._cli.psf_axes import channels_of, varies
 from fastflex._support.atomic import whole_or_nothing
 from fastflex._support.checks import Array
 from fastflex.io._image import Image, axes_order, has_alpha
@@ -96,10 +97,15 @@ def _diagnostic_panels(residual: Array, set_aside: Array, before: Array) -> dict
 
 def _psf_panels(psf: Image) -> dict[str, Array]:
     """Captions, and shades of the first channel's PSF: its middle plane, and a cut along Z."""
-    data = psf.data[0] if psf.axes.startswith("C") else psf.data
+    data = channels_of(psf)[0]
+    caption = f"PSF, {' x '.join(map(str, data.shape[-2 - ('Z' in psf.axes) :]))}"
+    if varies(psf):
+        # The tiles lie as in the picture: in a volume, those of its middle row along Z.
+        tiles, caption = data.shape[: data.ndim // 2], "PSFs" + ", Z by X" * (data.ndim > 4)
+        data = data[:, tiles[1] // 2, :, :, data.shape[4] // 2] if data.ndim > 4 else data
+        data = np.block([[tile / tile.max() for tile in row] for row in data])
     # The root shows the faint parts.
     shades = np.sqrt(np.maximum(data, 0) / data.max())
-    caption = f"PSF, {' x '.join(map(str, data.shape))}"
     if data.ndim == 2:
         return {caption: shades}
     return {caption: shades[len(data) // 2], "PSF, Z by X": shades[:, data.shape[1] // 2]}

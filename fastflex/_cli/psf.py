@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,15 +15,18 @@ import numpy as np
 from fastflex._cli.formulas import FORMULAS, evaluate
 from fastflex._cli.masks import masks_of
 from fastflex._cli.pieces.layout import resolved_axes
+from fastflex._cli.psf_axes import as_image, channels_of, each_psf, varies
 from fastflex._cli.psf_file import placement, read_psf
-from fastflex._cli.psf_grid import as_image, channels_of, on_the_grid
 from fastflex._cli.psf_optics import MICROSCOPES, Microscope
+from fastflex._cli.psf_sampling import on_the_grid
 from fastflex._cli.psf_views import Picture, channel_axis, depth_axis
 from fastflex._cli.record import digest
+from fastflex._imaging.psf_grid import values_of
 from fastflex._restore.psf.estimation import estimated
 from fastflex._restore.psf.grids import registered, stacked
 from fastflex._restore.psf.points import mean_point
 from fastflex._restore.psf.preparation import corrected
+from fastflex._support.checks import Array
 from fastflex.io._colour import gamma_of
 from fastflex.io._dataset import Part
 from fastflex.io._files import load
@@ -37,6 +41,8 @@ class Request:
     refine: bool
     #: Whether a given PSF is prepared, and whether its background and its centre are forced.
     preparation: tuple[bool, bool, bool]
+    #: The tiles of a grid from points, if they were given.
+    tiles: list[int] | None
     #: A name, and digests of all that the PSF depends on besides the input.
     record: dict[str, str] = field(default_factory=dict)
     #: The PSF, or one for each channel, unless each input has its own.
@@ -69,7 +75,8 @@ def psf_file(text: str) -> Path | None:
 def _describe(text: str, psf: Image) -> dict[str, str]:
     """Computed values differ between CPUs in their last bits, which "sha256" leaves out."""
     values = np.ascontiguousarray(psf.data / np.abs(psf.data).max(), "<f4")
-    rounded = hashlib.sha256(f"{psf.axes}{values.shape}".encode() + values.tobytes())
+    axes = psf.axes.replace("QQ", "CZ")
+    rounded = hashlib.sha256(f"{axes}{values.shape}".encode() + values.tobytes())
     if _is_file(text):
         exact = hashlib.sha256(np.ascontiguousarray(psf.data, "<f8").data).hexdigest()
     else:
@@ -95,7 +102,7 @@ def _fixed(text: str, arguments: argparse.Namespace, request: Request) -> Image:
             beads, masks_of(Part("", beads), beads, None), gamma=gamma_of(beads.metadata)
         )
         try:
-            psf = _from_points(picture, request.remarks)
+            psf = _from_points(picture, request.remarks, request.tiles)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
         return Image(psf.data, psf.axes, placement(beads))
@@ -106,11 +113,20 @@ def _fixed(text: str, arguments: argparse.Namespace, request: Request) -> Image:
     raise ValueError(f"the PSF {text!r} is neither a file nor a formula: {formulas}, {others}")
 
 
+def _alone(axes: str) -> str:
+    """The axes of a PSF that is known to be one channel's."""
+    return axes.replace("QQ", "VU").replace("Q", "Z")
+
+
 def read_request(arguments: argparse.Namespace) -> Request:
     """Understand ``--psf`` and the options that go with it, and read the files that it names."""
     wanted = arguments.prepare_psf and arguments.boundary == "unknown"
-    preparation = wanted, arguments.subtract_psf_background, arguments.centre_psf
-    texts, request = arguments.psf or ["estimate"], Request(bool(arguments.refine_psf), preparation)
+    texts = arguments.psf or ["estimate"]
+    read = any(map(_is_file, arguments.psf or ()))
+    preparation = wanted, read and arguments.subtract_psf_background, read and arguments.centre_psf
+    request = Request(bool(arguments.refine_psf), preparation, arguments.psf_grid)
+    if request.tiles and not any(text.lower().partition(":")[0] == "points" for text in texts):
+        raise ValueError("--psf-grid goes with --psf points; a PSF's file has its own grid")
     name, _, rest = texts[0].lower().partition(":")
     found = name in MICROSCOPES or (name in ("points", "estimate") and not rest)
     if found and not texts[1:] and not (arguments.psf and _is_file(texts[0])):
@@ -126,7 +142,7 @@ def read_request(arguments: argparse.Namespace) -> Request:
     request.fixed = [_fixed(text, arguments, request) for text in texts]
     request.record, *others = records = list(map(_describe, texts, request.fixed))
     if others:
-        if {psf.axes.replace("Q", "Z") for psf in request.fixed} not in ({"YX"}, {"ZYX"}):
+        if {_alone(psf.axes).lstrip("WVU") for psf in request.fixed} not in ({"YX"}, {"ZYX"}):
             raise ValueError("each --psf must be one channel's, and all planes or all volumes")
         request.record = {key: digest([each[key] for each in records]) for key in request.record}
         request.record["name"] = ", ".join(each["name"] for each in records)
@@ -147,21 +163,29 @@ def psf_for(request: Request, picture: Picture, remarks: list[str], notes: list[
             if "spacing" in request.method.given:  # Then the file's is absent, or wrong.
                 psf.metadata.clear()
             remarks.append(remark)
+        elif request.method == "points":
+            psf = _from_points(picture, remarks, request.tiles, automatic=not request.refine)
         else:
-            psf = (_from_points if request.method == "points" else _estimated)(picture, remarks)
+            psf = _estimated(picture, remarks)
         return _refined(psf, picture, remarks) if request.refine else psf
 
 
 def _given(request: Request, image: Image, remarks: list[str], notes: list[str]) -> Image:
     """The PSFs of files and formulas. They are prepared first, as resampling hides a floor."""
     laid = []
+
+    def correct(which: str, psf: Array) -> Array:
+        psf, told = corrected(psf, *request.preparation)
+        notes.extend(which + note for note in told)
+        return psf
+
     for psf in request.fixed:
-        axes = psf.axes.replace("Q", "Z") if request.fixed[1:] else resolved_axes(image, psf)[1]
-        psf, ready = replace(psf, axes=axes), []
-        for number, channel in enumerate(channels := channels_of(psf)):
-            mended, told = corrected(channel, *request.preparation)
-            ready.append(mended)
-            notes += [f"channel {number}: " * (len(channels) > 1) + note for note in told]
+        axes = _alone(psf.axes) if request.fixed[1:] else resolved_axes(image, psf)[1]
+        psf = replace(psf, axes=axes)
+        ready = [
+            each_psf(partial(correct, f"channel {number}: " * axes.startswith("C")), channel)
+            for number, channel in enumerate(channels_of(psf))
+        ]
         psf.data = stacked(ready) if axes.startswith("C") else ready[0]
         laid.append(on_the_grid(psf, image, remarks, notes))
     return as_image([each.data for each in laid], image) if laid[1:] else laid[0]
@@ -175,19 +199,34 @@ def _collecting(notes: list[str]) -> Iterator[None]:
     notes += dict.fromkeys(str(w.message) for w in caught or () if w.category is UserWarning)
 
 
-def _from_points(picture: Picture, remarks: list[str]) -> Image:
+def _from_points(
+    picture: Picture, remarks: list[str], tiles: list[int] | None, automatic: bool = False
+) -> Image:
+    """The PSF of each channel in these `tiles`. An `automatic` grid is made if one is needed."""
     image = picture.image
     if not {"X", "Y"} <= set(image.axes):
         raise ValueError(f"the file does not say which axes of {image.data.shape} are Y and X")
-    psfs, channels = [], picture.views(volume=True, rgb=False)
+    channels, psfs, said, needs = picture.views(volume=True, rgb=False), [], [], []
     for number, (view, hidden) in enumerate(channels):
         which = f"channel {number}: " if channels[1:] else ""
+        if tiles and len(tiles) > view.ndim:
+            raise ValueError("--psf-grid has tiles along Z, and the picture is not a volume")
+        grid = [1] * (view.ndim - len(tiles)) + tiles if tiles and max(tiles) > 1 else None
         try:
-            psf, census = mean_point(view, mask=hidden, gamma=picture.gamma)
+            psf, census = mean_point(view, mask=hidden, gamma=picture.gamma, grid=grid)
         except ValueError as error:
             raise ValueError(f"{which}{error}") from None
-        psfs.append(psf)
-        remarks.append(f"{which}PSF from {census}")
+        psfs.append(values_of(psf))
+        needs += [census.needs_grid] if census.needs_grid else []
+        what = f"{' × '.join(map(str, grid))} PSFs" if grid else "PSF"
+        said.append(f"{which}{what} from {census}")
+    if needs and not tiles:
+        wanted = np.max(needs, axis=0).tolist()
+        if automatic:
+            return _from_points(picture, remarks, wanted)
+        flag = f"--psf-grid {'x'.join(map(str, wanted))}"
+        said.append(f"the points change over their frame, which {flag} would follow")
+    remarks += said
     return as_image(psfs, image)
 
 
@@ -214,6 +253,8 @@ def _estimated(picture: Picture, remarks: list[str]) -> Image:
 
 def _refined(psf: Image, picture: Picture, remarks: list[str]) -> Image:
     image, starts = picture.image, channels_of(psf)
+    if varies(psf):
+        raise ValueError("--refine-psf mends one PSF, and not a grid of them")
     rgb = picture.rgb and channel_axis(image)[0] is not None and len(starts) == 1
     channels = picture.views(starts[0].ndim == 3, rgb)
     if len(starts) not in (1, len(channels)) or starts[0].ndim > channels[0][0].ndim - rgb:

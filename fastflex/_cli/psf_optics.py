@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fastflex._cli.psf_views import depth_axis
+from fastflex._imaging.psf_grid import values_of
 from fastflex._restore.psf.optics import confocal, photons_absorbed, shape_for_stack, widefield
 from fastflex._support.checks import Array
 from fastflex.io._image import Image, spacing_in_metres
@@ -53,7 +54,8 @@ class Microscope:
             except ValueError:
                 numbers = [math.nan]
             given.setdefault(key, []).extend(numbers)
-            most = math.inf if key in _CHANNEL_KEYS else 3 if key in ("spacing", "shape") else 1
+            most = 3 if key in ("spacing", "shape") else 1
+            most = len(given[key]) if key in (*_CHANNEL_KEYS, "depth") else most
             whole = key != "shape" or all(n >= 1 and n.is_integer() for n in numbers)
             if (
                 key not in keys
@@ -72,11 +74,8 @@ class Microscope:
         """The PSF over `axes` for each channel, or one for all, and a remark on what was used."""
         stated = image.metadata.get("optics", {})
         options = {key: stated[key] for key in ("na", "immersion", "medium") if stated.get(key)}
-        options |= {
-            key: self.given[key][0]
-            for key in ("na", "immersion", "medium", "depth")
-            if key in self.given
-        }
+        for key in self.given.keys() & {"na", "immersion", "medium", "depth"}:
+            options[key] = values if (values := self.given[key])[1:] else values[0]
         given = self._by_axis("spacing")
         spacing = [given[axis] if axis in given else voxel_length(image, axis) for axis in axes]
         if sides := self._by_axis("shape"):
@@ -108,7 +107,7 @@ class Microscope:
             f"{options.get('immersion', _INDICES['oil']):.4g}, wavelength {colours} µm and voxels "
             f"of {' × '.join(f'{step:.4g}' for step in spacing)} µm"
         )
-        return [model(spacing=spacing, **options, **light) for light in lights], remark
+        return [values_of(model(spacing=spacing, **options, **each)) for each in lights], remark
 
     def _by_axis(self, key: str) -> dict[str, float]:
         """One number is for Y and X. Z comes before them."""

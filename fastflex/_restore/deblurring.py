@@ -136,8 +136,7 @@ def deblur(
     if found_psf:
         from fastflex._restore.psf.automatic import psf_of, unless_sharp
 
-        colours = {"channel_axis": channel_axis, "rgb": rgb, "gamma": gamma}
-        settings = settings_for(psf_of(image, mask=mask, threads=threads, **colours))
+        settings = settings_for(psf_of(image, mask, settings, gamma))
     if is_dask(image):
         from fastflex._restore.tiling.lazy import deblur_lazily
 

@@ -242,9 +242,10 @@ def test_preview(deblur, scene):
 
 def test_a_preview_does_not_hide_a_faint_input(scene):
     plane = scene(48, 48)
-    save_preview(Path("p.png"), ff.io.Image(plane, "YX"), ff.io.Image(100 * plane, "YX"))
+    images = (ff.io.Image(data, "YX") for data in (plane, 100 * plane, np.eye(3)))
+    save_preview(Path("p.png"), *images, diagnostics=[], key="")
     with PIL.Image.open("p.png") as picture:
-        before, after = np.split(np.array(picture.convert("L"), float)[40:-20], 2, axis=1)
+        before, after = np.split(np.array(picture.convert("L"), float)[40:-20, :-184], 2, axis=1)
     assert before[:, 8:-4].std() == pytest.approx(after[:, 4:-8].std(), rel=0.01)
 
 

@@ -89,6 +89,7 @@ def test_diagnostics_of_colours_a_mosaic_and_several_images(deblur, scene, datas
     assert read("d/positions.ome.tif.residual.tif", 1).data.shape == (2, 16, 16)
 
 
+@pytest.mark.filterwarnings("ignore:the PSF is too wide")
 def test_no_outliers(deblur, hot):
     assert "set aside" not in deblur("a.tif -o b.npy --no-outliers").out
     np.testing.assert_array_equal(np.load("b.npy")[0], ff.deblur(hot[0], PSF, outliers=False))

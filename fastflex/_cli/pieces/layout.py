@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastflex._cli.psf_axes import reordered
 from fastflex._support.checks import Array
 from fastflex.io._image import UNNAMED, Image, has_alpha
 
@@ -71,6 +72,8 @@ def resolved_axes(image: Image, psf: Image) -> tuple[str, str]:
     unnamed = [i for i, axis in enumerate(axes) if axis in UNNAMED and shape[i] > 1]
     channels = [size for axis, size in zip(axes, shape, strict=True) if axis in "CSE"]
     psf_axes = psf.axes
+    if psf_axes == "QQYX":
+        psf_axes = "CZYX" if "Z" in axes or unnamed else "VUYX"
     if psf_axes == "QYX":
         per_channel = "Z" not in axes and not unnamed and len(psf.data) in channels
         psf_axes = "CYX" if per_channel else "ZYX"
@@ -98,7 +101,7 @@ def resolved_axes(image: Image, psf: Image) -> tuple[str, str]:
 class Layout:
     """The axes `spatial` are restored together, and with them `colour` if there is one.
 
-    `psfs` has one PSF, or one for each entry of the axis `channel`.
+    `psfs` has one PSF or grid, or one for each entry of the axis `channel`.
     """
 
     axes: str
@@ -126,8 +129,10 @@ class Layout:
                     f"{_described(image)}; name its axes with --axes, or give a PSF of one channel"
                 )
             psfs, channel, psf_axes = psf.data, fitting[0], psf_axes[1:]
+        psf_axes = psf_axes.lstrip("WVU")
         spatial = tuple(i for i, axis in enumerate(axes) if axis in psf_axes)
-        psfs = psfs.transpose(0, *(1 + psf_axes.index(axes[i]) for i in spatial))
+        order = [psf_axes.index(axes[i]) for i in spatial]
+        psfs = np.array([reordered(each, order) for each in psfs])
         return cls(axes, shape, spatial, psfs, channel, alpha, colour_axis(image) if rgb else None)
 
     @property

@@ -19,9 +19,10 @@ from fastflex._cli.pieces.layout import Index, Layout, NoDepth, colour_axis, nam
 from fastflex._cli.pieces.mosaic import Folded, folded_psf, folded_shape, green_picture
 from fastflex._cli.pieces.planes import Plane
 from fastflex._cli.psf import psf_for
-from fastflex._cli.psf_grid import as_image, channels_of
+from fastflex._cli.psf_axes import as_image, channels_of, each_psf, reordered, varies
 from fastflex._cli.psf_views import Picture, channel_axis
 from fastflex._cli.task import Job
+from fastflex._imaging.psf_grid import Grid
 from fastflex._restore import Settings, check_settings, memory_needed
 from fastflex._restore.tiling.chunks import chunk_shape, rim_widths
 from fastflex._support.checks import Array
@@ -167,12 +168,8 @@ class ImagePlan:
         for index, used in frames:
             if used is None:
                 channels.append(channels_of(planned)[layout.psf_number(index)])
-                continue
-            if layout.colour is not None and used.ndim > len(order):
-                colours = np.moveaxis(used, layout.together.index(layout.colour), 0)
             else:
-                colours = used[None]
-            channels += [each.transpose(order) for each in colours]
+                channels += [reordered(each, order) for each in used]
         return replace(as_image(channels, self.image), metadata=planned.metadata)
 
     def _choose_layers(self, settings: dict[str, Any]) -> None:
@@ -214,12 +211,15 @@ class ImagePlan:
     def _settings(self, psf: Image, threads: int | None) -> list[Settings]:
         """The settings for each channel of a PSF."""
         layout, options = self.layout, self._options | {"threads": threads}
-        psfs = list((layout if psf is self.psf else Layout.of(self.image, psf, self.rgb)).psfs)
+        own = list((layout if psf is self.psf else Layout.of(self.image, psf, self.rgb)).psfs)
         if self.mosaic:
-            psfs, options = list(map(folded_psf, psfs)), options | {"channel_axis": -1}
-        elif layout.colour is not None:
+            own = [each_psf(folded_psf, each) for each in own]
+            options |= {"channel_axis": -1}
+        psfs: list[Any] = list(map(Grid, own) if varies(psf) else own)
+        if layout.colour is not None:
             axis = layout.together.index(layout.colour)
-            psfs = [np.stack(psfs, axis)] if layout.channel == layout.colour else psfs
+            if layout.channel == layout.colour:
+                psfs = [psfs if varies(psf) else np.stack(psfs, axis)]
             options |= {"channel_axis": axis, "rgb": True}
         return [check_settings(self.shape, self.image.data.dtype, psf, **options) for psf in psfs]
 

@@ -17,7 +17,9 @@ from fastflex._cli.pieces.mosaic import Folded
 from fastflex._cli.pieces.plan import Frame
 from fastflex._cli.pieces.planes import Cutout, Layers, Plane
 from fastflex._cli.pieces.statistics import Statistics
+from fastflex._restore import Settings
 from fastflex._restore.psf.automatic import unless_sharp
+from fastflex._restore.psf.grids import stacked
 from fastflex._restore.results import Restored, psf_used
 from fastflex._restore.tiling.chunks import Chunk, Place, cores, sample_places
 from fastflex._support.checks import Array
@@ -109,6 +111,18 @@ def _checksum(values: Array) -> int:
     return zlib.crc32(np.add(values, 0, order="C").data)
 
 
+def _changed_psfs(restored: Restored, settings: Settings) -> Array | None:
+    """If the restoration changed them, the PSFs or grids: one for each colour, or one for all."""
+    own = [psf for each in restored.estimates for psf in each.psfs]
+    if all(map(np.array_equal, own, settings.psfs)):
+        return None
+    used = psf_used(restored.estimates, settings)
+    if settings.grids:
+        return stacked([grid.psfs for grid in (used if isinstance(used, list) else [used])])
+    apart = settings.channel_axis is not None and used.ndim == settings.ndim
+    return np.moveaxis(used, settings.channel_axis or 0, 0) if apart else used[None]
+
+
 @dataclass(frozen=True)
 class _Piece:
     """One piece. `calibration` may be what to find it from, or None for a copy."""
@@ -120,6 +134,7 @@ class _Piece:
     nodata: tuple[float | None, float | None]
     #: Whether it is the first of a frame that should be restored, and so speaks for the frame.
     first: bool
+    #: Whether the PSF was found from the frame's edges.
     blind: bool
     progress: bool
 
@@ -154,14 +169,12 @@ class _Piece:
         stats.set_aside = int(np.sum(aside.any(settings.channel_axis) if settings.rgb else aside))
         said = [text for each in found.estimates for text in each.warnings if not self.first]
         texts = (text for each in restored.estimates for text in each.warnings)
-        stats.warnings, changed = [text for text in dict.fromkeys(texts) if text not in said], False
+        stats.warnings = [text for text in dict.fromkeys(texts) if text not in said]
         if self.first:
             stats.noises = [each.noise for each in found.estimates]
             stats.remarks = list(found.remarks)
             stats.unweighed = int(error is None and layers.error is not None)
-            used = (psf for each in restored.estimates for psf in each.psfs)
-            changed = not all(map(np.array_equal, used, settings.psfs))
-        self.slot.keep(restored, psf_used(restored.estimates, settings) if changed else None)
+        self.slot.keep(restored, _changed_psfs(restored, settings) if self.first else None)
         return restored.image
 
 

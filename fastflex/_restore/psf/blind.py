@@ -16,10 +16,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from fastflex._imaging.filters import wrapped
 from fastflex._imaging.fourier import backward, fast_size, forward
 from fastflex._kernels.restore import edges
 from fastflex._kernels.runtime import launch
-from fastflex._restore.psf.grids import about_origin, at_origin, difference_gains
+from fastflex._restore.psf.grids import about_origin, difference_gains
 from fastflex._restore.psf.noise import Noise
 from fastflex._restore.psf.patches import Patch
 from fastflex._restore.psf.tile import Tile
@@ -158,7 +159,7 @@ class _Rounds(Stepper):
 
     def _adopt(self, psf: Array) -> None:
         self.psf, self.stale = psf, True
-        self.spectrum = forward(at_origin(psf, self.shape), self.threads)
+        self.spectrum = forward(wrapped(psf, self.shape), self.threads)
         self.transfer = self.spectrum * self.softening
 
     def _step_edges(self, threshold: float) -> None:

@@ -100,20 +100,6 @@ def estimated(
     return Candidate(psf / psf.sum(), found.cost, found.kind)
 
 
-def estimate_psf(
-    image: Any,
-    size: Any = None,
-    *,
-    start: Any = None,
-    mask: Any = None,
-    rgb: bool = False,
-    gamma: Any = 1.0,
-    threads: int | None = None,
-) -> Array:
-    """`estimate`, on a given count of threads."""
-    return estimated(image, size, start, mask, rgb, gamma, threads).psf
-
-
 def estimate(
     image: Any,
     size: Any = None,
@@ -162,4 +148,4 @@ def estimate(
     >>> ff.psf.estimate(blurred + rng.normal(0, 0.01, scene.shape)).shape
     (9, 9)
     """
-    return estimate_psf(image, size, start=start, mask=mask, rgb=rgb, gamma=gamma)
+    return estimated(image, size, start, mask, rgb, gamma, None).psf

@@ -11,10 +11,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from fastflex._imaging.filters import wrapped
 from fastflex._imaging.fourier import backward, fast_size, forward
 from fastflex._restore.psf.grids import (
     about_origin,
-    at_origin,
     difference_gains,
     fitted,
     frequencies,
@@ -129,10 +129,10 @@ class Evidence:
         lags *= fitted(self._lag_weights, spans)
         for axis, side in enumerate(self.shape):
             lags, half = np.moveaxis(lags, axis, 0), spans[axis] // 2
-            wrapped = np.zeros((side, *lags.shape[1:]), np.float32)
-            wrapped[: half + 1] = lags[half:]
-            wrapped[side - half :] += lags[:half]
-            lags = np.moveaxis(wrapped, 0, axis)
+            folded = np.zeros((side, *lags.shape[1:]), np.float32)
+            folded[: half + 1] = lags[half:]
+            folded[side - half :] += lags[:half]
+            lags = np.moveaxis(folded, 0, axis)
         gains = forward(np.ascontiguousarray(lags), 1).real.ravel()[self._kept]
         return np.maximum(gains, _FLOOR**2).astype(np.float64)
 
@@ -181,7 +181,7 @@ def scatters(patches: Sequence[Patch], psf: Array) -> bool:
     rows, columns = patches[0].light.shape
     shape = fast_size(rows + psf.shape[0]), fast_size(columns + psf.shape[1])
     squared = sum(difference_gains(shape))
-    transfer = forward(at_origin(psf, shape), 1)
+    transfer = forward(wrapped(psf, shape), 1)
     # The middle frequencies are brought out: the lowest are little turned, and the highest noisy.
     band, turn = np.exp(-squared / 2) * squared**0.25, np.exp(-1j * np.angle(transfer))
     rise = 0.0

@@ -52,13 +52,6 @@ def fitted(psf: Array, shape: tuple[int, ...]) -> Array:
     return out
 
 
-def at_origin(psf: Array, shape: tuple[int, ...]) -> Array:
-    """`psf` in float32 on a periodic domain that holds it, with its centre at index 0."""
-    out = np.zeros(shape, np.float32)
-    out[np.ix_(*(np.arange(side) - side // 2 for side in psf.shape))] = psf
-    return out
-
-
 def about_origin(array: Array, shape: tuple[int, ...]) -> Array:
     """The part of a periodic array that is centred on index 0."""
     return array[np.ix_(*(np.arange(side) - side // 2 for side in shape))]
@@ -89,12 +82,13 @@ def is_wrapped(psf: Array) -> bool:
     """
     if (corner := psf.flat[0]) < 0.9 * psf.max():
         return False
-    others = (tuple(np.delete(range(psf.ndim), axis)) for axis in range(psf.ndim))
-    spread = [line for line in map(psf.max, others) if len(line) > 3 and line[1] > 1e-3 * corner]
-    return bool(spread) and all(
-        line[len(line) // 2] < min(line[-1], corner / 2) and line[-1] > line[1] / 4
-        for line in spread
-    )
+    spread = []
+    for axis in range(psf.ndim):
+        lines = np.moveaxis(psf, axis, -1)
+        line, middle = lines[(0,) * (psf.ndim - 1)], lines[..., psf.shape[axis] // 2]
+        if len(line) > 3 and line[1] > 1e-3 * corner:
+            spread.append(middle.max() < corner / 2 and line[-1] > max(middle.flat[0], line[1] / 4))
+    return bool(spread) and all(spread)
 
 
 def trimmed(psf: Array) -> Array:

@@ -11,10 +11,12 @@ The PSF is round, so it is tabulated over z and r, and then averaged over each v
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from fastflex._imaging.psf_grid import Grid
 from fastflex._restore.psf.grids import MOST_SAMPLES, lengths, sides
 from fastflex._support.checks import Array, number
 
@@ -22,9 +24,9 @@ from fastflex._support.checks import Array, number
 _FINENESS = 32
 # The default shape goes this many axial lobes from focus, and Airy radii beyond the cone of light.
 _LOBES, _RINGS = 4, 8
-# For a stack, it holds the cone out to this many Airy radii, and goes on along the axis until the
-# cone is this many times as wide.
-_HAZE, _SPILL = 32, 4
+# For a stack, it holds the cone out to this many µm, a nucleus's radius: real stacks have less
+# haze beyond than the model. It goes on along the axis until the cone is this many times as wide.
+_HAZE, _SPILL = 6.0, 4
 # The cone is drawn through this share of the aperture: the last rays may graze the coverslip.
 _CONE = 0.85
 # Limits that only a length in another unit passes: of a wavelength, and of a voxel in Airy radii.
@@ -125,13 +127,13 @@ def _grid(
 
 def shape_for_stack(
     stack: tuple[int, ...], na: float, wavelength: float, spacing: Any,
-    immersion: float = 1.515, medium: float | None = None, depth: float = 0.0,
+    immersion: float = 1.515, medium: float | None = None, depth: Any = 0.0,
 ) -> tuple[int, ...]:  # fmt: skip
     """The shape of a `widefield` PSF that carries each plane's haze to all others of a stack."""
-    optics = _checked(na, wavelength, immersion, medium, depth)
+    optics = _checked(na, wavelength, immersion, medium, np.max(depth))
     steps, least = _grid(optics, spacing, None, cone=True)
-    axial = min((stack[0] - 1) * steps[0], _SPILL * _HAZE * optics.airy / optics.slope)
-    lateral = min(axial * optics.slope, _HAZE * optics.airy)
+    axial = min((stack[0] - 1) * steps[0], _SPILL * _HAZE / optics.slope)
+    lateral = min(axial * optics.slope, _HAZE)
     reaches = np.minimum(np.rint(np.divide([axial, lateral, lateral], steps)), stack)
     shape = tuple(np.maximum(2 * reaches.astype(int) + 1, least).tolist())
     return shape if math.prod(shape) <= MOST_SAMPLES else least
@@ -187,6 +189,17 @@ def _voxels(
     return np.ascontiguousarray(psf / psf.sum())
 
 
+def _along_z(model: Callable[..., Array], depths: Any, shape: Any) -> Grid:
+    """The PSFs at these depths, by default in the shape that the deepest needs."""
+    if np.ndim(depths) > 1 or not len(depths):
+        raise ValueError(f"depth must be a number or a sequence of numbers, not {depths!r}")
+    depths = [number("depth", depth, least=0) for depth in depths]
+    if (deepest := model(depth=max(depths), shape=shape)).ndim < 3:
+        raise ValueError("several depths need a stack, whose spacing is (Z, Y, X)")
+    psfs = [deepest if d == max(depths) else model(depth=d, shape=deepest.shape) for d in depths]
+    return Grid(np.array(psfs)[:, None, None])
+
+
 def widefield(
     na: float,
     wavelength: float,
@@ -194,9 +207,9 @@ def widefield(
     *,
     immersion: float = 1.515,
     medium: float | None = None,
-    depth: float = 0.0,
+    depth: Any = 0.0,
     shape: Any = None,
-) -> Array:
+) -> Any:
     """A widefield microscope's PSF, by Gibson and Lanni's scalar model, averaged over each voxel.
 
     Parameters
@@ -212,11 +225,12 @@ def widefield(
         The refractive indices before the coverslip and of the sample, by default equal.
     depth
         Of the point below the coverslip, in µm. Unequal indices then give spherical aberration,
-        and the PSF is centred on its brightest plane.
+        and the PSF is centred on its brightest plane. A sequence gives a `Grid` along Z: the stack
+        is cut into as many equal slabs, and these are the depths of their middles.
     shape
         By default it holds four lobes on each side of focus, with their cone of light. To
-        remove the haze of a thicker stack, give twice its planes, and sides of about 40 times
-        wavelength/na, as the command does. An even side gains one.
+        remove the haze of a thicker stack, give twice its planes, and sides of about 12 µm,
+        as the command does. An even side gains one.
 
     Examples
     --------
@@ -224,6 +238,9 @@ def widefield(
     >>> ff.psf.widefield(1.4, 0.52, (0.2, 0.1, 0.1), medium=1.33, depth=5, shape=(21, 33, 33)).shape
     (21, 33, 33)
     """
+    if np.ndim(depth):
+        model = partial(widefield, na, wavelength, spacing, immersion=immersion, medium=medium)
+        return _along_z(model, depth, shape)
     optics = _checked(na, wavelength, immersion, medium, depth)
     return _voxels(optics.intensity, optics, *_grid(optics, spacing, shape, cone=True), periods=1)
 
@@ -253,9 +270,9 @@ def confocal(
     pinhole: float | None = None,
     immersion: float = 1.515,
     medium: float | None = None,
-    depth: float = 0.0,
+    depth: Any = 0.0,
     shape: Any = None,
-) -> Array:
+) -> Any:
     """A confocal microscope's PSF: the exciting spot, times the share of light that is let in.
 
     Parameters
@@ -276,6 +293,10 @@ def confocal(
     >>> ff.psf.confocal(1.4, 0.52, (0.15, 0.05, 0.05), excitation=0.488).shape
     (31, 75, 75)
     """
+    if np.ndim(depth):
+        options = {"excitation": excitation, "pinhole": pinhole, "medium": medium}
+        model = partial(confocal, na, wavelength, spacing, immersion=immersion, **options)
+        return _along_z(model, depth, shape)
     emitted = laser = _checked(na, wavelength, immersion, medium, depth)
     if excitation is not None:
         laser = replace(emitted, wavelength=_wavelength("excitation", excitation))

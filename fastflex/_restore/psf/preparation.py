@@ -173,7 +173,8 @@ def _body(psf: Array) -> tuple[Array, Array]:
 
 def _peak_offset(psf: Array, always: bool) -> Array:
     """From the centre to one symmetric peak, as far as the peak's own skew leaves no doubt."""
-    if psf.min() == psf.max():
+    symmetric = psf.size % 2 and np.array_equal(psf, np.flip(psf))
+    if symmetric or psf.min() == psf.max():
         return np.zeros(psf.ndim)
     body, origin = _body(psf)
     # The centroid of a skewed peak's k-th power is off its mode in proportion to 1/k.

@@ -126,9 +126,10 @@ def test_a_large_picture_is_read_in_part_and_threads_do_not_matter(monkeypatch):
     picture[600:900, 900:1200] = blurred(grey("camera"), SHAKE[5:-5, 5:-5])[0][:300, :300]
     read = []
     lazy = dask.array.from_array(picture, 150).map_blocks(lambda b: read.append(b.size) or b)
-    psf = estimation.estimate_psf(lazy, threads=2)
+    psf = estimation.estimated(lazy, None, None, None, False, 1, threads=2).psf
     assert sum(read) < 1.2 * picture.size
-    np.testing.assert_array_equal(psf, estimation.estimate_psf(picture, threads=1))
+    alone = estimation.estimated(picture, None, None, None, False, 1, threads=1)
+    np.testing.assert_array_equal(psf, alone.psf)
     assert likeness(psf, SHAKE) > 0.9
 
 

@@ -107,3 +107,16 @@ def test_a_pinhole_shuts_out_the_light_of_other_planes():
 def test_mistaken_optics_are_named(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         ff.psf.widefield(**{"na": 1.4, "wavelength": 0.52, "spacing": (0.2, 0.1, 0.1)} | arguments)
+
+
+@pytest.mark.parametrize("model", [ff.psf.widefield, ff.psf.confocal])
+def test_several_depths_give_a_grid_along_z(model):
+    optics = 1.2, 0.52, (0.4, 0.2, 0.2)
+    psfs = model(*optics, medium=1.33, depth=[0, 6, 3]).psfs
+    shape = model(*optics, medium=1.33, depth=6).shape
+    for psf, depth in zip(psfs[:, 0, 0], (0, 6, 3), strict=True):
+        np.testing.assert_array_equal(psf, model(*optics, medium=1.33, depth=depth, shape=shape))
+    with pytest.raises(ValueError, match="need a stack"):
+        model(1.2, 0.52, (0.2, 0.2), depth=[1, 2])
+    with pytest.raises(ValueError, match="depth must"):
+        model(*optics, depth=[])

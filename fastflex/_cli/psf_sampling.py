@@ -1,33 +1,19 @@
 """A PSF laid on an image's grid: its rows, its channels and the size of its pixels."""
 
 import math
+from functools import partial
 
 import numpy as np
 
+from fastflex._cli.psf_axes import as_image, each_psf
 from fastflex._cli.psf_file import placement
 from fastflex._cli.psf_optics import voxel_length
-from fastflex._restore.psf.grids import centroid, resample, stacked
+from fastflex._restore.psf.grids import centroid, resample
 from fastflex._support.checks import Array
 from fastflex.io._image import Image
 
 # Voxel sizes that differ by a smaller share are the same, rounded in two ways.
 _SAME_SPACING = 0.02
-
-
-def as_image(psfs: list[Array], image: Image) -> Image:
-    """One PSF, or one for each channel, with the voxel size and the order of rows of `image`."""
-    data, axes = stacked(psfs), "ZYX"[-psfs[0].ndim :]
-    metadata = {
-        key: {axis: value for axis, value in image.metadata[key].items() if axis in axes}
-        for key in image.metadata.keys() & {"spacing", "units"}
-    }
-    metadata |= {key: image.metadata[key] for key in image.metadata.keys() & {"row_order"}}
-    return Image(data, "C" + axes, metadata) if psfs[1:] else Image(data[0], axes, metadata)
-
-
-def channels_of(psf: Image) -> list[Array]:
-    """The PSF of each channel, or one for all."""
-    return list(psf.data) if psf.axes.startswith("C") else [psf.data]
 
 
 def _names(image: Image) -> list[str]:
@@ -76,9 +62,10 @@ def on_the_grid(psf: Image, image: Image, remarks: list[str], notes: list[str]) 
     channels = _by_name(psf, image, remarks) if psf.axes.startswith("C") else [psf.data]
     orders = {each.metadata.get("row_order") for each in (psf, image)}
     if orders == {"TOP-DOWN", "BOTTOM-UP"}:
-        channels = [channel[..., ::-1, :] for channel in channels]
+        rows = tuple(at - len(psf.axes) for at, axis in enumerate(psf.axes) if axis in "VY")
+        channels = [np.flip(channel, rows) for channel in channels]
         remarks.append("PSF flipped to the picture's ROWORDER")
-    axes = psf.axes.removeprefix("C")
+    axes = psf.axes.lstrip("CWVU")
     steps = {axis: _steps(psf, image, axis) for axis in axes}
     changes = {a: s for a, s in steps.items() if not math.isclose(*s[:2], rel_tol=_SAME_SPACING)}
     if changes:
@@ -89,7 +76,7 @@ def on_the_grid(psf: Image, image: Image, remarks: list[str], notes: list[str]) 
                 "the PSF's voxels are far larger than the image's; check what its file states"
             )
         if all(unit != "µm" for *_, unit in changes.values()):
-            channels = list(map(_about_a_pixel, channels))
+            channels = [each_psf(_about_a_pixel, channel) for channel in channels]
         spacing, to = zip(*(changes.get(axis, (1, 1))[:2] for axis in axes), strict=True)
-        channels = [resample(channel, spacing, to) for channel in channels]
+        channels = [each_psf(partial(resample, spacing=spacing, to=to), each) for each in channels]
     return as_image(channels, image)
