@@ -1,40 +1,104 @@
-"""`deblur`: its time beside Richardson-Lucy's, and its peak memory."""
+"""`deblur`: its time beside Richardson-Lucy's, its gain from threads, and its peak memory."""
 
+import itertools
 import math
-from functools import partial
+from functools import cache, partial
 
+import lucy
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.ndimage
+import scipy.signal
 import skimage.data
-import skimage.restoration
-from fastflex._restore.spectrum import centred
 from peak import linux_only, peak_bytes
 from races import figure, race
-from restoration_cases import grey, noisy, points, shake, wrapped
+from restoration_cases import (
+    clouds,
+    decibels,
+    filaments,
+    grey,
+    noisy,
+    points,
+    poisson,
+    shake,
+    unit,
+    wrapped,
+)
 
 import fastflex as ff
-from fastflex._restore.domain import Domain
+from fastflex._restore.domain import Domain, reach
 
-PSF = shake(31, 60)[2:-2, 2:-2]
+PSF = unit(shake(31, 60)[2:-2, 2:-2]).astype(np.float32)
+STACK, PADDED = (40, 384, 384), (80, 448, 448)
+COLOUR = {"rgb": True, "gamma": "srgb"}
 
 
 def photograph(side):
     scene = np.pad(grey(skimage.data.camera()), (0, side), "symmetric")
-    case = noisy("camera", scene, PSF / PSF.sum(), 1.5, side, np.random.default_rng(0))
+    case = noisy("camera", scene, PSF, 1.5, side, np.random.default_rng(0))
     return case.observed.clip(0).astype(np.float32)
 
 
-def test_against_richardson_lucy(benchmark):
-    image, psf = photograph(1024), PSF.astype(np.float32)
+def colour_photograph(shape, clipped=0.0):
+    """8-bit sRGB, blurred in linear light, and exposed so that this share of it is white."""
+    scene = (skimage.data.chelsea() / np.float32(255)) ** 2.2
+    scene = np.pad(scene, [(0, shape[0]), (0, shape[1]), (0, 0)], "symmetric")
+    scene = scene[: shape[0] + len(PSF) - 1, : shape[1] + len(PSF) - 1]
+    light = scipy.signal.oaconvolve(scene, PSF[..., None], "valid", axes=(0, 1))
+    light /= np.quantile(light[::7, ::7], 1 - clipped) if clipped else 1
+    coded = 255 * (1.055 * light.clip(0.0031) ** (1 / 2.4) - 0.055)
+    coded += 1.5 * np.random.default_rng(0).standard_normal(coded.shape, np.float32)
+    return coded.round().clip(0, 255).astype(np.uint8)
+
+
+@cache
+def stack(specimen):
+    """The truth, its counts and the PSF. The specimen goes on beyond the sides of the frame."""
+    psf = ff.psf.widefield(1.4, 0.52, (0.25, 0.1, 0.1), shape=(41, 65, 65)).astype(np.float32)
+    shape = STACK[0], *PADDED[1:]
+    if specimen == "fibres":
+        scene = scipy.ndimage.gaussian_filter(filaments(shape, 120, seed=1), 0.7)
+    else:
+        height = (
+            clouds(shape[1:], 14, seed=2) - np.linspace(-1.6, 1.6, shape[0])[:, None, None] ** 2
+        )
+        texture = np.exp(0.5 * clouds(shape, 1.5, seed=3))
+        scene = scipy.ndimage.gaussian_filter((height > 0.4) * texture, 0.6)
+    frame = np.s_[:, 32:-32, 32:-32]
+    blurred = scipy.signal.fftconvolve(scene, psf, "same")[frame]
+    counts = poisson(10 + 1500 / blurred.max() * blurred, np.random.default_rng(0))
+    return 10 + 1500 / blurred.max() * scene[frame], counts.astype(np.uint16), psf
+
+
+@pytest.mark.parametrize("specimen", ["fibres", "cells"])
+def test_a_wide_field_stack(benchmark, specimen):
+    truth, counts, psf = stack(specimen)
+    ones = np.ones(PADDED, np.float32)
+
+    def accelerated():
+        return next(itertools.islice(lucy.iterates(counts, psf, workers=2), 49, None))
+
     contestants = {
-        "fastflex": partial(ff.deblur, image, psf, threads=2),
-        "scikit-image": partial(skimage.restoration.richardson_lucy, image, psf, 30, clip=False),
+        "fastflex": partial(ff.deblur, counts, psf, threads=2),
+        "Richardson-Lucy": accelerated,
+        "pair": lambda: scipy.fft.irfftn(scipy.fft.rfftn(ones, workers=2), workers=2),
     }
-    contestants["fastflex"]()
-    ours, theirs = race(benchmark, contestants, 10).values()
-    name = "30 iterations of Richardson–Lucy over `deblur`: 1024² float32, 27×27 PSF"
-    figure(benchmark, name, theirs / ours, least=2)
+    scores = [decibels(truth, job() - truth) for job in list(contestants.values())[:2]]
+    ours, theirs, pair = race(benchmark, contestants, 3).values()
+    name = f"a 40×384×384 stack of {specimen}"
+    figure(benchmark, f"`deblur` in FFT pairs: {name}", ours / pair, most=40)
+    peer = "50 accelerated iterations of Richardson–Lucy"
+    figure(benchmark, f"{peer} over `deblur`: {name}", theirs / ours, least=2)
+    figure(benchmark, f"`deblur`'s lead over those, in dB: {name}", scores[0] - scores[1], least=0)
+
+
+@linux_only
+def test_peak_memory_of_a_stack(benchmark, tmp_path):
+    _, counts, psf = stack("fibres")
+    job = "ff.deblur(image if len(image) > 20 else image[..., :80], psf)"
+    copies = peak_bytes(benchmark, tmp_path, job, counts, psf, 20) / (4 * math.prod(PADDED))
+    figure(benchmark, "Peak memory of `deblur`, in float32 padded stacks", copies, most=8)
 
 
 def tuned_richardson_lucy(image, psf):
@@ -43,7 +107,7 @@ def tuned_richardson_lucy(image, psf):
     shape = [scipy.fft.next_fast_len(size + 2 * margin, real=True) for size in image.shape]
     pads = [(margin, whole - size - margin) for whole, size in zip(shape, image.shape, strict=True)]
     data = np.pad(image, pads, "symmetric")
-    transfer = scipy.fft.rfft2(centred(psf, data.shape), workers=2)
+    transfer = lucy.transfer(psf, shape, workers=2)
     adjoint, scene = transfer.conj(), data.copy()
 
     def convolved(array, spectrum):
@@ -56,17 +120,44 @@ def tuned_richardson_lucy(image, psf):
     return scene[margin : margin + len(image), margin : margin + image.shape[1]]
 
 
-@pytest.mark.parametrize(("side", "least"), [(256, 1), (1024, 1.5)])
-def test_against_tuned_richardson_lucy(benchmark, side, least):
-    image, psf = photograph(side), PSF.astype(np.float32)
+@pytest.mark.parametrize(("side", "least"), [(256, 1), (1024, 2)])
+def test_a_grey_photograph(benchmark, side, least):
+    image = photograph(side)
     contestants = {
-        "fastflex": partial(ff.deblur, image, psf, threads=2),
-        "tuned": partial(tuned_richardson_lucy, image, psf),
+        "fastflex": partial(ff.deblur, image, PSF, threads=2),
+        "tuned": partial(tuned_richardson_lucy, image, PSF),
     }
     contestants["fastflex"]()
     ours, theirs = race(benchmark, contestants, 10).values()
     name = f"30 iterations of tuned Richardson–Lucy over `deblur`: {side}² float32, 27×27 PSF"
     figure(benchmark, name, theirs / ours, least=least)
+
+
+@pytest.mark.parametrize(("clipped", "least"), [(0, 2.5), (0.2, 1.25)])
+def test_a_colour_photograph(benchmark, clipped, least):
+    image = colour_photograph((3000, 4000), clipped)
+    planes = np.moveaxis((image / np.float32(255)) ** 2.2, -1, 0).copy()
+    contestants = {
+        "fastflex": partial(ff.deblur, image, PSF, threads=2, **COLOUR),
+        "tuned": lambda: [tuned_richardson_lucy(plane, PSF) for plane in planes],
+    }
+    ff.deblur(image[:500, :500], PSF, **COLOUR)
+    ours, theirs = race(benchmark, contestants, 2).values()
+    name = (
+        f"30 iterations of tuned Richardson–Lucy over `deblur`: 12 MP sRGB, {clipped:.0%} clipped"
+    )
+    figure(benchmark, name, theirs / ours, least=least)
+
+
+@pytest.mark.parametrize("kind", ["stack", "6 MP colour photograph"])
+def test_two_threads(benchmark, kind):
+    if kind == "stack":
+        job = partial(ff.deblur, *stack("cells")[1:])
+    else:
+        job = partial(ff.deblur, colour_photograph((2000, 3000)), PSF, **COLOUR)
+    job()
+    two, one = race(benchmark, {n: partial(job, threads=n) for n in (2, 1)}, 2).values()
+    figure(benchmark, f"`deblur` on two threads over one: a {kind}", one / two, least=1.75)
 
 
 def test_a_large_picture_with_hot_pixels(benchmark):
@@ -112,8 +203,8 @@ KINDS = (
 def test_peak_memory(benchmark, tmp_path, side, kind):
     image, options = spoilt(kind, photograph(side))
     # Modules that only some pictures need are loaded beforehand, as the kernels are.
-    job = f"import scipy.ndimage, scipy.optimize; ff.deblur(image, psf, {options})"
+    job = f"import scipy.ndimage; ff.deblur(image, psf, {options})"
     peak = peak_bytes(benchmark, tmp_path, job, image, PSF, 340)
-    copies = peak / (4 * math.prod(Domain.around((side, side), PSF, "unknown").shape))
+    copies = peak / (4 * math.prod(Domain.around((side, side), reach([PSF]), "unknown").shape))
     name = f"Peak memory of `deblur`, in float32 extended images: {side}², {kind}"
     figure(benchmark, name, copies, most=16)

@@ -19,6 +19,9 @@ _DEVIATIONS, _OF_CHANGE = 8.0, 0.1
 # be this share of the change. A restoration also gathers the slopes. If it has not, they may be
 # only the second share.
 _RINGING, _SCATTERING = 0.37, 0.14
+# A grating leaves it on both sides too, in this share of all pixels, with a change of less than
+# this share of the variance.
+_GRATING = 0.2
 # Fewer pixels show none of this.
 _FEWEST = 2500
 # A stated variance is blamed if the measured one is this many times as large.
@@ -68,7 +71,7 @@ def oriented(solve: Solve, estimate: Estimate) -> Estimate:
 
 def fault(solution: Solution) -> str | None:
     """What is wrong with a solution, if anything."""
-    objective, sums = solution.objective, np.full(9, 1e-30)
+    objective, sums = solution.objective, np.full(10, 1e-30)
     frame, variance = objective.domain.frame, objective.tuning.variance
     places = list(tile_places(frame, objective.estimate.psfs[0], 2))
     tiles = [
@@ -94,12 +97,15 @@ def fault(solution: Solution) -> str | None:
                 np.maximum(own - high, 0),
             )
         )
-        sums += [np.count_nonzero(known), *squares, *_slopes(own), *_slopes(blurred)]
-    count, misfit, change, under, over, *slopes = sums
+        counts = map(np.count_nonzero, (known, (own < low) | (own > high)))
+        sums += [*counts, *squares, *_slopes(own), *_slopes(blurred)]
+    count, outside, misfit, change, under, over, *slopes = sums
     overshoot = 2 * min(under, over)
     scattered = math.log(slopes[0] / slopes[2]) - math.log(slopes[1] / slopes[3]) / 2
     if misfit > max(_DEVIATIONS**2 * variance * count, _OF_CHANGE**2 * change):
         return "its blur did not give the picture back"
+    if outside > _GRATING * count and change < _GRATING * count:
+        return None
     if scattered > 0 and overshoot > _SCATTERING**2 * change:
         return "it had gained more noise than detail"
     return "it rang" if overshoot > _RINGING**2 * change else None

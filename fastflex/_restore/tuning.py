@@ -52,6 +52,8 @@ CONSTANTS = {
 _TIGHTER, _SPARSE, _LONGER = 1.42, 1.6, 2.0
 # Saturated objects are left out of the spectrum. They count as an error of this share of their height.
 _SATURATED = 0.2
+# `Roughness` needs a PSF with less negative light than this.
+_NEGATIVE = 0.03
 # The share of a coefficient's energy that all colours give: in the first component, and the others.
 _SHARED = 0.35, 0.7
 # The Wiener estimate is half of the result at this softness or this r/σ, and half of that at this
@@ -116,10 +118,11 @@ class Tuning:
         powers = scene.spectrum.at(bands(ndim, levels)[1])[:, None] * scene.contrasts[:, None, None]
         weights = np.array([constants.weight, *[constants.coarse_weight] * (levels - 1)])
         weights = weights[:, None, None, None] * (powers / error**2) ** -constants.slope
+        light = all(-psf[psf < 0].sum() < _NEGATIVE for psf in estimate.psfs)
         return cls(
             constants._replace(steps=constants.steps * max(edges / _SPARSE, 1) ** _LONGER),
             objects,
-            rounded=objects > 0.5 and ndim < 3 and not settings.denoiser,
+            rounded=objects > 0.5 and ndim < 3 and light and not settings.denoiser,
             weights=np.minimum(weights, 1e12),
             cores=np.array(constants.core * last**2),
             shared=np.array([_SHARED[k > 0] for k in range(len(scene.contrasts))]),

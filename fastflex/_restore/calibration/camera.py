@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastflex._imaging.filters import Filters
-from fastflex._kernels.restore.holes import AT_LEAST, AT_MOST, FILL, MISSING
+from fastflex._kernels.restore.holes import AT_LEAST, AT_MOST, FILL, MISSING, OUTLIER
 from fastflex._restore.arrays import fill_smoothly, in_slabs
 from fastflex._restore.calibration.noise import LEAST_NOISE, NoiseLaw, measure_noise
 from fastflex._restore.calibration.plateaus import clip_level, find_fills, rounding_step
@@ -147,7 +147,9 @@ class Camera:
     def mean_variance(self, readings: Sequence[Reading]) -> float:
         """Of the noise in these tiles."""
         means = [
-            each.mean() for reading in readings if (each := self.variances(reading, 1)) is not None
+            each.mean(where=np.all([c.kinds != OUTLIER for c in reading.channels], axis=0))
+            for reading in readings
+            if (each := self.variances(reading, 1)) is not None
         ]
         return float(np.mean(means)) if means else max(self.law.read, LEAST_NOISE**2)
 

@@ -69,9 +69,13 @@ class Estimate:
 
 
 def calibrate(
-    samples: Sequence[Sequence[Exposure]], psfs: Sequence[Array], settings: Settings
-) -> Estimate:
-    """The estimate from tiles of one shape, each with the channels that are restored together."""
+    samples: Sequence[Sequence[Exposure]], psfs: Sequence[Array], settings: Settings,
+    doubt: bool = True,
+) -> Estimate:  # fmt: skip
+    """The estimate from tiles of one shape, each with the channels that are restored together.
+
+    Without `doubt`, the PSF's width is not checked.
+    """
     threads = thread_count(settings.threads)
     stated = Camera.measure([channel for tile in samples for channel in tile], settings)
     readings = _fullest([stated.read(tile, threads) for tile in samples])
@@ -94,14 +98,16 @@ def calibrate(
         rounding = settings.encoding.linear * (camera.step / camera.units.scale) ** 2 / 16
         periodogram = Periodogram(tiles, firsts, variance, rounding)
         powers, guess = periodogram.explain(psfs[0]), periodogram.guess
-        scale, powers = (1.0, powers) if settings.grids else best_width(periodogram, powers)
+        scale = best_width(periodogram, powers) if doubt and not settings.grids else 1
         turned = may_be_turned(periodogram, powers)
-        if scale < 1:
-            psfs = each_distinct(lambda psf: shrunk(psf, scale), psfs)
-            warnings.append(
-                f"the PSF is too wide for the picture, and was shrunk to {scale:.0%} of its "
-                f"width{ADVICE}"
+        if scale < 1:  # Start again, as sharp objects may have been taken for outliers.
+            found = calibrate(
+                samples, each_distinct(lambda p: shrunk(p, scale), psfs), settings, False
             )
+            note = (
+                f"the PSF is too wide for the picture, and was shrunk to {scale:.0%} of its width"
+            )
+            return replace(found, warnings=(note + ADVICE, *found.warnings))
     if camera.law.shot and powers.white < _LEAKED * guess and not settings.noise_map:
         camera = replace(camera, law=NoiseLaw(variance))
     white = variance * powers.white / guess

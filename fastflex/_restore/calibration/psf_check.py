@@ -15,6 +15,8 @@ _EVIDENCE, _CURED = 25.0, 0.3
 # Noise that was smoothed looks like a narrower Gaussian too. So either the best width stands out,
 # as a disk's zeros make it, or the scene would have to fall by less than this power of ω.
 _CRISPEST = -1.7
+# Not even points have a spectrum that rises by this power.
+_RISING = 0.7
 # These shares of the width are tried first, and the rest only on a doubt.
 _PROBES, _SCALES = (0.87, 0.67), np.geomspace(0.93, 0.36, 14)
 # Of the scales that gain all but this share of the most, the largest is taken. A narrower Gaussian
@@ -26,8 +28,8 @@ _FEWEST, _TILES = 2500, 2
 _TURNED = 0.004
 
 
-def best_width(periodogram: Periodogram, given: Powers) -> tuple[float, Powers]:
-    """The share of the PSF's width that the picture bears out, and the account under that."""
+def best_width(periodogram: Periodogram, given: Powers) -> float:
+    """The share of the PSF's width that the picture bears out."""
     tried = {1.0: given}
 
     def gain(scale: float) -> float:
@@ -40,17 +42,18 @@ def best_width(periodogram: Periodogram, given: Powers) -> tuple[float, Powers]:
     if math.prod(periodogram.window.shape) < _FEWEST or (
         given.spectrum.softness > 0.1 and not coloured
     ):
-        return 1.0, given
+        return 1.0
     if not coloured and max(map(gain, _PROBES)) < _EVIDENCE:
-        return 1.0, given
+        return 1.0
     most = max(map(gain, scales := _SCALES.tolist()))
     best = next(scale for scale in scales if gain(scale) >= most - _AS_GOOD * abs(most))
     for step in (_SCALES[1] / _SCALES[0]) ** np.array([0.5, 0.25]):
         best = max((best, best * step, best / step), key=gain)
     cured = tried[best].unexplained < _CURED * given.unexplained + _EVIDENCE
-    peaked = gain(best * _PROBES[0]) < gain(best) / 2
-    fits = gain(best) > _EVIDENCE and cured and (peaked or given.slope > _CRISPEST)
-    return (best, tried[best]) if fits and best < _SCALES[0] * 1.03 else (1.0, given)
+    peaked = gain(best) > max(2 * gain(best * _PROBES[0]), (1 + coloured) * _EVIDENCE)
+    fits = given.slope > _RISING or (cured and (peaked or given.slope > _CRISPEST))
+    fits = fits and gain(best) > _EVIDENCE
+    return best if fits and best < _SCALES[0] * 1.03 else 1.0
 
 
 def may_be_turned(periodogram: Periodogram, powers: Powers) -> bool:

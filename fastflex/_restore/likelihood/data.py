@@ -20,9 +20,13 @@ from fastflex._restore.likelihood.pixels import Pixels
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
+# Conjugate gradients go on while a step gains this much χ² for each listed pixel, from those alone.
+_LISTED = 0.02
 _MOST_STEPS = 16
 # An outlier is taken back once it lies within so many deviations of its prediction.
 _INLIER = 8.0
+# One of so many times the contrast leaves more in the margins than a few steps can clear.
+_WILD = 1e3
 
 
 class Workspace:
@@ -75,6 +79,8 @@ class DataTerm:
         flat, new = self.target.reshape(-1), self._kinds == OUTLIER
         places = self.places[new & (flat[self.places] == self.values)]
         flat[places] -= self.dual.take(places) / self.covariance.diagonal
+        if np.abs(self.values[new]).max() > _WILD:  # The margins began as its reflection.
+            self.domain.mirrored(self.target[self.domain.inside].copy(), self.threads, self.target)
 
     def outliers(self) -> Array:
         """Where the outliers lie that have not been taken back."""
@@ -129,7 +135,8 @@ class DataTerm:
                 moves,
                 sums,
             )
-            slope = float(sums.sum()) + sum(margin.solve(dual) for margin in covariance.margins)
+            own = float(sums.sum())
+            slope = own + sum(margin.solve(dual) for margin in covariance.margins)
             share = slope / last
             self._on_list(
                 holes.conjugate,
@@ -149,7 +156,8 @@ class DataTerm:
                 break
             add_scaled(dual, dual, scratch, -slope / curvature, self.threads)
             add_scaled(target, target, direction, -slope / curvature, self.threads)
-            if slope**2 / curvature <= self.tolerance * dual.size:
+            gain = slope**2 / curvature
+            if gain <= self.tolerance * dual.size and gain * own <= _LISTED * len(places) * slope:
                 break
             last = slope
         direction.reshape(-1)[places] = 0

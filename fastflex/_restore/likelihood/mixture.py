@@ -23,7 +23,7 @@ from fastflex._support.checks import Array
 
 Place = tuple[slice, ...]
 
-_SIDE, _STEPS, _INERTIA = 400, 25, 0.87
+_SIDE, _STEPS, _INERTIA = 400, 16, 0.87
 # The scale of the residuals falls from this share of the largest one to this share of the picture's
 # contrast, or so many deviations of the noise. An outlier's is the last number times that.
 _FIRST, _LAST, _DEVIATIONS, _OUTLIER = 0.08, 0.25, 4, 0.77
@@ -33,6 +33,10 @@ _THRESHOLD = 2.3
 _DAMPING = np.array([[0, -1, 0], [-1, 5, -1], [0, -1, 0]]) / 100
 # The scene may go this share of the contrast below the darkest pixel.
 _SLACK = 0.17
+# Under a PSF with a higher peak, a wire or a glint in the scene looks like an overlay.
+_SHARPEST = 0.15
+# A lamp is clipped light that is predicted to lie this share of the contrast beyond its bound.
+_LAMP = 0.2
 # Multiply-adds, or their equal in time, for each pixel of a tile.
 _WORK = 5000
 
@@ -46,11 +50,13 @@ class _Fit(NamedTuple):
 def fit_robustly(data: DataTerm, suspects: Array, scene: Array, low: float) -> None:
     """Mark the outliers near suspects and lamps, and there replace the scene and the targets."""
     light, kinds, psf = data.pixels.light, data.pixels.kinds, data.covariance.psf
-    widths = reach([psf], 2, CORE / 10)
+    if psf.max() > _SHARPEST:
+        return
+    widths, completed = reach([psf], 2, CORE / 10), data.target[data.domain.inside]
     tiles = [
         (window, own)
         for window, own in _tiles(kinds.shape, 2 * np.array(widths) + 4)
-        if suspects[window].any() or (kinds[window].any() and (kinds[window] == AT_LEAST).any())
+        if suspects[window].any() or _has_lamp(kinds[window], completed[window], light[window])
     ]
     last, fits = max(_LAST, _DEVIATIONS * math.sqrt(data.variance)), {}
 
@@ -71,6 +77,10 @@ def fit_robustly(data: DataTerm, suspects: Array, scene: Array, low: float) -> N
         kinds[tiles[k][0]][tiles[k][1]][outliers] = OUTLIER
     if fits:
         data.list_pixels()
+
+
+def _has_lamp(kinds: Array, completed: Array, light: Array) -> bool:
+    return bool(kinds.any() and ((kinds == AT_LEAST) & (completed > light + _LAMP)).any())
 
 
 def _touching(marked: Array, seeds: Array) -> Array:
