@@ -8,7 +8,7 @@ import numpy as np
 
 from fastflex._imaging.filters import Filters
 from fastflex._kernels.restore.holes import AT_LEAST, AT_MOST, FILL, MISSING, OUTLIER
-from fastflex._restore.arrays import fill_smoothly, in_slabs
+from fastflex._restore.arrays import fill_smoothly, in_slabs, sample
 from fastflex._restore.calibration.noise import LEAST_NOISE, NoiseLaw, measure_noise
 from fastflex._restore.calibration.plateaus import clip_level, find_fills, rounding_step
 from fastflex._restore.calibration.units import Units
@@ -80,8 +80,8 @@ class Camera:
         """A first model, with no noise but what was stated."""
         known = [tile.known() for tile in tiles]
         units = Units.of(known, settings.encoding, settings.offset)
-        pooled = np.concatenate(known) if len(known) > 1 else known[0]
-        limits = -math.inf if settings.counts else clip_level(pooled, -1), clip_level(pooled, 1)
+        pooled = np.concatenate([sample(part, 8192 // len(known)) for part in known])
+        limits = -math.inf if settings.counts else clip_level(known, -1), clip_level(known, 1)
         return cls(
             units,
             NoiseLaw.given(units, settings.gain, settings.noise),

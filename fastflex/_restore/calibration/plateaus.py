@@ -5,6 +5,7 @@ such as a border, a stamp or a mark of no data, in a step.
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -30,14 +31,18 @@ def rounding_step(values: Array) -> float:
     return 0.0 if gaps.size < _FEW or np.median(gaps) > 1.5 * gaps.min() else float(gaps.min())
 
 
-def clip_level(values: Array, side: int) -> float:
-    """The level near the top (1) or the bottom (-1) at which these values pile up, or infinity."""
-    some = np.sort(sample(values, 4096))[::side]
+def clip_level(tiles: Sequence[Array], side: int) -> float:
+    """The level near the top (1) or the bottom (-1) at which the values pile up, or infinity.
+
+    Tiles may overlap, so a level's count is the most that any one of them has.
+    """
+    some = np.sort(np.concatenate([sample(tile, 4096 // len(tiles)) for tile in tiles]))[::side]
     edge = some[int((1 - _END) * (some.size - 1))]
     edge = some[max(int((some == edge).argmax()) - 1, 0)]  # One more level, to compare with.
-    levels, counts = np.unique(
-        values[values >= edge if side > 0 else values <= edge], return_counts=True
-    )
+    ends = [np.unique(t[t >= edge if side > 0 else t <= edge], return_counts=True) for t in tiles]
+    values, tallies = (np.concatenate(each) for each in zip(*ends, strict=True))
+    levels, owners = np.unique(values, return_inverse=True)
+    np.maximum.at(counts := np.zeros(len(levels), np.intp), owners, tallies)
     levels, counts = levels[::side], counts[::side]
     if values.dtype.kind in "iu" and side > 0 and levels[-1] == np.iinfo(values.dtype).max:
         return float(levels[-1])
@@ -46,7 +51,7 @@ def clip_level(values: Array, side: int) -> float:
     top = len(counts) - 1 - int(counts[:0:-1].argmax())
     piled = counts[top] > _PILE * counts[top - 1] - 2 and counts[top] > counts[top + 1 :].sum()
     # Where most of a picture has one level, that is its ground, and tells as much as any data.
-    ground = side < 0 and 2 * counts[top] > values.size
+    ground = side < 0 and 2 * tallies[values == levels[top]].sum() > sum(map(len, tiles))
     return float(levels[top]) if piled and not ground else side * np.inf
 
 
