@@ -242,13 +242,12 @@ def fitting_colour_cases():
     return colour_cases({str(index): p for index, p in enumerate(halved)}, side=112)
 
 
-# Each family's cases, and how often one of them is drawn.
 FAMILIES = {
-    "photographs": (lambda: picture_cases(photographs(), 8), 5),
-    "others": (other_cases, 3),
-    "spoilt": (spoilt_cases, 0.7),
-    "dark": (dark_cases, 2.5),
-    "fields": (field_cases, 0.6),
-    "volumes": (volume_cases, 1.1),
-    "colours": (fitting_colour_cases, 1),
+    "photographs": lambda: picture_cases(photographs(), 8),
+    "others": other_cases,
+    "spoilt": spoilt_cases,
+    "dark": dark_cases,
+    "fields": field_cases,
+    "volumes": volume_cases,
+    "colours": fitting_colour_cases,
 }

@@ -31,7 +31,7 @@ from fastflex._support.checks import Array
 from fastflex._support.limits import require_memory
 
 # The peak of the work, in float32 copies of the domain: for each channel in hand, and for all.
-_OWN_COPIES, _SHARED_COPIES = 7, 12
+_OWN_COPIES, _SHARED_COPIES = 8, 16
 _log = logging.getLogger("fastflex")
 
 
