@@ -14,11 +14,11 @@ from fastflex._restore.psf.grids import shrunk
 from fastflex._support.checks import Array
 
 # A residual is no noise if it has so many of its deviations, and this share of the change.
-_DEVIATIONS, _OF_CHANGE = 8.0, 0.1
+_DEVIATIONS, _OF_CHANGE = 8.0, 0.25
 # Points and edges leave the range of the blurred picture on one side, and rings on both. Rings may
-# be this share of the change. A restoration also gathers the slopes. If it has not, they may be
-# only the second share.
-_RINGING, _SCATTERING = 0.37, 0.14
+# be this share of the change, or the second if the picture has power that the PSF does not explain.
+# A restoration also gathers the slopes. If it has not, they may be only the third share.
+_RINGING, _UNEXPLAINED, _SCATTERING = 0.37, 0.22, 0.14
 # A grating leaves it on both sides too, in this share of all pixels, with a change of less than
 # this share of the variance.
 _GRATING = 0.2
@@ -28,12 +28,6 @@ _FEWEST = 2500
 _UNDERSTATED = 1.5
 # The shares of the PSF's width that are then tried.
 _SCALES = 0.8, 0.6
-# A turned PSF must lower the objective to this share.
-_LOWER = 0.97
-_TURNED = (
-    "the PSF was turned by 180°, as it then fits the picture better; it may be a kernel for "
-    "correlation. Pass numpy.flip(psf)"
-)
 
 Solve = Callable[[Estimate], Solution]
 
@@ -61,12 +55,6 @@ def checked(solve: Solve, estimate: Estimate) -> tuple[Solution | None, Estimate
         del solution
     note = f"the picture is returned as it was, as {found}: the PSF seems too wide or wrong{ADVICE}"
     return None, estimate.with_psfs(lambda psf: np.ones((1,) * psf.ndim), note)
-
-
-def oriented(solve: Solve, estimate: Estimate) -> Estimate:
-    """The estimate with its PSFs turned by 180°, if a tile's objective is then clearly lower."""
-    turned = estimate.with_psfs(np.flip, _TURNED)
-    return turned if solve(turned).value < _LOWER * solve(estimate).value else estimate
 
 
 def fault(solution: Solution) -> str | None:
@@ -104,11 +92,12 @@ def fault(solution: Solution) -> str | None:
     scattered = math.log(slopes[0] / slopes[2]) - math.log(slopes[1] / slopes[3]) / 2
     if misfit > max(_DEVIATIONS**2 * variance * count, _OF_CHANGE**2 * change):
         return "its blur did not give the picture back"
-    if outside > _GRATING * count and change < _GRATING * count:
-        return None
+    if variance < objective.estimate.variance or change < _GRATING * count < outside:
+        return None  # A strength below 1 asks for more noise.
     if scattered > 0 and overshoot > _SCATTERING**2 * change:
         return "it had gained more noise than detail"
-    return "it rang" if overshoot > _RINGING**2 * change else None
+    allowed = _RINGING if objective.estimate.colour is None else _UNEXPLAINED
+    return "it rang" if overshoot > allowed**2 * change else None
 
 
 def _slopes(tile: Array) -> tuple[float, float]:

@@ -28,7 +28,8 @@ _BACKTRACKING = 0.8, 0.7, 0.5, 0.3
 class Splitting(Proposal):
     """`scene` is the last one that stood, `total` its objective, and `residuals` its z - Hu.
 
-    `course` lists s² for each step. Without a `start` from a coarser level, it starts from the Wiener estimate.
+    `course` lists s² for each step. Without a `start` from a coarser level, it starts from the
+    Wiener estimate.
     """
 
     def __init__(self, objective: Objective, start: Array | None, course: list[float]) -> None:

@@ -16,17 +16,20 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
+import numpy as np
+
 from fastflex._restore.calibration.camera import Exposure
 from fastflex._restore.calibration.estimate import Estimate, calibrate
 from fastflex._restore.calibration.tiles import Place, tile_places
 from fastflex._restore.calibration.varying import calibrate_varying
-from fastflex._restore.checking import checked, oriented
+from fastflex._restore.checking import checked
 from fastflex._restore.domain import Cut, reach
 from fastflex._restore.levels import geometries, levels_of
 from fastflex._restore.likelihood.varying import copies_needed
 from fastflex._restore.minimising import Solution, Tick, minimise
 from fastflex._restore.results import Restored
 from fastflex._restore.settings import Settings, check_pixels
+from fastflex._restore.trials import likeliest
 from fastflex._support.checks import Array
 from fastflex._support.limits import require_memory
 
@@ -57,11 +60,9 @@ def estimate(
             found = calibrate_varying(samples, [settings.grids[k] for k in group], settings)
         else:
             found = calibrate(samples, psfs, settings)
-        if found.may_be_turned:
-            tile = max(samples, key=lambda tile: tile[0].known().size)
-            everywhere = [(True, True)] * psfs[0].ndim
-            found = oriented(partial(_solve, tile, settings, everywhere, lambda _: None), found)
-        estimates.append(found)
+        tile = min(samples, key=lambda tile: np.count_nonzero(tile[0].kinds))
+        cut = [(True, True)] * psfs[0].ndim
+        estimates.append(likeliest(partial(_solve, tile, settings, cut, lambda _: None), found))
     return tuple(estimates)
 
 

@@ -50,7 +50,7 @@ CONSTANTS = {
 # A scene of few edges ends with a tighter coupling, by this power of its sparsity. Beyond the
 # second number it takes more steps, by the third power.
 _TIGHTER, _SPARSE, _LONGER = 1.42, 1.6, 2.0
-# Saturated objects are left out of the spectrum. They count as an error of this share of their height.
+# The spectrum leaves out saturated objects. They count as an error of this share of their height.
 _SATURATED = 0.2
 # `Roughness` needs a PSF with less negative light than this.
 _NEGATIVE = 0.03

@@ -11,7 +11,7 @@ from fastflex._restore.arrays import each_distinct, sample
 from fastflex._restore.calibration.camera import Camera, Exposure, Reading
 from fastflex._restore.calibration.noise import NoiseLaw
 from fastflex._restore.calibration.powers import Periodogram, Powers
-from fastflex._restore.calibration.psf_check import best_width, may_be_turned
+from fastflex._restore.calibration.psf_check import best_width, may_be_turned, may_be_wide
 from fastflex._restore.calibration.scene import Background, Scene, principal_colours, sparsity
 from fastflex._restore.calibration.spectrum import GENEROUS
 from fastflex._restore.calibration.tiles import completed
@@ -30,6 +30,7 @@ _NOT_POISSON = 2.0
 _LEAKED = 0.2
 #: Ends a warning about the PSF.
 ADVICE = ". Mend the PSF with fastflex.psf.estimate(image, start=psf), or with --refine-psf"
+TOO_WIDE = "the PSF is too wide for the picture, and was shrunk to {:.0%} of its width" + ADVICE
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +49,9 @@ class Estimate:
     error: float
     #: The variance that was measured, which may not be the one that was stated.
     measured: float
-    #: Whether the PSF should be tried the other way round.
+    #: Whether the PSF should be tried the other way round, and a little narrower.
     may_be_turned: bool
+    may_be_wide: bool
     #: What to tell the user.
     warnings: tuple[str, ...]
     #: If the PSFs vary, the grid of each channel. `psfs` are then their means.
@@ -76,7 +78,7 @@ def calibrate(
 
     Without `doubt`, the PSF's width is not checked.
     """
-    threads = thread_count(settings.threads)
+    threads, doubt = thread_count(settings.threads), doubt and not settings.grids
     stated = Camera.measure([channel for tile in samples for channel in tile], settings)
     readings = _fullest([stated.read(tile, threads) for tile in samples])
     camera = stated if settings.noise_map else stated.with_noise_of(readings)
@@ -98,16 +100,13 @@ def calibrate(
         rounding = settings.encoding.linear * (camera.step / camera.units.scale) ** 2 / 16
         periodogram = Periodogram(tiles, firsts, variance, rounding)
         powers, guess = periodogram.explain(psfs[0]), periodogram.guess
-        scale = best_width(periodogram, powers) if doubt and not settings.grids else 1
+        scale = best_width(periodogram, powers) if doubt else 1
         turned = may_be_turned(periodogram, powers)
         if scale < 1:  # Start again, as sharp objects may have been taken for outliers.
             found = calibrate(
                 samples, each_distinct(lambda p: shrunk(p, scale), psfs), settings, False
             )
-            note = (
-                f"the PSF is too wide for the picture, and was shrunk to {scale:.0%} of its width"
-            )
-            return replace(found, warnings=(note + ADVICE, *found.warnings))
+            return replace(found, warnings=(TOO_WIDE.format(scale), *found.warnings))
     if camera.law.shot and powers.white < _LEAKED * guess and not settings.noise_map:
         camera = replace(camera, law=NoiseLaw(variance))
     white = variance * powers.white / guess
@@ -151,7 +150,10 @@ def calibrate(
     scene = Scene(
         powers.spectrum, basis, contrasts, sparsity(firsts, clears, variance), background, mean
     )
-    return Estimate(camera, scene, psfs, variance, colour, error, noisy, turned, tuple(warnings))
+    wide = doubt and may_be_wide(firsts[0].shape, powers, scene)
+    return Estimate(
+        camera, scene, psfs, variance, colour, error, noisy, turned, wide, tuple(warnings)
+    )
 
 
 def _fullest(readings: Sequence[Reading]) -> list[Reading]:

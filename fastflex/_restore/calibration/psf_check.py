@@ -8,6 +8,7 @@ from fastflex._imaging.filters import wrapped
 from fastflex._imaging.fourier import backward, forward
 from fastflex._restore.calibration.periodogram import power, squared_frequency
 from fastflex._restore.calibration.powers import Periodogram, Powers
+from fastflex._restore.calibration.scene import Scene
 from fastflex._restore.psf.grids import shrunk
 
 # A narrower PSF must gain this much log-likelihood, and leave this share of what is unexplained.
@@ -24,6 +25,9 @@ _PROBES, _SCALES = (0.87, 0.67), np.geomspace(0.93, 0.36, 14)
 _AS_GOOD = 0.1
 # No PSF is doubted on fewer pixels. So many tiles are compared for its direction.
 _FEWEST, _TILES = 2500, 2
+# A slight excess of width does harm to a scene with a background, or with noise under this share of
+# its contrast. It leaves less than this softness. Beyond this sparsity, the scene is points.
+_QUIET, _CRISP, _POINTS = 0.01, 0.3, 3.0
 # A PSF may be turned if that leaves the restored Laplacian sparser by this much.
 _TURNED = 0.004
 
@@ -54,6 +58,14 @@ def best_width(periodogram: Periodogram, given: Powers) -> float:
     fits = given.slope > _RISING or (cured and (peaked or given.slope > _CRISPEST))
     fits = fits and gain(best) > _EVIDENCE
     return best if fits and best < _SCALES[0] * 1.03 else 1.0
+
+
+def may_be_wide(shape: tuple[int, ...], powers: Powers, scene: Scene) -> bool:
+    """Whether a picture that is not of points has unexplained power, or a very crisp scene."""
+    if len(shape) != 2 or math.prod(shape) < _FEWEST or scene.sparsity > _POINTS:
+        return False
+    exposed = bool(scene.background.side) or powers.variance < _QUIET**2
+    return powers.noise is not None or (exposed and powers.spectrum.softness < _CRISP)
 
 
 def may_be_turned(periodogram: Periodogram, powers: Powers) -> bool:

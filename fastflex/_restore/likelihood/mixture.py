@@ -33,8 +33,8 @@ _THRESHOLD = 2.3
 _DAMPING = np.array([[0, -1, 0], [-1, 5, -1], [0, -1, 0]]) / 100
 # The scene may go this share of the contrast below the darkest pixel.
 _SLACK = 0.17
-# Under a PSF with a higher peak, a wire or a glint in the scene looks like an overlay.
-_SHARPEST = 0.15
+# Under a PSF that covers fewer pixels, a wire or a glint in the scene looks like an overlay.
+_LEAST_AREA = 10
 # A lamp is clipped light that is predicted to lie this share of the contrast beyond its bound.
 _LAMP = 0.2
 # Multiply-adds, or their equal in time, for each pixel of a tile.
@@ -50,7 +50,7 @@ class _Fit(NamedTuple):
 def fit_robustly(data: DataTerm, suspects: Array, scene: Array, low: float) -> None:
     """Mark the outliers near suspects and lamps, and there replace the scene and the targets."""
     light, kinds, psf = data.pixels.light, data.pixels.kinds, data.covariance.psf
-    if psf.max() > _SHARPEST:
+    if np.square(psf).sum() > 1 / _LEAST_AREA:
         return
     widths, completed = reach([psf], 2, CORE / 10), data.target[data.domain.inside]
     tiles = [
