@@ -86,7 +86,8 @@ class Restored:
             if solution is None:
                 light, kept = camera.read([exposure], threads).channels[0].light, kinds != MISSING
             else:
-                data, kept = solution.objective.data[k], kinds == FILL
+                data = solution.objective.data[k]
+                kept = data.pixels.kinds == FILL
                 light = solution.scene[k][data.domain.inside]
                 if (found := kept | data.outliers()).any():
                     aside[...] = found

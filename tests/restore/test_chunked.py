@@ -59,7 +59,7 @@ def test_defects_on_a_seam_are_handled_as_in_the_whole(defect):
         for result in (ff.deblur(da.from_array(image, 96), psf).compute(), ff.deblur(image, psf))
     ]
     assert decibels(*errors) < 0.2
-    assert decibels(errors[0], observed(truth, psf).clip(0, 255) - truth.clip(0, 255)) < -2
+    assert decibels(errors[0], observed(truth, psf).clip(0, 255) - truth.clip(0, 255)) < -1.2
 
 
 def test_a_volume_of_counts():

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastflex._imaging.filters import Filters
-from fastflex._kernels.restore.holes import AT_LEAST, AT_MOST, DATA, MISSING, OUTLIER
+from fastflex._kernels.restore.holes import AT_LEAST, AT_MOST, DATA, FILL, MISSING, OUTLIER
 from fastflex._kernels.runtime import launch
 from fastflex._restore.domain import CORE, Domain, reach
 from fastflex._restore.likelihood.data import DataTerm
@@ -35,6 +35,8 @@ _DAMPING = np.array([[0, -1, 0], [-1, 5, -1], [0, -1, 0]]) / 100
 _SLACK = 0.17
 # Under a PSF that covers fewer pixels, a wire or a glint in the scene looks like an overlay.
 _LEAST_AREA = 10
+# A lamp that stays takes in the clipped pixels so far around it.
+_SPREAD = 6
 # A lamp is clipped light that is predicted to lie this share of the contrast beyond its bound.
 _LAMP = 0.2
 # Multiply-adds, or their equal in time, for each pixel of a tile.
@@ -68,19 +70,30 @@ def fit_robustly(data: DataTerm, suspects: Array, scene: Array, low: float) -> N
                 light[window], kinds[window], Filters(domain.shape, 1), psf, domain, last, low
             )
             seeds = suspects[window] | (kinds[window] == AT_LEAST) | (kinds[window] == OUTLIER)
-            fits[k] = _touching(fit.outliers, seeds)[own]
-            scene[window][own], holes = fit.scene[own], fits[k] | (kinds[window][own] != DATA)
+            fits[k] = _marked(kinds[window], _touching(fit.outliers, seeds))[own]
+            scene[window][own], holes = fit.scene[own], fits[k] != DATA
             np.copyto(data.target[window][own], fit.blurred[own], where=holes)
 
     launch(task, len(tiles), data.threads, _WORK * _SIDE**2 * len(tiles))
-    for k, outliers in fits.items():
-        kinds[tiles[k][0]][tiles[k][1]][outliers] = OUTLIER
+    for k, marked in fits.items():
+        kinds[tiles[k][0]][tiles[k][1]] = marked
     if fits:
         data.list_pixels()
 
 
 def _has_lamp(kinds: Array, completed: Array, light: Array) -> bool:
     return bool(kinds.any() and ((kinds == AT_LEAST) & (completed > light + _LAMP)).any())
+
+
+def _marked(kinds: Array, outliers: Array) -> Array:
+    """The new kinds. Clipped light that is wider than a track may be a lamp, and stays as it is."""
+    import scipy.ndimage
+
+    if not outliers.any():
+        return kinds
+    lamps = outliers & scipy.ndimage.binary_opening(kinds == AT_LEAST, np.ones((2, 2)))
+    lamps = scipy.ndimage.binary_dilation(lamps, np.ones((3, 3)), _SPREAD, mask=kinds == AT_LEAST)
+    return np.select([lamps, outliers], [FILL, OUTLIER], kinds).astype(np.int8)
 
 
 def _touching(marked: Array, seeds: Array) -> Array:
