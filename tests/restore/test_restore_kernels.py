@@ -20,7 +20,6 @@ from fastflex._kernels.restore.holes import AT_LEAST, AT_MOST, DATA, MISSING
 from fastflex._kernels.restore.toeplitz import LANES, solve_toeplitz
 from fastflex._restore import arrays, levels
 from fastflex._restore.domain import Domain, reach
-from fastflex._restore.likelihood import data as data_module
 from fastflex._restore.likelihood.covariance import Covariance
 from fastflex._restore.likelihood.data import DataTerm, Workspace
 from fastflex._restore.likelihood.pixels import Pixels
@@ -177,7 +176,7 @@ def test_a_fit_is_the_least_squares_scene_under_weights_and_bounds(shape, bounda
         term = DataTerm(
             Pixels(light, kinds, weights), covariance, 0.5, None, Workspace(domain.shape)
         )
-        with mock.patch.object(data_module, "_TOLERANCE", 1e-9):
+        with mock.patch.object(term, "tolerance", 1e-9):
             for _ in range(8):
                 term.fit(move := near.copy())
         return near + move
