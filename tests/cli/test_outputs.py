@@ -131,11 +131,9 @@ def test_ringing_is_no_reason_to_refuse(deblur):
 
 
 def test_a_few_samples_beyond_white_draw_no_warning(deblur, scene, report):
-    image = scene(48, 48)
-    image[20:30, 20:30] = 300
-    PIL.Image.fromarray(scipy.ndimage.gaussian_filter(image, 0.7).clip(0, 255).astype("u1")).save(
-        "a.png"
-    )
+    image = scipy.ndimage.gaussian_filter(scene(48, 48), 0.7)
+    lamp = scipy.ndimage.gaussian_filter(np.pad(np.ones((10, 10)), 19), 1.2)
+    write_png("a.png", (image + lamp * (300 - image)).clip(0, 255).astype("u1"))
     assert "saturated" not in deblur("a.png -o b.png --psf gaussian:1.2 --report r.jsonl").err
     assert report()[0]["saturated"] > 0
 

@@ -169,7 +169,8 @@ def test_the_commands_install_what_the_extras_do():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     declared = {
         (need.name, frozenset(need.extras), need.specifier, extra)
-        for extra in set(project["optional-dependencies"]) - {"all", "test", "slurm", "bench"}
+        for extra in set(project["optional-dependencies"])
+        - {"all", "test", "slurm", "bench", "docs"}
         for need in map(Requirement, project["optional-dependencies"][extra])
     }
     advised = [(Requirement(line), extra) for extra, line in EXTRAS.values()]

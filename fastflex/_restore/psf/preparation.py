@@ -15,10 +15,11 @@ from fastflex._support.checks import Array
 # A PSF with a shorter side has no rim to tell its background.
 _SHORTEST = 7
 # A background matters from this share of the light on. It is flat if it rises inwards by less than
-# the second share.
+# the second share, or without noise by a fifth of that.
 _MATTERS, _FLAT = 0.02, 0.25
-# Light stands this many deviations above the noise, and a peak this many.
-_SIGNIFICANT, _PEAK = 4, 10
+# Light stands this many deviations above the noise, and a peak this many: on an offset, and on a
+# floor near 0, which the faint parts of a shake resemble.
+_SIGNIFICANT, _PEAKS = 4, (10, 50)
 # The sides of the boxes in which ever fainter light is sought. A part that has less than this share
 # of the largest one's light is dropped.
 _BOXES, _SLIGHT = (3, 7, 15), 0.05
@@ -95,7 +96,7 @@ def _rim(psf: Array, depth: int = 0) -> tuple[Any, ...]:
 
     A volume has it only near focus, since elsewhere the cone of light reaches it.
     """
-    lines = [np.minimum(np.arange(n), np.arange(n)[::-1]) // -(-n // 8) for n in psf.shape[-2:]]
+    lines = [np.minimum(np.arange(n), np.arange(n)[::-1]) // max(n // 8, 1) for n in psf.shape[-2:]]
     frame = reduce(np.minimum.outer, lines) == depth
     if psf.ndim < 3:
         return (frame,)
@@ -114,6 +115,17 @@ def _level(rim: Array) -> float:
     return float(rim.mean(where=np.abs(rim - middle) <= _SIGNIFICANT * _deviation(np.diff(rim))))
 
 
+def _noise(rim: Array, level: float) -> float:
+    """The deviation of the rim's noise, or 0 if what varies there is light."""
+    if not (bends := np.diff(rim, 2)).size:
+        return 0.0
+    # Noise differs from its neighbours, unlike wings, and from its mirror image, unlike rings.
+    noise = min(_deviation(bends) / math.sqrt(6), _deviation(rim - rim[..., ::-1]) / math.sqrt(2))
+    # It is everywhere, unlike a trail that crosses the rim.
+    even = np.median(np.abs(bends)) > _deviation(bends) / 2.5
+    return noise if even and noise > max(_deviation(rim - level) / 2, 1e-6 * abs(level)) else 0.0
+
+
 def background(psf: Array, always: bool = False) -> tuple[float, float]:
     """The level of a flat floor around a peak, and its noise. Wings fall on, and give zeros.
 
@@ -124,15 +136,15 @@ def background(psf: Array, always: bool = False) -> tuple[float, float]:
     level = _level(rim := psf[_rim(psf)])
     if not always and abs(level) * psf.size < _MATTERS * psf.sum():
         return 0.0, 0.0
-    # Noise differs from its neighbours, unlike wings, and from its mirror image, unlike rings.
-    noise = min(
-        _deviation(np.diff(rim, 2)) / math.sqrt(6), _deviation(rim - rim[..., ::-1]) / math.sqrt(2)
-    )
-    noise *= noise > max(_deviation(rim - level) / 4, 1e-6 * abs(level))
+    noise = _noise(rim, level)
     if always:
         return level, noise
-    flat = abs(_level(psf[_rim(psf, 1)]) - level) < _FLAT * abs(level) + noise / 2
-    peak = psf.max() - level > (_PEAK * noise or level / 2)
+    rise = abs(_level(psf[_rim(psf, 1)]) - level)
+    if noise:
+        flat = rise < _FLAT * abs(level) + noise / 2
+    else:
+        flat = max(rise, _deviation(rim - level)) < _FLAT / 5 * level
+    peak = psf.max() - level > (_PEAKS[int(level < 2 * noise)] * noise or level / 2)
     return (level, noise) if flat and peak else (0.0, 0.0)
 
 

@@ -70,6 +70,10 @@ def right_psfs():
             yield spot(side, side // 2, sigma=width)
     yield from (np.ones(shape) for shape in ((4, 4), (9, 9), (1, 8), (6,), (2, 4, 4)))
     yield from (shake(seed, 9 + seed) for seed in range(20))
+    for seed in range(150):  # Cut so tightly that the trail runs through the rim.
+        trail = shake(seed, 7 + seed % 25)
+        trail *= trail > (1e-4, 0.01, 0.05)[seed % 3] * trail.max()
+        yield trail[scipy.ndimage.find_objects(1 * (trail > 0))[0]]
     yield from (RNG.random((side, side)) for side in range(2, 14) for _ in range(9))
     yield from (ff.psf.disk(radius) for radius in (2, 3.5, 5, 9.5))
     yield np.pad(np.ones((5, 5)), (1, 5))
