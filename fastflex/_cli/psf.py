@@ -24,6 +24,7 @@ from fastflex._cli.record import digest
 from fastflex._imaging.psf_grid import values_of
 from fastflex._restore.psf.estimation import estimated
 from fastflex._restore.psf.grids import registered, stacked
+from fastflex._restore.psf.measured import peak_offset, without_background
 from fastflex._restore.psf.points import mean_point
 from fastflex._restore.psf.preparation import corrected
 from fastflex._support.checks import Array
@@ -72,9 +73,19 @@ def psf_file(text: str) -> Path | None:
     )
 
 
-def _describe(text: str, psf: Image) -> dict[str, str]:
+def _as_recorded(psf: Image, subtract: bool, centre: bool) -> Array:
+    """What "sha256" has always been taken of: a file's PSF after 0.1.0's two forced steps."""
+    channels = list(psf.data) if psf.axes.startswith(("C", "QQ")) else [psf.data]
+    channels = [without_background(each) if subtract else each for each in channels]
+    if centre:
+        channels = [np.roll(each, -peak_offset(each), tuple(range(each.ndim))) for each in channels]
+    return np.reshape(channels, psf.data.shape)
+
+
+def _describe(request: Request, text: str, psf: Image) -> dict[str, str]:
     """Computed values differ between CPUs in their last bits, which "sha256" leaves out."""
-    values = np.ascontiguousarray(psf.data / np.abs(psf.data).max(), "<f4")
+    values = _as_recorded(psf, *request.preparation[1:])
+    values = np.ascontiguousarray(values / (np.abs(values).max() or 1), "<f4")
     axes = psf.axes.replace("QQ", "CZ")
     rounded = hashlib.sha256(f"{axes}{values.shape}".encode() + values.tobytes())
     if _is_file(text):
@@ -140,7 +151,7 @@ def read_request(arguments: argparse.Namespace) -> Request:
         }
         return request
     request.fixed = [_fixed(text, arguments, request) for text in texts]
-    request.record, *others = records = list(map(_describe, texts, request.fixed))
+    request.record, *others = records = list(map(partial(_describe, request), texts, request.fixed))
     if others:
         if {_alone(psf.axes).lstrip("WVU") for psf in request.fixed} not in ({"YX"}, {"ZYX"}):
             raise ValueError("each --psf must be one channel's, and all planes or all volumes")

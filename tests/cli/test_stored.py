@@ -144,3 +144,12 @@ def test_a_record_of_a_later_format_is_read_and_its_file_is_kept(deblur):
 
 def test_only_these_names_are_public():
     assert [name for name in dir(ff.io) if name[0] != "_"] == ["Image", "read", "write"]
+
+
+def test_an_old_output_whose_psf_was_mended_counts_as_finished(deblur):
+    Path("psf.csv").write_text("2,2,2,2,2\n2,9,3,2,2\n2,3,2,2,2\n2,2,2,2,2\n2,2,2,2,2\n")
+    record = json.loads(RECORD)
+    record["settings"] |= {"subtract_psf_background": True, "centre_psf": True}
+    record["psf"]["sha256"] = "78711ec5f22f28eb04134d7fa5877a7918010b8e07159982c813e371c8c052b1"
+    ff.io.write("b.tif", ff.io.Image(PIXELS, "YX", {"fastflex": record}))
+    assert "skipped" in deblur(f"{CALL} -o b.tif --subtract-psf-background --centre-psf").out
