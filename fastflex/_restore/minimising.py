@@ -61,7 +61,7 @@ class _CoarseToFine(Stepper):
             len(estimate.psfs),
         )
         if self.tuning.rounded:
-            self.steps += [roughness.STEPS] * channels
+            self.steps += [roughness.STEPS[estimate.psfs[0].ndim]] * channels
             self.costs += [1 / channels] * channels
         self.work = sum(cost * steps for cost, steps in zip(self.costs, self.steps, strict=True))
         self.block, self.level = 0, levels.pop()

@@ -22,11 +22,12 @@ from fastflex._restore.likelihood.data import DataTerm
 from fastflex._solver.moves import Move, Proposal
 from fastflex._support.checks import Array
 
-STEPS = 40
+#: By the number of axes. Lines in a signal are softer than stars, and its steps are cheap.
+STEPS = {1: 400, 2: 40}
 # w is this weight, over the local mean and the square of this share of the root's noise.
-_WEIGHT, _CORE = 0.14, 0.055
+_WEIGHT, _CORE = {1: 0.4, 2: 0.14}, 0.055
 # The softening is this factor on the scene's softness, beyond the second number.
-_SOFTENING, _SHARP = 1.25, 0.11
+_SOFTENING, _SHARP = 1.25, {1: -0.3, 2: 0.11}
 # The height starts at no less than this share of the noise, and never falls below the second.
 _START, _LEAST = 0.07, 1e-4
 # A step may change the root by at most this factor.
@@ -55,7 +56,7 @@ class Roughness(Proposal):
         self.scale[inside] = (pixels.kinds < MISSING) / np.sqrt(strength * variances)
         if pixels.weights is not None:
             self.scale[inside] *= np.sqrt(pixels.weights)
-        softness = _SOFTENING * (estimate.scene.spectrum.softness - _SHARP)
+        softness = _SOFTENING * (estimate.scene.spectrum.softness - _SHARP[scene.ndim])
         height = _softened(np.maximum(self.side * (scene - bound), 0), softness)
         self.root = np.sqrt(np.maximum(height, _START * background.noise))
         self.ahead, self.fit, self.rough = self.root.copy(), height, np.empty_like(scene)
@@ -78,7 +79,7 @@ class Roughness(Proposal):
         np.maximum(fit, 0.1 * float(np.median(sample(fit))) + 1e-30, out=fit)
         self.filters.apply(self.root, self.difference, self.rough)
         self.filters.apply(np.abs(self.rough), near, self.rough)
-        self.weights = _WEIGHT / (np.square(self.rough) + _CORE**2 / fit)
+        self.weights = _WEIGHT[ndim] / (np.square(self.rough) + _CORE**2 / fit)
         self.filters.apply(self.weights, near, self.rough)
         fit += float(np.abs(difference).sum()) ** 2 * np.maximum(self.weights, self.rough)
 
@@ -115,8 +116,9 @@ class Roughness(Proposal):
         self.taken += 1
         arrays = self.root, self.ahead, self.fit, self.rough, self.curvature
         in_slabs(self._step, self.data.threads, *arrays)
-        total = self._gradients(self.ahead if self.taken < STEPS else self.root)
-        return None if self.taken < STEPS else Move(total, total - self.total, 0.0)
+        more = self.taken < STEPS[self.root.ndim]
+        total = self._gradients(self.ahead if more else self.root)
+        return None if more else Move(total, total - self.total, 0.0)
 
     def keep(self, active: None, move: Move) -> None:
         self.total = move.smooth

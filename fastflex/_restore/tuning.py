@@ -122,7 +122,7 @@ class Tuning:
         return cls(
             constants._replace(steps=constants.steps * max(edges / _SPARSE, 1) ** _LONGER),
             objects,
-            rounded=objects > 0.5 and ndim < 3 and light and not settings.denoiser,
+            rounded=ndim < 3 and objects > ndim / 4 and light and not settings.denoiser,
             weights=np.minimum(weights, 1e12),
             cores=np.array(constants.core * last**2),
             shared=np.array([_SHARED[k > 0] for k in range(len(scene.contrasts))]),

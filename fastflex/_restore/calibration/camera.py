@@ -20,6 +20,8 @@ from fastflex._support.checks import Array, thread_count
 
 # The local variance is taken to be at least this share of the usual.
 _QUIETEST = 0.003
+# A picture inside a fill is at least about twice this wide, however narrow the PSF.
+_SMALLEST = 4
 # A pixel has a weight of its own once its variance is this many times that around it.
 _NOISIER = 1.5
 
@@ -41,7 +43,7 @@ class Exposure:
         """Missing pixels are marked, and so are fills if outliers are sought."""
         ignored, threads = missing(values, mask, deviations), thread_count(settings.threads)
         kinds = np.multiply(ignored, MISSING, dtype=np.int8, order="C")
-        width = max(reach([psf], 2, CORE)) + 1
+        width = max(*reach([psf], 2, CORE), _SMALLEST) + 1
         if settings.outliers and (fills := find_fills(values, ignored, width, threads)) is not None:
             kinds[fills] = FILL
         return cls(values, kinds, deviations)

@@ -28,6 +28,12 @@ _LEAST_NOISE = 1e-3
 _NOT_POISSON = 2.0
 # If the spectrum shows under this share of the finest detail's variance, that was the scene's.
 _LEAKED = 0.2
+# Planes that do not line up leave so many times the noise where Z is finest and the rest coarse.
+_JUMPY = 4
+_WOBBLE = (
+    "neighbouring planes differ by more than the blur allows, as if they had moved; that was taken "
+    "for noise. Register the planes first for a sharper result"
+)
 #: Ends a warning about the PSF.
 ADVICE = ". Mend the PSF with fastflex.psf.estimate(image, start=psf), or with --refine-psf"
 TOO_WIDE = "the PSF is too wide for the picture, and was shrunk to {:.0%} of its width" + ADVICE
@@ -107,6 +113,10 @@ def calibrate(
                 samples, each_distinct(lambda p: shrunk(p, scale), psfs), settings, False
             )
             return replace(found, warnings=(TOO_WIDE.format(scale), *found.warnings))
+        if powers.cells.ndim == 3 and powers.cells[-1, :2, :2].min() > max(
+            powers.variance, _JUMPY * powers.cells[-1, -1, -1]
+        ):
+            warnings.append(_WOBBLE)
     if camera.law.shot and powers.white < _LEAKED * guess and not settings.noise_map:
         camera = replace(camera, law=NoiseLaw(variance))
     white = variance * powers.white / guess

@@ -8,6 +8,7 @@ from functools import reduce
 
 import numpy as np
 
+from fastflex._restore.arrays import sample
 from fastflex._restore.calibration.units import Units
 from fastflex._support.checks import Array
 
@@ -77,6 +78,12 @@ def measure_noise(
 
     The picture's values were rounded to multiples of `step`.
     """
+    some = np.concatenate(
+        [sample(p, 512)[~sample(h, 512)] for p, h in zip(parts, holes, strict=True)]
+    )
+    usual = np.median(some) if some.size else units.zero
+    if not (step or np.isclose(usual, units.zero)) and np.mean(some == usual) > 0.5:
+        return NoiseLaw(0.0)  # Light that is mostly of one value, with no rounding, has no noise.
     for order in (4, 2, 1):  # Among many holes there is no room for a long filter.
         levels, squares = _finest(parts, holes, order)
         if len(levels) >= min(_ENOUGH, parts[0].size // 100 + 3):
