@@ -52,8 +52,18 @@ class Filters:
         out.flat[0] = 1
         self.apply(out, multiplier, out)
 
-    def apply(self, source: Array, multiplier: Array, out: Array, adjoint: bool = False) -> float:
-        """Filter `source` into `out`, which may be the same. Return their inner product."""
+    def apply(
+        self,
+        source: Array,
+        multiplier: Array,
+        out: Array,
+        adjoint: bool = False,
+        first: Array | None = None,
+    ) -> float:
+        """Filter `source` into `out`, which may be the same. Return their inner product.
+
+        A real multiplier from `aligned` may be applied `first`. The product then means nothing.
+        """
         real = multiplier.shape[1] == 1
         if grid := self._grid:
             if multiplier.ctypes.data % 64:  # The kernels read whole vectors.
@@ -63,11 +73,14 @@ class Filters:
                 "adjoint" if adjoint else "multiply", Transfer(multiplier, real=real)
             )
             grid.open_from(source, self.threads)
+            if first is not None:
+                grid.run(grid.columns("multiply", Transfer(first, real=True)), self.threads)
             grid.run(job, self.threads)
-            grid.close_into(out, self.threads)
+            grid.close_into(out, self.threads, 1 if first is None else 2)
             return job.sums()[0]
         spectrum, parts = scipy.fft.rfftn(source), multiplier[0]
         gains = parts[0] if real else parts[0] + (-1j if adjoint else 1j) * parts[1]
+        gains = gains if first is None else gains * first[0, 0]
         filtered = scipy.fft.irfftn(spectrum * gains.reshape(spectrum.shape), self.shape)
         product = float(np.multiply(source, filtered, dtype=np.float64).sum())
         out[...] = filtered

@@ -170,9 +170,13 @@ class Grid:
         for job in self._closing:
             self.run(job, threads)
 
-    def close_into(self, image: Array, threads: int) -> None:
-        """Close into a C-ordered image of the grid's shape. The grid has no more room than that."""
-        for job in self._passes(self.buffer, True, self.scale, image):
+    def close_into(self, image: Array, threads: int, jobs: int = 1) -> None:
+        """Close into a C-ordered image of the grid's shape, after so many jobs from `columns`.
+
+        The grid has no more room than that shape.
+        """
+        scale = self.scale * len(self.down.place) ** (1 - jobs)
+        for job in self._passes(self.buffer, True, scale, image):
             self.run(job, threads)
 
     def columns(self, operation: str, h: Transfer | None = None, **spectra: Any) -> Columns:

@@ -86,10 +86,10 @@ class Objective:
         for covariance in {data.covariance for data in self.data}:
             covariance.set(colour, variance, screening)
 
-    def fit(self, scene: Array) -> None:
+    def fit(self, scene: Array, rough: bool) -> None:
         """Turn a scene into how the data move it, in place."""
         for data, channel in zip(self.data, scene, strict=True):
-            data.fit(channel)
+            data.fit(channel, rough)
 
     def value(self, scene: Array, residuals: Array) -> float | None:
         """F, or None if the prior has no value. The data terms leave their `residuals`."""

@@ -90,7 +90,7 @@ class Splitting(Proposal):
     def _fit(self, variance: float, base: Array) -> None:
         """`given` becomes `base`, moved as the data would move `given` under this coupling."""
         self.objective.couple(self.colour, self.unit * variance)
-        self.objective.fit(self.given)
+        self.objective.fit(self.given, rough=len(self.course) > 1)
         add_scaled(self.given, self.given, base, 1, self.threads)
 
     def make(self, active: None) -> Move | None:

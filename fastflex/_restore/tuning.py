@@ -134,10 +134,10 @@ class Tuning:
 
     def courses(self, frames: Sequence[tuple[int, ...]]) -> list[list[float]]:
         """s² at each step of each level, coarsest first, given their `frames` from the finest."""
-        steps, voxels = self.constants.steps, math.prod(frames[0])
-        more = max(_VOXELS / voxels, 1) ** 0.5
-        if len(frames[0]) == 3:
-            steps = min(more * _COARSEST, steps)
-        finer = min(more * max(_FINER * math.log(self.last / self.variance), 4), steps)
+        steps, more = self.constants.steps, max(_VOXELS / math.prod(frames[0]), 1) ** 0.5
+        finer = more * max(_FINER * math.log(self.last / self.variance), 4)
+        if len(frames[0]) == 3:  # A single level also takes the steps of the two that it lacks.
+            steps = min(more * _COARSEST + 2 * finer * (len(frames) == 1), steps)
+        finer = min(finer, steps)
         starts = [(self.first, steps), *[(_RESTART**2 * self.last, finer)] * (len(frames) - 1)]
         return [np.geomspace(first, self.last, round(n)).tolist() for first, n in starts]

@@ -70,7 +70,9 @@ class Covariance:
     def leak(self, scratch: Array) -> float:
         """The largest dual that a point leaves, over the height of its image."""
         if self._leak is None:
-            self.filters.taps(self.inverse * self.transfer, scratch)
+            scratch.fill(0)
+            scratch.flat[0] = 1
+            self.filters.apply(scratch, self.transfer, scratch, first=self.inverse)
             self._leak = float(max(scratch.max(), -scratch.min()) / self.psf.max())
         return self._leak
 
@@ -89,6 +91,10 @@ class Covariance:
     def correction(self, dual: Array, out: Array) -> None:
         """out = ΓHᵀ·dual: how the data move the scene, if `dual` is the solved residual."""
         self.filters.apply(dual, self._gain, out, adjoint=True)
+
+    def move(self, residual: Array, out: Array) -> None:
+        """`solve` and `correction` in one."""
+        self.filters.apply(residual, self._gain, out, adjoint=True, first=self.inverse)
 
 
 def covariances(

@@ -23,6 +23,8 @@ from fastflex._support.checks import Array
 # Conjugate gradients go on while a step gains this much χ² for each listed pixel, from those alone.
 _LISTED = 0.02
 _MOST_STEPS = 16
+# The targets have hardly moved if the first step gained less than this for each pixel.
+_SETTLED = 0.0005
 # An outlier is taken back once it lies within so many deviations of its prediction.
 _INLIER = 8.0
 # One of so many times the contrast leaves more in the margins than a few steps can clear.
@@ -55,6 +57,7 @@ class DataTerm:
         self.dual, self._direction = workspace.dual, workspace.direction
         #: The data over the whole domain, as last completed.
         self.target = self.domain.mirrored(pixels.light, self.threads)
+        self._settled = False
         self.list_pixels()
 
     def list_pixels(self) -> None:
@@ -96,11 +99,19 @@ class DataTerm:
         if count := len(self.places):
             run(kernel, -(-count // BLOCK), 4 * count, self.threads, *arguments)
 
-    def fit(self, scene: Array) -> None:
-        """Turn the scene y into ΓHᵀλ in place."""
+    def fit(self, scene: Array, rough: bool = False) -> None:
+        """Turn the scene y into ΓHᵀλ in place.
+
+        A `rough` fit keeps the targets, in half the time, if they hardly moved in the last one.
+        """
         self.covariance.blur(scene, self.dual)
-        self.complete(self.dual, scene)
-        self.covariance.correction(self.dual, scene)
+        if rough and self._settled:
+            add_scaled(self.dual, self.target, self.dual, -1, self.threads)
+            self.covariance.move(self.dual, scene)
+            self._settled = not (len(self.places) or self.covariance.margins)
+        else:
+            self.complete(self.dual, scene)
+            self.covariance.correction(self.dual, scene)
 
     def wiener(self, out: Array) -> None:
         """The same for y = 0, once the data have been completed for that."""
@@ -119,7 +130,8 @@ class DataTerm:
         if blurred is not None:
             add_scaled(dual, target, dual, -1, self.threads)
         covariance.solve(target if blurred is None else dual, dual)
-        if not (len(places) or covariance.margins):
+        self._settled = not (len(places) or covariance.margins)
+        if self._settled:
             return
         covariance.prepare(scratch)
         moves, held = np.empty(len(places), np.float32), np.empty(len(places), bool)
@@ -158,6 +170,7 @@ class DataTerm:
             add_scaled(target, target, direction, -slope / curvature, self.threads)
             gain = slope**2 / curvature
             if gain <= self.tolerance * dual.size and gain * own <= _LISTED * len(places) * slope:
+                self._settled = gain < _SETTLED * dual.size and not step and blurred is not None
                 break
             last = slope
         direction.reshape(-1)[places] = 0

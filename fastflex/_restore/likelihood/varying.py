@@ -143,7 +143,7 @@ class _VaryingData(DataTerm):
     # The targets' preconditioner is for one PSF, so their steps gain less, with as much left to do.
     tolerance = DataTerm.tolerance / 8
 
-    def fit(self, scene: Array) -> None:
+    def fit(self, scene: Array, rough: bool = False) -> None:
         self.covariance.blur(scene, blurred := np.empty_like(scene))
         self._descend(blurred, scene)
 
