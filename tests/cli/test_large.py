@@ -182,7 +182,7 @@ def test_a_killed_store_is_finished_by_rival_shards(deblur, scene, contents, sta
 @pytest.mark.slow
 @pytest.mark.usefixtures("store")
 def test_shards_share_a_found_psf_and_one_of_them_saves_it(deblur, contents):
-    call = f"{CALL} --psf gaussian:1.2 --refine-psf"
+    call = f"{CALL} --psf gaussian:1 --refine-psf"
     deblur(f"{call} -o plain/ --save-psf plain/psf.tif --preview plain/check.png")
     for shard in (1, 0, 2):
         deblur(f"{call} -o out/ --save-psf out/psf.tif --preview out/check.png --shard {shard}/3")
