@@ -3,7 +3,7 @@
 A convex f lies above its tangent plane, and a loss above any share s of that plane. The least of
 that share plus the penalties is one prox with an endless step, and bounds the objective from below.
 Along coordinates that no penalty holds, the bound is finite only where ∇f vanishes. So the plane is
-taken at the end of a Newton step on those, by conjugate gradients. docs/method.md has the formulas.
+taken at the end of a Newton step on those, by conjugate gradients.
 """
 
 import math
