@@ -32,7 +32,7 @@ autodoc_default_options = {
     "inherited-members": "LinearOperator,BaseException",
     "exclude-members": "H,T,adjoint,dot,transpose,hasgrad,prox,proxdual,cycles",
 }
-smartquotes = False
+smartquotes_action = "D"  # Quotation marks in docstrings are Python's.
 napoleon_use_ivar, napoleon_use_rtype = True, False
 toc_object_entries_show_parents = "hide"
 html_theme, html_title = "furo", f"fastflex {release}"
