@@ -186,6 +186,31 @@ def star_cases(seed):
         yield counted(f"width {width}, peak {peak:g}", stars, psf, peak, sky, rng)
 
 
+def faint_cases(seed):
+    """Objects on a sky: stars at 7 times the noise, and spheres of 25 photons a voxel.
+
+    `scored` is a generous aperture around each.
+    """
+    rng, stars = np.random.default_rng(seed), np.zeros((220, 220))
+    stars[tuple(np.mgrid[40:190:24, 40:190:24] + rng.integers(-3, 4, (2, 7, 7)))] = 1
+    centres = np.zeros((40, 96, 96))
+    centres[20, 24:73:24, 24:73:24] = 1
+    spheres = scipy.ndimage.distance_transform_edt(centres == 0) <= 3
+    for name, objects, middles, psf, peak, sky, aperture in (
+        ("stars", stars, stars, moffat(2.92, 2.5, 15), 600, 200, 13),
+        ("spheres", 1.0 * spheres, centres, gaussian(2.5, 1.5, 1.5), 25, 20, 17),
+    ):
+        case = counted(name, objects, psf, peak, sky, rng)
+        case.options, case.scored = {}, scipy.ndimage.maximum_filter(middles, aperture) > 0
+        yield case
+
+
+def light_kept(case, restored):
+    """The objects' light within the `scored` apertures, over the sky outside, as a share."""
+    found, true = (a[case.scored].mean() - a[~case.scored].mean() for a in (restored, case.truth))
+    return float(found / true)
+
+
 def varied_cases():
     """For scoring: smooth, textured, text, sparse and dim pictures, with real borders."""
     rng, data = np.random.default_rng(3), skimage.data

@@ -7,7 +7,7 @@ import scipy.ndimage
 import scipy.signal
 import skimage.data
 from PIL import Image, ImageDraw
-from restoration_cases import Case, framed, moffat, unit
+from restoration_cases import Case, framed, moffat, noisy, unit
 
 
 def star_field(seed, slope=0, clip=None, tracks=0, side=256, count=60):
@@ -116,6 +116,29 @@ def spoilt(defect, picture, psf, seed=0):
         options = {"noise": np.where((columns > columns.mean()) | (rows % 9 == 0), 0.03, 0.003)}
         observed = blurred + options["noise"] * noise
     return Case(defect, truth.clip(0, 1), observed, psf, options, ~hit, (0, 1))
+
+
+PROCESSING = "enlarged", "column offsets", "row offsets", "pickup"
+
+
+def processed(kind, picture, psf, seed=0):
+    """A picture in [0, 1], blurred with noise of 0.01, whose noise is then no longer white."""
+    rng = np.random.default_rng(seed)
+    case = noisy(kind, 0.05 + 0.85 * picture, psf, 0.01, 256, rng)
+    rows, columns = case.truth.shape
+    if kind == "enlarged":
+        case.truth, case.observed = (
+            scipy.ndimage.zoom(each, 2, grid_mode=True, mode="reflect")
+            for each in (case.truth, case.observed)
+        )
+        places = np.indices([2 * size + 7 for size in psf.shape]) / 2 + 1
+        case.psf = unit(scipy.ndimage.map_coordinates(np.pad(psf, 3), places).clip(0))
+    elif kind == "pickup":
+        waves = np.tensordot(rng.uniform(0.05, 0.3, 2), np.indices((rows, columns)), 1)
+        case.observed += 0.015 * np.sin(2 * np.pi * waves)
+    else:
+        case.observed += rng.normal(0, 0.02, columns if kind == "column offsets" else (rows, 1))
+    return case
 
 
 def compressed(picture, quality):

@@ -2,7 +2,7 @@
 
     python bench/restoration_scores.py --data FOLDER [MEASURE ...]
 
-`varied`, `stars` and `fields` need no data. For the rest, FOLDER holds files that are not ours:
+`varied`, `stars`, `fields` and `light` need no data. For the rest, FOLDER holds files that are not ours:
 
     pictures/{cameraman,house,peppers}.png   Set12, from github.com/cszn/DPIR
     pictures/leaves-colour.png               Set3c, from the same
@@ -36,14 +36,16 @@ from restoration_cases import (
     counted,
     decibels,
     disk,
+    faint_cases,
     gaussian,
+    light_kept,
     radii,
     star_cases,
     unit,
     varied_cases,
     wrapped,
 )
-from restoration_defects import DEFECTS, OTHER_DEFECTS, spoilt, star_field
+from restoration_defects import DEFECTS, OTHER_DEFECTS, PROCESSING, processed, spoilt, star_field
 
 import fastflex as ff
 
@@ -105,7 +107,10 @@ def standard(data):
 
 def varied(_):
     """The gain in PSNR over the whole frame, for pictures with real borders."""
-    return beside(varied_cases())
+    cases = list(varied_cases())
+    drawn = [case for case in cases if case.name.startswith(("phantom", "clouds", "points"))]
+    real = [case for case in cases if all(case is not other for other in drawn)]
+    return {"photographs": beside(real), "synthetic": beside(drawn)}
 
 
 def microscopy(data, name):
@@ -136,18 +141,40 @@ def stars(_):
     return beside(star_cases(seed=500))
 
 
-def defects(data):
-    """The lead over Richardson-Lucy at its best, and the gain."""
+def pictures_and_psfs(data):
     psfs = gaussian(1.8, 1.8), disk(5), np.load(data / "shake-kernels" / "kernel5.npy")
     paths = [data / "pictures" / f"{name}.png" for name in ("cameraman", "peppers")]
-    pictures, scores = [np.asarray(Image.open(path).convert("L")) / 255 for path in paths], {}
+    pictures = [np.asarray(Image.open(path).convert("L")) / 255 for path in paths]
+    return list(itertools.product(pictures, psfs))
+
+
+def processing(data):
+    """Under noise that is not white: the lead over `padded_gain`, and the gain."""
+    scores = {}
+    for kind in PROCESSING:
+        cases = [processed(kind, *pair, k) for k, pair in enumerate(pictures_and_psfs(data))]
+        gains = np.array([case.gain(restored(case)) for case in cases])
+        leads = gains - [padded_gain(case) for case in cases]
+        scores[kind] = {"mean lead": leads.mean(), "least gain": gains.min()}
+    return scores
+
+
+def light(_):
+    """The share of their light that faint objects keep."""
+    return {case.name: light_kept(case, restored(case)) for case in faint_cases(seed=7)}
+
+
+def defects(data):
+    """The lead over Richardson-Lucy at its best, and the gain."""
+    scores = {}
     for defect in (*DEFECTS, *OTHER_DEFECTS):
-        cases = [spoilt(defect, *pair) for pair in itertools.product(pictures, psfs)]
+        cases = [spoilt(defect, *pair) for pair in pictures_and_psfs(data)]
         gains = np.array([case.gain(restored(case)) for case in cases])
         leads = gains - [best_gain(case) for case in cases]
         scores[defect] = {
             "mean lead": leads.mean(),
             "least lead": leads.min(),
+            "mean gain": gains.mean(),
             "least gain": gains.min(),
         }
     return {"mean lead": np.mean([scores[defect]["mean lead"] for defect in DEFECTS]), **scores}
@@ -193,7 +220,19 @@ def colours(data):
 
 
 def main():
-    every = captures, standard, varied, defects, fields, colours, bars, specimens, stars
+    every = (
+        captures,
+        standard,
+        varied,
+        defects,
+        fields,
+        colours,
+        bars,
+        specimens,
+        stars,
+        processing,
+        light,
+    )
     measures = {f.__name__: f for f in every}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter

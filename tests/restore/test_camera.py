@@ -294,7 +294,7 @@ def test_stars_that_are_far_narrower_than_the_psf_are_no_strays(factor):
     case = counted("", points((200, 200), 40, seed=1, width=0), psf, 3e5, 200, rng, 160)
     with pytest.warns(UserWarning, match="too wide"):
         scene = ff.deblur(case.observed, gaussian(1.6 * factor, 1.6 * factor))
-    assert case.gain(scene) > (10 if factor < 2 else 1)
+    assert case.gain(scene) > 10
     assert_allclose((scene - 200).sum(), (case.truth - 200).sum(), rtol=0.05)
 
 

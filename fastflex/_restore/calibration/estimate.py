@@ -14,7 +14,7 @@ from fastflex._restore.calibration.powers import Periodogram, Powers
 from fastflex._restore.calibration.psf_check import best_width, may_be_turned, may_be_wide
 from fastflex._restore.calibration.scene import Background, Scene, principal_colours, sparsity
 from fastflex._restore.calibration.spectrum import GENEROUS
-from fastflex._restore.calibration.tiles import completed
+from fastflex._restore.calibration.tiles import completed, objects_were_marked
 from fastflex._restore.psf.grids import shrunk
 from fastflex._restore.psf.varying import each_tile
 from fastflex._restore.settings import Settings
@@ -94,6 +94,10 @@ def calibrate(
     overlays, level = psfs[0].ndim == 2 and not background.side, background.level
     tiles = completed(readings, psfs, camera, variance, settings.outliers, overlays, threads)
     marked = any((c.kinds == OUTLIER).any() for reading in readings for c in reading.channels)
+    if marked and doubt and background.side > 0 and objects_were_marked(readings, tiles, level):
+        trusting = calibrate(samples, psfs, replace(settings, outliers=False))
+        if trusting.psfs is not psfs:
+            return trusting
     if marked and not settings.noise_map:
         camera = camera.with_noise_of(readings)
         variance = camera.mean_variance(readings)

@@ -50,14 +50,17 @@ def best_width(periodogram: Periodogram, given: Powers) -> float:
     if not coloured and max(map(gain, _PROBES)) < _EVIDENCE:
         return 1.0
     most = max(map(gain, scales := _SCALES.tolist()))
+    if given.slope > _RISING:  # The scene is points, under the width that leaves it flat.
+        best = next((scale for scale in scales if tried[scale].slope < _RISING / 4), 1.0)
+        return best if gain(best) > _EVIDENCE else 1.0
     best = next(scale for scale in scales if gain(scale) >= most - _AS_GOOD * abs(most))
     for step in (_SCALES[1] / _SCALES[0]) ** np.array([0.5, 0.25]):
         best = max((best, best * step, best / step), key=gain)
     cured = tried[best].unexplained < _CURED * given.unexplained + _EVIDENCE
     peaked = gain(best) > max(2 * gain(best * _PROBES[0]), (1 + coloured) * _EVIDENCE)
-    fits = given.slope > _RISING or (cured and (peaked or given.slope > _CRISPEST))
-    fits = fits and gain(best) > _EVIDENCE
-    return best if fits and best < _SCALES[0] * 1.03 else 1.0
+    fits = gain(best) > _EVIDENCE and cured and (peaked or given.slope > _CRISPEST)
+    # At the narrow end of the search, it is rather that something in the picture was not blurred.
+    return best if fits and _SCALES[-1] < best < _SCALES[0] * 1.03 else 1.0
 
 
 def may_be_wide(shape: tuple[int, ...], powers: Powers, scene: Scene) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastflex._imaging.filters import Filters
-from fastflex._kernels.restore.holes import AT_LEAST, DATA, FILL
+from fastflex._kernels.restore.holes import AT_LEAST, DATA, FILL, OUTLIER
 from fastflex._restore.calibration.camera import Camera, Reading, local_precision
 from fastflex._restore.calibration.spectrum import GENEROUS
 from fastflex._restore.domain import CORE, Domain, reach
@@ -24,6 +24,8 @@ Place = tuple[slice, ...]
 _SIDE = {1: 2048, 2: 256, 3: 48}
 # Tiles hold this share of a large picture, within these counts of pixels.
 _SAMPLED, _FEWEST, _MOST = 1 / 16, 1 << 18, 1 << 20
+# Spots: this share of outliers have others beside and above them, and they hold this of the power.
+_SPOTS = np.array([0.4, 0.1])
 # A window closes over a flaw like a Gaussian of this width, unless less than this share is left.
 _FADE, _LEAST_CLEAR = 3, 0.2
 
@@ -102,6 +104,24 @@ def completed(
             )
         )
     return tiles
+
+
+def objects_were_marked(readings: Sequence[Reading], tiles: Sequence[Tile], sky: float) -> bool:
+    """Whether the outliers are spots that hold much of the light, as under too wide a PSF."""
+    sums = np.zeros(4)
+    for reading, tile in zip(readings, tiles, strict=True):
+        for pixels, kept in zip(reading.channels, tile.light, strict=True):
+            inner = marked = pixels.kinds == OUTLIER
+            for axis in range(marked.ndim)[-2:]:
+                inner = inner & (np.roll(marked, 1, axis) | np.roll(marked, -1, axis))
+            heights = pixels.light - np.array([kept, np.full_like(kept, sky)])
+            sums += [
+                inner.sum(),
+                np.square(heights[0]).sum(),
+                marked.sum(),
+                np.square(heights[1]).sum(),
+            ]
+    return bool((sums[:2] > _SPOTS * sums[2:]).all())
 
 
 def _window_over(flaws: Array) -> Array | None:

@@ -12,17 +12,6 @@ def _rim(psf: Array) -> Array:
     return np.concatenate([psf[..., [0, -1], :].ravel(), psf[..., 1:-1, [0, -1]].ravel()])
 
 
-def background(psf: Array) -> float:
-    """The level of a flat floor that holds much of the flux, or 0. True wings keep on falling."""
-    if min(psf.shape[-2:]) < 7:
-        return 0.0
-    rim = _rim(psf)
-    level = float(np.median(rim))
-    flat = np.median(psf) < 1.25 * level and np.median(np.abs(rim - level)) < 0.5 * level
-    weighty = level * psf.size > 0.05 * psf.sum() and psf.max() > 1.5 * level
-    return level if flat and weighty else 0.0
-
-
 def without_background(psf: Array) -> Array:
     """`psf` less the level of its rim, and without what is then within the noise."""
     from scipy.ndimage import gaussian_filter
@@ -50,10 +39,3 @@ def peak_offset(psf: Array) -> Array:
         return -(np.array(psf.shape) // 2)
     offset = _centroid(psf, 0.5)
     return (np.sign(offset) * np.floor(np.abs(offset) + 0.45)).astype(int)
-
-
-def is_displaced(psf: Array) -> bool:
-    """Whether a spot lies off centre. A trail of camera shake may be brightest anywhere."""
-    top, core, body = (_centroid(psf, share) for share in (0.9, 0.5, 0.02))
-    offset, lopsidedness = np.abs(core).max(), np.abs([top - core, body - core]).max()
-    return is_wrapped(psf) or bool(offset > 0.9 and lopsidedness < offset / 3)
