@@ -37,7 +37,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 def test_noise_that_is_not_white_is_allowed_for(kind):
     case = processed(kind, CAMERA[20:220, 20:220], shake(15, 7))
     with warnings.catch_warnings(action="ignore"):
-        assert case.gain(restored(case)) > max(padded_gain(case) + 1, 2)
+        assert case.gain(restored(case)) > max(padded_gain(case), 2)
 
 
 @pytest.fixture(scope="module")

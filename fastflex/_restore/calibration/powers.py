@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from fastflex._support.checks import Array
 
 # White noise may have this many times the variance that the finest detail shows.
 _MOST_WHITE = 1.44
+# The noise counts as at least this share of the most that it has off the axes.
+_DROWNING = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +84,18 @@ class Periodogram:
             fit = fit_spectrum(bins, cells.envelope()[bins.cells], known=True)
             cells = fit_cells(bins, fit.spectrum, white, window.grid)
             signal = passed * fit.spectrum.at(squares)
+        spectrum = fit.spectrum
         if cells.noise.max() > white or peaks.size:
             noise, scene = cells.envelope(), fit.spectrum.at(bins.squares)
             own = noise[bins.cells]
             amplified = bins.counts * bins.passed * (scene / (bins.passed * scene + own)) ** 2
             variance = float(np.average(own, weights=amplified))
+            # Where a picture was interpolated, the finest detail has neither noise nor scene.
+            if variance < (
+                least := _DROWNING * float(cells.noise[(slice(2, None),) * psf.ndim].max(initial=0))
+            ):
+                variance, drowned = least, replace(bins, power=np.maximum(bins.power, least))
+                spectrum = fit_spectrum(drowned, np.maximum(own, least), known=True).spectrum
             # Frequencies with less noise have lost their signal too, and are not trusted more.
             table = np.maximum(noise, variance)[window.cells]
             table.flat[window.kept[peaks]] += heights
@@ -95,7 +104,7 @@ class Periodogram:
         cost = min(self._repeats, 2) / 2 * float(np.sum(np.log(mean) + self._power / mean))
         return Powers(
             psf,
-            fit.spectrum,
+            spectrum,
             white,
             variance,
             cells.noise,
