@@ -2,7 +2,7 @@
 
     python bench/restoration_scores.py --data FOLDER [MEASURE ...]
 
-`varied`, `stars`, `fields` and `light` need no data. For the rest, FOLDER holds files that are not ours:
+`varied`, `stars`, `fields` and `light` need no data. Otherwise FOLDER has files that are not ours:
 
     pictures/{cameraman,house,peppers}.png   Set12, from github.com/cszn/DPIR
     pictures/leaves-colour.png               Set3c, from the same

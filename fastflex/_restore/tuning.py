@@ -92,7 +92,7 @@ class Tuning:
         noise, objects = math.sqrt(estimate.variance * settings.strength), 0.0
         if scene.background.side and settings.encoding.linear:
             bound, camera, spread = scene.background.bound(), estimate.camera, error
-            if math.isfinite(clip := camera.limits[scene.background.side > 0]):
+            if camera.law.shot and math.isfinite(clip := camera.limits[scene.background.side > 0]):
                 spread = max(
                     error, _SATURATED * abs(camera.units.working(np.array([clip]))[0] - bound)
                 )

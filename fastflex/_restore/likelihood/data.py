@@ -45,7 +45,7 @@ class DataTerm:
     """
 
     #: Conjugate gradients stop when a step gains less than this much χ² for each pixel.
-    tolerance = 0.004
+    tolerance = 0.001
 
     def __init__(
         self, pixels: Pixels, covariance: Covariance, variance: float, precision: Array | None,
