@@ -97,7 +97,7 @@ def test_importing_changes_no_global_state():
         import gc, locale, logging, multiprocessing, os, random, signal, sys, threading
         import warnings
         import numba, numpy as np, PIL.Image, pywt
-        import scipy.fft, scipy.ndimage, scipy.sparse.linalg, scipy.special
+        import scipy.fft, scipy.ndimage, scipy.sparse.linalg, scipy.special, sklearn
 
         def state():
             return {
