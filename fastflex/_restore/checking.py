@@ -15,6 +15,12 @@ from fastflex._support.checks import Array
 
 # A residual is no noise if it has so many of its deviations, and this share of the change.
 _DEVIATIONS, _OF_CHANGE = 8.0, 0.25
+# A result stands with a warning from these. Under noise that is not white, they may be the noise.
+_POOR_DEVIATIONS, _POOR_SHARE = 3.0, 0.03
+_POOR = (
+    "the result leaves a residual of several times the noise, so the PSF does not quite describe "
+    "the picture, perhaps in its haze or wings"
+)
 # Points and edges leave the range of the blurred picture on one side, and rings on both. Rings may
 # be this share of the change, or the second if the picture has power that the PSF does not explain.
 # A restoration also gathers the slopes. If it has not, they may be only the third share.
@@ -39,6 +45,8 @@ def checked(solve: Solve, estimate: Estimate) -> tuple[Solution | None, Estimate
     """
     if not (found := fault(solution := solve(estimate))):
         return solution, estimate
+    if found is _POOR:
+        return solution, replace(estimate, warnings=(*estimate.warnings, found))
     del solution
     opening, ratio = f"the result was made again, as {found}", estimate.measured / estimate.variance
     if ratio > _UNDERSTATED:
@@ -50,7 +58,7 @@ def checked(solve: Solve, estimate: Estimate) -> tuple[Solution | None, Estimate
     for scale in _SCALES:
         note = f"{cause} shrunk to {scale:.0%} of its width{ADVICE}"
         cautious = estimate.with_psfs(partial(shrunk, scale=scale), note)
-        if not fault(solution := solve(cautious)):
+        if fault(solution := solve(cautious)) in (None, _POOR):
             return solution, cautious
         del solution
     note = f"the picture is returned as it was, as {found}: the PSF seems too wide or wrong{ADVICE}"
@@ -97,7 +105,10 @@ def fault(solution: Solution) -> str | None:
     if scattered > 0 and overshoot > _SCATTERING**2 * change:
         return "it had gained more noise than detail"
     allowed = _RINGING if objective.estimate.colour is None else _UNEXPLAINED
-    return "it rang" if overshoot > allowed**2 * change else None
+    if overshoot > allowed**2 * change:
+        return "it rang"
+    poor = misfit > max(_POOR_DEVIATIONS**2 * variance * count, _POOR_SHARE**2 * change)
+    return _POOR if poor and objective.estimate.colour is None else None
 
 
 def _slopes(tile: Array) -> tuple[float, float]:

@@ -226,10 +226,9 @@ def test_a_kernel_for_correlation_is_named(seed):
         assert case.gain(ff.deblur(case.observed, np.flip(case.psf))) > -0.5
 
 
-def test_another_picture_s_psf_is_named():
+def test_another_picture_s_psf_does_no_harm():
     case = spoilt("none", CAMERA, shake(15, 83))
-    with pytest.warns(UserWarning, match="PSF"):
-        assert case.gain(ff.deblur(case.observed, shake(15, 84))) > -2
+    assert case.gain(ff.deblur(case.observed, shake(15, 84))) > -0.5
 
 
 def test_colours_gain_from_each_other():
@@ -332,7 +331,8 @@ def test_a_volume_with_a_fill_and_tracks():
     spoilt_volume = np.where(fill, 0, case.observed + 300 * tracks)
     scored = Case("", case.truth, case.observed, psf, scored=~fill)
     assert_array_equal(set_aside(spoilt_volume, psf), fill | tracks)
-    assert scored.gain(ff.deblur(spoilt_volume, psf)) > scored.gain(restored(case)) - 1
+    masked = ff.deblur(case.observed, psf, mask=fill | tracks)
+    assert scored.gain(ff.deblur(spoilt_volume, psf)) > scored.gain(masked) - 0.2 > 6
 
 
 @pytest.mark.slow

@@ -83,7 +83,16 @@ def test_a_wide_field_stack_loses_its_haze_on_coarser_levels():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", faint_cases(seed=0), ids=lambda case: case.name)
+def test_a_psf_with_more_haze_than_the_stack_is_named():
+    psf = ff.psf.widefield(1.4, 0.52, (0.25, 0.1, 0.1), shape=(25, 41, 41))
+    specimen = np.pad(balls((12, 100, 100), 15, seed=4), [(14, 14), (0, 0), (0, 0)])
+    case = counted("", specimen, unit(psf[9:-9]), 5000, 10, np.random.default_rng(0), 56)
+    with pytest.warns(UserWarning, match="PSF"):
+        ff.deblur(case.observed, psf)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", list(faint_cases(seed=0)), ids=lambda case: case.name)
 def test_faint_objects_keep_their_light(case):
     assert light_kept(case, restored(case)) == pytest.approx(1, abs=0.1)
 

@@ -121,7 +121,8 @@ def _rims(values: Array, ignored: Array, tolerance: float) -> tuple[Array, Array
         rise, later = (heights[np.arange(len(first)), first + k] for k in (0, 2))
         left = np.abs(rise) > tolerance
         levels.append(level[left, 0])
-        onward = (later - rise) * np.sign(rise)
+        with np.errstate(invalid="ignore"):  # A masked pixel may be infinite.
+            onward = (later - rise) * np.sign(rise)
         change = np.maximum(_CLIMB * onward, -_STEP * onward)
         steep.append((np.abs(rise) > change + 2 * tolerance)[left])
     return np.concatenate(levels), np.concatenate(steep)
