@@ -113,7 +113,7 @@ class Splitting(Proposal):
         self.inertia = constants.inertia
         if self.course:
             self._fit(variance, shrunk)
-        elif given.ndim == 4 or self.tuning.objects > 0.5:
+        elif given.ndim == 4 or self.tuning.objects > 0.5 or objective.prior.comes_last:
             self.given, self.last = self.last, given  # The fit would break the bounds.
         else:
             in_slabs(np.copyto, self.threads, rows[1], rows[0])

@@ -45,7 +45,7 @@ CONSTANTS = {
     "filled": Constants(3.2, 6.2, 2.8, 24.0, 0.65, 9, 1.0, 0.14, 0.18, 0.27, 0.57, 0.38),
     "objects": Constants(0.73, 8.7, 0.007, 800.0, 0.06, 60, 0.55, 0.0, 0.36, 0.0, 0.79, 0.93),
     "volume": Constants(0.55, 1.0, 0.014, 28.0, 0.39, 48, 1.0, 0.08, 0.0, 0.25, 0.78, 0.81),
-    "denoiser": Constants(2.0, 0.0, 0.0, 12.0, 0.8, 12, 1.0, 0.0, 0.0, 0.27, 0.3, 0.38),
+    "denoiser": Constants(0.58, 0.0, 0.0, 14.0, 1.2, 12, 1.0, 0.0, 0.0, -0.09, 0.5, 0.5),
 }
 # A scene of few edges ends with a tighter coupling, by this power of its sparsity. Beyond the
 # second number it takes more steps, by the third power.

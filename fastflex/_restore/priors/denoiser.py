@@ -12,6 +12,8 @@ from fastflex._support.checks import Array, real_array
 class DenoiserPrior(Prior):
     """The working values of `span` become 0 and 1. σ² is `weight` times the step's variance."""
 
+    comes_last = True  # A fit would bring back some of the noise.
+
     def __init__(self, settings: Settings, span: tuple[float, float], weight: float) -> None:
         self.settings, self.weight = settings, weight
         self.low, self.scale = span[0], span[1] - span[0]
