@@ -72,10 +72,14 @@ class OverlapAdd:
     def apply(
         self, source: Array, multipliers: Sequence[Array], out: Array, threads: int,
         adjoint: bool = False, both: bool = False,
-    ) -> None:  # fmt: skip
-        """out = Σ F_k(w_k·source), or its adjoint, or with weights on `both` sides of F_k."""
+    ) -> float:  # fmt: skip
+        """out = Σ F_k(w_k·source), or its adjoint, or with weights on `both` sides of F_k.
+
+        In the last case it returns the inner product of `source` and `out`.
+        """
         source, three = source.copy() if source is out else source, (None,) * (3 - out.ndim)
         out.fill(0)
+        product = 0.0
         for (_, corner, weights, filters, pixels), multiplier in zip(
             self.windows, multipliers, strict=True
         ):
@@ -84,5 +88,6 @@ class OverlapAdd:
             before = weights if both or not adjoint else self._ones
             after = weights if both or adjoint else self._ones
             launch(Call(transfer, source[three], pixels[three], corner, before, False), *sharing)
-            filters.apply(pixels, multiplier, pixels, adjoint)
+            product += filters.apply(pixels, multiplier, pixels, adjoint)
             launch(Call(transfer, out[three], pixels[three], corner, after, True), *sharing)
+        return product

@@ -26,7 +26,6 @@ from fastflex._restore.psf.grids import about_origin
 from fastflex._restore.psf.varying import rms_psf
 from fastflex._restore.settings import Settings
 from fastflex._support.checks import Array
-from fastflex._support.norms import dot
 
 # Conjugate gradients stop when a step promises less than this share of what all have gained.
 _TOLERANCE, _MOST_STEPS = 0.005, 4
@@ -93,9 +92,7 @@ class VaryingCovariance(Covariance):
     def solve(self, residual: Array, out: Array) -> float:
         if not self.local:
             return super().solve(residual, out)
-        residual = residual.copy() if residual is out else residual
-        self._local.apply(residual, self._inverses, out, self.filters.threads, both=True)
-        return _inner(residual, out)
+        return self._local.apply(residual, self._inverses, out, self.filters.threads, both=True)
 
     def correction(self, dual: Array, out: Array) -> None:
         self.adjoint(dual, out)
@@ -113,7 +110,7 @@ class VaryingCovariance(Covariance):
 
 
 def _inner(first: Array, second: Array) -> float:
-    return dot(first.ravel(), second.ravel())
+    return float(np.einsum("...i,...i", first, second).sum(dtype=np.float64))
 
 
 def _local_powers(grid: Array, local: OverlapAdd) -> list[Array]:
@@ -152,34 +149,32 @@ class _VaryingData(DataTerm):
 
     def _descend(self, blurred: Array, out: Array) -> None:
         """out = ΓHᵀλ. `blurred` is Hy, and then has Cλ - M⁻¹λ added. A source is M⁻¹ of a dual."""
-        dual, source, direction, its_source, move, work = np.zeros((6, *out.shape), np.float32)
+        arrays = np.zeros((7, *out.shape), np.float32)
+        dual, source, direction, its_source, move, residual, work = arrays
+        covariance, threads, last, gained = self.covariance, self.threads, math.inf, 0.0
         out.fill(0)
-        last, gained, threads = math.inf, 0.0, self.threads
         for _ in range(_MOST_STEPS):
-            self.dual[...] = blurred
-            self.covariance.local = True
+            self.dual[...], covariance.local = blurred, True
             self.complete(self.dual, work)
-            self.covariance.local = False
             self.dual -= dual
-            np.subtract(self.target, blurred, out=work)
-            work -= source
-            if not _TOLERANCE * gained < (slope := _inner(work, self.dual)) < math.inf:
-                break
+            covariance.local = False
+            np.subtract(self.target, blurred, out=residual)
+            residual -= source
+            slope = _inner(residual, self.dual)
             add_scaled(direction, self.dual, direction, slope / last, threads)
-            add_scaled(its_source, work, its_source, slope / last, threads)
-            descent, last = _inner(work, direction), slope
-            self.covariance.product(direction, move, work)
-            if not 0 < (curvature := _inner(work, direction)) < math.inf:
+            add_scaled(its_source, residual, its_source, slope / last, threads)
+            covariance.product(direction, move, work)
+            descent = _inner(residual, direction) if gained else slope
+            if not (0 < slope < math.inf and 0 < (curvature := _inner(work, direction)) < math.inf):
+                break
+            step, last, gained = descent / curvature, slope, gained + descent**2 / curvature
+            add_scaled(out, out, move, step, threads)
+            add_scaled(residual, residual, work, -step, threads)
+            if covariance.solve(residual, residual) < _TOLERANCE * gained:
                 break
             work -= its_source
-            for total, part in (
-                (out, move),
-                (dual, direction),
-                (source, its_source),
-                (blurred, work),
-            ):
-                add_scaled(total, total, part, descent / curvature, threads)
-            gained += descent**2 / curvature
+            for total, part in ((dual, direction), (source, its_source), (blurred, work)):
+                add_scaled(total, total, part, step, threads)
 
 
 def varying_terms(
