@@ -201,16 +201,11 @@ class Varying(Fourier):
         tiles = OverlapAdd(weights, [side // 2 for side in self.psf.shape], grid.dtype)
         if grid.dtype not in self._multipliers:
             self._multipliers[grid.dtype] = tiles.multipliers(self.psfs)
+        product = tiles.plan(self._multipliers[grid.dtype], adjoint)
 
         def task(threads: int) -> float:
             source = np.array(grid.image, order="C")
-            tiles.apply(
-                source,
-                self._multipliers[grid.dtype],
-                out := np.empty_like(source),
-                threads,
-                adjoint,
-            )
+            product(source, out := np.empty_like(source), threads)
             grid.image[...] = out
             return dot(source.ravel(), source.ravel())
 

@@ -7,6 +7,7 @@ import scipy.fft
 
 from fastflex._imaging.fourier import backward, too_thin
 from fastflex._imaging.grid import Grid, Transfer, wrap_into
+from fastflex._imaging.separable import Task
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
@@ -85,3 +86,18 @@ class Filters:
         product = float(np.multiply(source, filtered, dtype=np.float64).sum())
         out[...] = filtered
         return product
+
+    def plan(self, image: Array, multiplier: Array, adjoint: bool) -> Task:
+        """Plan `apply` in place, for a multiplier from `aligned`."""
+        if (grid := self._grid) is None:
+            return lambda threads: self.apply(image, multiplier, image, adjoint)
+        transfer = Transfer(multiplier, real=multiplier.shape[1] == 1)
+        columns = grid.columns("adjoint" if adjoint else "multiply", transfer)
+        jobs = grid.around(columns, image)
+
+        def task(threads: int) -> float:
+            for job in jobs:
+                grid.run(job, threads)
+            return columns.sums()[0]
+
+        return task

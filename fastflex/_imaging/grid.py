@@ -179,6 +179,11 @@ class Grid:
         for job in self._passes(self.buffer, True, scale, image):
             self.run(job, threads)
 
+    def around(self, job: Job, image: Array) -> list[Job]:
+        """The jobs of `open_from`, this one, and those of `close_into`, all on one image."""
+        there, back = (self._passes(self.buffer, way, self.scale, image) for way in (False, True))
+        return [*there, job, *back]
+
     def columns(self, operation: str, h: Transfer | None = None, **spectra: Any) -> Columns:
         """The job of an operation in fft.h, on stored spectra that are given by name."""
         spectra |= {"gains" if h.real else "transfer": h.stored, "factor": h.factor} if h else {}

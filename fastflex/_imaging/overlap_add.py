@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -14,6 +14,9 @@ from fastflex._kernels.runtime import Call, launch
 from fastflex._kernels.transforms.windows import transfer
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
+
+#: Takes a source, a target and a count of threads.
+Product = Callable[[Array, Array, int], float]
 
 # Multiply-adds, or their equal in time, for each pixel that is moved.
 _WORK = 8
@@ -69,25 +72,31 @@ class OverlapAdd:
         """For each window, that of its tile's PSF."""
         return [window.filters.of_kernel(psfs[window.tile]) for window in self.windows]
 
-    def apply(
-        self, source: Array, multipliers: Sequence[Array], out: Array, threads: int,
-        adjoint: bool = False, both: bool = False,
-    ) -> float:  # fmt: skip
-        """out = Σ F_k(w_k·source), or its adjoint, or with weights on `both` sides of F_k.
+    def plan(
+        self, multipliers: Sequence[Array], adjoint: bool = False, both: bool = False
+    ) -> Product:
+        """Plan out = Σ F_k(w_k·source), or its adjoint, or with weights on `both` sides of F_k.
 
-        In the last case it returns the inner product of `source` and `out`.
+        In the last case it gives the inner product of `source` and `out`. These may be one array.
         """
-        source, three = source.copy() if source is out else source, (None,) * (3 - out.ndim)
-        out.fill(0)
-        product = 0.0
-        for (_, corner, weights, filters, pixels), multiplier in zip(
+        steps = []
+        for (_, corner, weights, filters, pixels), gains in zip(
             self.windows, multipliers, strict=True
         ):
-            sharing = math.prod(pixels.shape[:-1]), threads, _WORK * pixels.size
-            filters.threads = threads
-            before = weights if both or not adjoint else self._ones
-            after = weights if both or adjoint else self._ones
-            launch(Call(transfer, source[three], pixels[three], corner, before, False), *sharing)
-            product += filters.apply(pixels, multiplier, pixels, adjoint)
-            launch(Call(transfer, out[three], pixels[three], corner, after, True), *sharing)
+            volume = pixels[(None,) * (3 - pixels.ndim)]
+            taken = volume, corner, weights if both or not adjoint else self._ones, False
+            added = volume, corner, weights if both or adjoint else self._ones, True
+            task = filters.plan(pixels, gains, adjoint)
+            steps.append((taken, task, added, math.prod(pixels.shape[:-1]), _WORK * pixels.size))
+
+        def product(source: Array, out: Array, threads: int) -> float:
+            three, total = (None,) * (3 - out.ndim), 0.0
+            source, out = (source.copy() if source is out else source)[three], out[three]
+            out.fill(0)
+            for taken, task, added, rows, work in steps:
+                launch(Call(transfer, source, *taken), rows, threads, work)
+                total += task(threads)
+                launch(Call(transfer, out, *added), rows, threads, work)
+            return total
+
         return product

@@ -25,10 +25,11 @@ from fastflex._restore.likelihood.pixels import Pixels
 from fastflex._restore.psf.grids import about_origin
 from fastflex._restore.psf.varying import rms_psf
 from fastflex._restore.settings import Settings
+from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
-# Conjugate gradients stop when a step promises less than this share of what all have gained.
-_TOLERANCE, _MOST_STEPS = 0.005, 4
+# Conjugate gradients stop when what is left to gain is under this share of what they have gained.
+_TOLERANCE, _MOST_STEPS = 0.01, 4
 # The windows are averaged over these shifts. A kink would leak noise to where Γ amplifies it.
 _SHIFTS = range(-5, 6)
 # Under a window, each neighbouring tile counts so much beside its own.
@@ -52,12 +53,15 @@ class VaryingCovariance(Covariance):
             if settings.boundary in ("periodic", "reflect"):
                 places = source_of(places, size, settings.boundary)
             weights.append(tile_weights(grid.shape[axis], size, places))
-        self._blur = OverlapAdd(weights, reach(listed(grid)), np.float32)
-        self._transfers = self._blur.multipliers(grid)
+        tiles = OverlapAdd(weights, reach(listed(grid)), np.float32)
+        transfers = tiles.multipliers(grid)
+        self._blur, self._adjoint = tiles.plan(transfers), tiles.plan(transfers, adjoint=True)
         smooth = [sum(np.roll(rows, shift, axis=1) for shift in _SHIFTS) for rows in weights]
         windows = [rows / np.linalg.norm(rows, axis=0) for rows in smooth]
         self._local = OverlapAdd(windows, [0] * len(windows), np.float32)
         self._powers, self._noises = _local_powers(grid, self._local), self._in_windows(self.noise)
+        self._inverses = [aligned(power.shape, np.float32) for power in self._powers]
+        self._solve = self._local.plan(self._inverses, both=True)
         self._colours: tuple[Array | None, dict[Filters, Array]] = None, {}
 
     def _in_windows(self, multiplier: Array) -> dict[Filters, Array]:
@@ -78,21 +82,21 @@ class VaryingCovariance(Covariance):
 
         self._prior, noises = prior(colour, self.noise), self._noises
         priors = {own: prior(each, noises[own]) for own, each in self._colours[1].items()}
-        self._inverses = [
-            1 / (noises[window.filters] + priors[window.filters] * power)
-            for window, power in zip(self._local.windows, self._powers, strict=True)
-        ]
+        for window, power, out in zip(
+            self._local.windows, self._powers, self._inverses, strict=True
+        ):
+            np.divide(1, noises[window.filters] + priors[window.filters] * power, out=out)
 
     def blur(self, scene: Array, out: Array) -> None:
-        self._blur.apply(scene, self._transfers, out, self.filters.threads)
+        self._blur(scene, out, self.filters.threads)
 
     def adjoint(self, residual: Array, out: Array) -> None:
-        self._blur.apply(residual, self._transfers, out, self.filters.threads, adjoint=True)
+        self._adjoint(residual, out, self.filters.threads)
 
     def solve(self, residual: Array, out: Array) -> float:
         if not self.local:
             return super().solve(residual, out)
-        return self._local.apply(residual, self._inverses, out, self.filters.threads, both=True)
+        return self._solve(residual, out, self.filters.threads)
 
     def correction(self, dual: Array, out: Array) -> None:
         self.adjoint(dual, out)
@@ -142,12 +146,12 @@ class _VaryingData(DataTerm):
 
     def fit(self, scene: Array, rough: bool = False) -> None:
         self.covariance.blur(scene, blurred := np.empty_like(scene))
-        self._descend(blurred, scene)
+        self._descend(blurred, scene, rough)
 
     def wiener(self, out: Array) -> None:
         self._descend(np.zeros_like(out), out)
 
-    def _descend(self, blurred: Array, out: Array) -> None:
+    def _descend(self, blurred: Array, out: Array, rough: bool = False) -> None:
         """out = ΓHᵀλ. `blurred` is Hy, and then has Cλ - M⁻¹λ added. A source is M⁻¹ of a dual."""
         arrays = np.zeros((7, *out.shape), np.float32)
         dual, source, direction, its_source, move, residual, work = arrays
@@ -155,7 +159,11 @@ class _VaryingData(DataTerm):
         out.fill(0)
         for _ in range(_MOST_STEPS):
             self.dual[...], covariance.local = blurred, True
-            self.complete(self.dual, work)
+            if rough and self._settled:
+                covariance.solve(np.subtract(self.target, blurred, out=work), self.dual)
+                self._settled = False
+            else:
+                self.complete(self.dual, work)
             self.dual -= dual
             covariance.local = False
             np.subtract(self.target, blurred, out=residual)
