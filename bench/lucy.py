@@ -4,6 +4,9 @@ It works in float32 with stored spectra. It has the inertia of Biggs and Andrews
 scene beyond the frame (Bertero and Boccacci, 2005). It is told all that `deblur` is told.
 """
 
+import math
+from functools import partial
+
 import numpy as np
 import scipy.fft
 
@@ -15,26 +18,48 @@ def transfer(psf, shape, workers=1):
     return scipy.fft.rfftn(kernel, workers=workers)
 
 
-def iterates(image, psf, periodic=False, weights=1.0, workers=1):
-    """The scenes over the frame, from a flat start. `weights` scale each pixel's likelihood."""
-    sizes = zip(image.shape, psf.shape, strict=True)
-    shape = [n if periodic else scipy.fft.next_fast_len(n + m - 1, real=True) for n, m in sizes]
-    forward, frame = transfer(psf, shape, workers), tuple(map(slice, image.shape))
-    backward, ratio = forward.conj(), np.zeros(shape, np.float32)
+def products(psf, frame, shape, workers):
+    """The blur on a periodic domain, and its adjoint. `psf` may be the `psfs` of a `Grid`."""
 
     def filtered(values, gains):
         spectrum = scipy.fft.rfftn(values, workers=workers)
         spectrum *= gains
         return scipy.fft.irfftn(spectrum, shape, workers=workers, overwrite_x=True)
 
+    if psf.ndim == len(frame):
+        forward = transfer(psf, shape, workers)
+        return partial(filtered, gains=forward), partial(filtered, gains=forward.conj())
+    places = [
+        np.roll(np.arange(m) - (m - n) // 2, -((m - n) // 2))
+        for n, m in zip(frame, shape, strict=True)
+    ]
+    tiles = []
+    for tile in np.ndindex(psf.shape[: len(frame)]):
+        hats = (
+            np.interp((at + 0.5) * count / n - 0.5, range(count), np.eye(count)[k])
+            for k, count, n, at in zip(tile, psf.shape, frame, places, strict=False)
+        )
+        tiles.append((math.prod(np.ix_(*hats)).astype(np.float32), transfer(psf[tile], shape)))
+    return (
+        lambda scene: sum(filtered(share * scene, gains) for share, gains in tiles),
+        lambda ratio: sum(share * filtered(ratio, gains.conj()) for share, gains in tiles),
+    )
+
+
+def iterates(image, psf, periodic=False, weights=1.0, workers=1):
+    """The scenes over the frame, from a flat start. `weights` scale each pixel's likelihood."""
+    sizes = zip(image.shape, psf.shape[-image.ndim :], strict=True)
+    shape = [n if periodic else scipy.fft.next_fast_len(n + m - 1, real=True) for n, m in sizes]
+    blur, adjoint = products(psf, image.shape, shape, workers)
+    frame, ratio = tuple(map(slice, image.shape)), np.zeros(shape, np.float32)
     ratio[frame] = weights = np.float32(weights)
-    seen, data = filtered(ratio, backward), weights * image.clip(0).astype(np.float32)
+    seen, data = adjoint(ratio), weights * image.clip(0).astype(np.float32)
     seen = (seen > 0.01 * seen.max()) / np.maximum(seen, 0.01 * seen.max())
     ahead = scene = np.full(shape, image.mean(), np.float32)
     floor, move = np.float32(1e-6 * image.mean()), None
     while True:
-        np.divide(data, np.maximum(filtered(ahead, forward)[frame], floor), out=ratio[frame])
-        last, scene = scene, ahead * np.where(seen, filtered(ratio, backward) * seen, 1)
+        np.divide(data, np.maximum(blur(ahead)[frame], floor), out=ratio[frame])
+        last, scene = scene, ahead * np.where(seen, adjoint(ratio) * seen, 1)
         yield scene[frame]
         before, move = move, scene - ahead
         share = 0 if before is None else np.vdot(move, before) / (np.vdot(before, before) + 1e-30)

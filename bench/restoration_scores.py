@@ -90,7 +90,7 @@ def captures(data):
     return {"mean": np.mean(list(scores.values())), "each": scores}
 
 
-def standard(data):
+def standard(data, **options):
     """The gain in PSNR under four periodic blurs, on the 0-255 scale."""
     rng, gains = np.random.default_rng(0), {}
     lorentzian, binomial = unit(1 / (1 + radii(7) ** 2)), unit(np.outer(*[[1, 4, 6, 4, 1]] * 2))
@@ -100,9 +100,16 @@ def standard(data):
         for psf, variance in blurs:
             blurred = wrapped(truth, psf)
             observed = rng.normal(blurred, np.sqrt(variance or blurred.var() / 1e4))
-            case = Case(name, truth, observed, psf, {"boundary": "periodic"})
+            case = Case(name, truth, observed, psf, {"boundary": "periodic", **options})
             gains.setdefault(name, []).append(case.gain(restored(case)))
     return {"mean": np.mean(list(gains.values())), "each": gains}
+
+
+def plugged_in(data):
+    """The same with the package `bm3d` as the denoiser. It takes minutes."""
+    import bm3d
+
+    return standard(data, denoiser=bm3d.bm3d)
 
 
 def varied(_):
@@ -233,11 +240,11 @@ def main():
         processing,
         light,
     )
-    measures = {f.__name__: f for f in every}
+    measures = {f.__name__: f for f in (*every, plugged_in)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("measures", nargs="*", default=list(measures))
+    parser.add_argument("measures", nargs="*", default=[f.__name__ for f in every])
     parser.add_argument("--data", type=Path, default=Path("data"))
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", ".*PSF")

@@ -91,8 +91,8 @@ def deblur(
         fraction of a pixel. A stated `boundary` means a simulation, and turns both off.
     denoiser
         `denoiser(image, sigma)` takes the place of the prior. It gets and returns floats with the
-        picture's axes, padded and scaled to about 0 to 1, and `sigma` is on that scale. Its steps
-        are not tested, and carry no guarantee.
+        picture's axes, padded and scaled from 0 to 1, and `sigma` is on that scale. It is called
+        about 12 times for a channel, or for all with `rgb`. Its steps carry no guarantee.
     full_output
         Return a `Restoration`, which also has the PSF as used, the noise, the pixels that were set
         aside and the residual.

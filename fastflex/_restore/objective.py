@@ -68,9 +68,7 @@ class Objective:
             self.data = [DataTerm(pixels, covariance, *own) for pixels, covariance in pairs]
         self.prior: Prior
         if settings.denoiser:
-            self.prior = DenoiserPrior(
-                settings, estimate.camera.units.span, tuning.constants.weight
-            )
+            self.prior = DenoiserPrior(settings, tuning.constants.weight)
         else:
             self.prior = WaveletPrior(
                 len(domain.shape), tuning.weights, tuning.cores, estimate.scene.basis,

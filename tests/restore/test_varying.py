@@ -84,12 +84,17 @@ def test_a_grid_for_each_channel(options, lazy):
 
 
 @pytest.mark.filterwarnings("ignore:.*PSF")
-@pytest.mark.parametrize("shape", [(600,), (1, 600), (48, 32, 32)])
+@pytest.mark.parametrize("shape", [(600,), (1, 600), (28, 12, 12)])
 def test_signals_and_volumes(shape):
     rng, long = np.random.default_rng(0), int(np.argmax(shape))
     truth = 0.2 + (scipy.ndimage.gaussian_filter(rng.normal(size=shape), 3) > 0.02)
     counts = [4 if axis == long else 1 for axis in range(len(shape))]
-    psfs = varying.grid_of(lambda *at: ff.psf.gaussian([1.5 + 0.8 * at[long]] * len(at)), counts)
+    psfs = varying.grid_of(
+        lambda *at: ff.psf.gaussian(
+            [1.5 + 0.8 * at[a] if a == long else 0.5 for a in range(len(at))]
+        ),
+        counts,
+    )
     image = observed(truth, psfs)
     found, mean = (
         ff.deblur(image, ff.psf.Grid(psfs), full_output=True),

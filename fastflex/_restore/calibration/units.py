@@ -25,8 +25,6 @@ class Units:
     scale: float
     #: The light that stands for none.
     dark: float
-    #: Nearly all of the picture lies between these working values.
-    span: tuple[float, float]
 
     @classmethod
     def of(cls, values: Sequence[Array], encoding: Encoding, dark: float) -> "Units":
@@ -42,12 +40,11 @@ class Units:
         if low == high:
             extremes = [end for part in values if part.size for end in (part.min(), part.max())]
             span, root = float(np.ptp(encoding.decode(np.array(extremes, float)))), light.size**0.5
-            return cls(encoding, low, span / root or abs(low) or 1.0, dark, (0.0, root))
+            return cls(encoding, low, span / root or abs(low) or 1.0, dark)
         # Squares of the raw values could overflow or vanish.
         shares = (light.clip(low, high) - low) / (high - low)
         mean, deviation = float(shares.mean()), float(shares.std())
-        ends = -mean / deviation, (1 - mean) / deviation
-        return cls(encoding, low + (high - low) * mean, (high - low) * deviation, dark, ends)
+        return cls(encoding, low + (high - low) * mean, (high - low) * deviation, dark)
 
     @property
     def zero(self) -> float:

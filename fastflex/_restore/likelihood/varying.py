@@ -164,8 +164,8 @@ class _VaryingData(DataTerm):
                 self._settled = False
             else:
                 self.complete(self.dual, work)
-            self.dual -= dual
             covariance.local = False
+            self.dual -= dual
             np.subtract(self.target, blurred, out=residual)
             residual -= source
             slope = _inner(residual, self.dual)

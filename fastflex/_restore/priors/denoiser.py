@@ -10,19 +10,20 @@ from fastflex._support.checks import Array, real_array
 
 
 class DenoiserPrior(Prior):
-    """The working values of `span` become 0 and 1. σ² is `weight` times the step's variance."""
+    """It gets each scene scaled from 0 to 1, since many clip there. σ² is `weight` times s²."""
 
     comes_last = True  # A fit would bring back some of the noise.
 
-    def __init__(self, settings: Settings, span: tuple[float, float], weight: float) -> None:
+    def __init__(self, settings: Settings, weight: float) -> None:
         self.settings, self.weight = settings, weight
-        self.low, self.scale = span[0], span[1] - span[0]
 
     def step(self, scene: Array, variance: float, out: Array) -> None:
         assert self.settings.denoiser
-        image = np.ascontiguousarray(self.settings.as_image(scene - self.low, self.settings.rgb))
-        image /= self.scale
-        answer = self.settings.denoiser(image, math.sqrt(self.weight * variance) / self.scale)
+        low, sigma = float(scene.min()), math.sqrt(self.weight * variance)
+        scale = max(float(scene.max()) - low, sigma)
+        image = np.ascontiguousarray(self.settings.as_image(scene - low, self.settings.rgb))
+        image /= scale
+        answer = self.settings.denoiser(image, sigma / scale)
         answer = real_array("the denoiser's result", answer)
         if answer.shape != image.shape:
             raise ValueError(
@@ -30,7 +31,7 @@ class DenoiserPrior(Prior):
             )
         if not np.isfinite(answer).all():
             raise ValueError("denoiser returned NaN or infinity")
-        self.settings.as_image(out, self.settings.rgb)[...] = answer * self.scale + self.low
+        self.settings.as_image(out, self.settings.rgb)[...] = answer * scale + low
 
     def value(self, scene: Array, variance: float) -> None:
         return None
