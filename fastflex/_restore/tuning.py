@@ -38,14 +38,15 @@ class Constants(NamedTuple):
     memory: float
 
 
-# For a scene that fills the frame, for objects on a background, for a volume, and for a user's
-# denoiser. The first two are mixed, their first six numbers in logarithms.
+# A scene that fills the frame and objects on a background are mixed, their first six numbers in
+# logarithms.
 # `bench/restoration_fit.py` fits them.
 CONSTANTS = {
     "filled": Constants(3.2, 6.2, 2.8, 24.0, 0.65, 9, 1.0, 0.14, 0.18, 0.27, 0.57, 0.38),
     "objects": Constants(0.73, 8.7, 0.007, 800.0, 0.06, 60, 0.55, 0.0, 0.36, 0.0, 0.79, 0.93),
-    "volume": Constants(0.55, 1.0, 0.014, 28.0, 0.39, 48, 1.0, 0.08, 0.0, 0.25, 0.78, 0.81),
     "denoiser": Constants(0.58, 0.0, 0.0, 14.0, 1.2, 12, 1.0, 0.0, 0.0, -0.09, 0.5, 0.5),
+    "filled volume": Constants(0.75, 1.0, 0.014, 78.0, 0.55, 48, 1.0, 0.22, 0.0, 0.39, 0.66, 0.97),
+    "objects volume": Constants(0.45, 1.0, 0.012, 22.0, 0.35, 48, 1.0, 0.05, 0.0, 0.21, 0.75, 0.84),
 }
 # A scene of few edges ends with a tighter coupling, by this power of its sparsity. Beyond the
 # second number it takes more steps, by the third power.
@@ -61,9 +62,9 @@ _SHARED = 0.35, 0.7
 _SMOOTH, _FAINT, _GAUSSIAN = 6.0, 0.3, 1.35
 # A volume's steps on its coarsest level, and on each finer one for a unit of log(s²/σ²) at the end.
 # One with fewer than so many voxels has more.
-_COARSEST, _FINER, _VOXELS = 16, 1.4, 2e6
+_COARSEST, _FINER, _VOXELS = 11, 1.4, 2e6
 # A finer level begins with so many times the last s.
-_RESTART = 2.9
+_RESTART = 2.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +98,8 @@ class Tuning:
                     error, _SATURATED * abs(camera.units.working(np.array([clip]))[0] - bound)
                 )
             objects = 1 / (1 + float((scene.mean - bound) / spread) ** 2)
-        rows, shares = (
-            np.array([CONSTANTS["filled"], CONSTANTS["objects"]]).T,
-            [1 - objects, objects],
-        )
+        kinds = [kind + " volume" * (ndim == 3) for kind in ("filled", "objects")]
+        rows, shares = np.array([CONSTANTS[kind] for kind in kinds]).T, [1 - objects, objects]
         constants = Constants(
             *np.prod(rows[:6] ** shares, axis=1).tolist(), *(rows[6:] @ shares).tolist()
         )
@@ -109,11 +108,9 @@ class Tuning:
         wiener = smoothness / (1 + smoothness)
         wiener *= (1 - objects) / (1 + (max(scene.sparsity - 1, 0) / (_GAUSSIAN - 1)) ** 4)
         if ndim == 3 or settings.denoiser:
-            constants, edges, levels = (
-                CONSTANTS["denoiser" if settings.denoiser else "volume"],
-                1.0,
-                1,
-            )
+            edges, levels = 1.0, 1
+        if settings.denoiser:
+            constants = CONSTANTS["denoiser"]
         last = constants.last * noise * (error / noise) ** constants.last_power / edges**_TIGHTER
         powers = scene.spectrum.at(bands(ndim, levels)[1])[:, None] * scene.contrasts[:, None, None]
         weights = np.array([constants.weight, *[constants.coarse_weight] * (levels - 1)])

@@ -13,7 +13,7 @@ from fastflex._imaging.filters import Filters
 from fastflex._kernels.restore.passes import invert_covariance
 from fastflex._kernels.restore.toeplitz import LANES, solve_toeplitz
 from fastflex._kernels.runtime import Call, launch
-from fastflex._restore.arrays import each_distinct, run
+from fastflex._restore.arrays import each_distinct, in_slabs, run
 from fastflex._restore.domain import Domain
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
@@ -73,7 +73,9 @@ class Covariance:
             scratch.fill(0)
             scratch.flat[0] = 1
             self.filters.apply(scratch, self.transfer, scratch, first=self.inverse)
-            self._leak = float(max(scratch.max(), -scratch.min()) / self.psf.max())
+            self._leak = max(in_slabs(_largest, self.filters.threads, scratch)) / float(
+                self.psf.max()
+            )
         return self._leak
 
     def blur(self, scene: Array, out: Array) -> None:
@@ -95,6 +97,10 @@ class Covariance:
     def move(self, residual: Array, out: Array) -> None:
         """`solve` and `correction` in one."""
         self.filters.apply(residual, self._gain, out, adjoint=True, first=self.inverse)
+
+
+def _largest(values: Array) -> float:
+    return float(max(values.max(), -values.min()))
 
 
 def covariances(

@@ -23,8 +23,10 @@ from fastflex._support.checks import Array
 # Conjugate gradients go on while a step gains this much χ² for each listed pixel, from those alone.
 _LISTED = 0.02
 _MOST_STEPS = 16
-# The targets have hardly moved if the first step gained less than this for each pixel.
-_SETTLED = 0.0005
+# The targets have hardly moved if the first step gained less than this share of the tolerance.
+_SETTLED = 0.5
+# A volume has many times the share of margin that a picture has, and so many times the tolerance.
+_VOLUME = 20
 # An outlier is taken back once it lies within so many deviations of its prediction.
 _INLIER = 8.0
 # One of so many times the contrast leaves more in the margins than a few steps can clear.
@@ -136,6 +138,7 @@ class DataTerm:
         covariance.prepare(scratch)
         moves, held = np.empty(len(places), np.float32), np.empty(len(places), bool)
         sums, last = np.zeros(-(-len(places) // BLOCK)), math.inf
+        enough = self.tolerance * dual.size * (_VOLUME if dual.ndim == 3 else 1)
         for step in range(_MOST_STEPS):
             listed = places, self.values, self._kinds, self._limits, held, not step
             self._on_list(
@@ -169,8 +172,8 @@ class DataTerm:
             add_scaled(dual, dual, scratch, -slope / curvature, self.threads)
             add_scaled(target, target, direction, -slope / curvature, self.threads)
             gain = slope**2 / curvature
-            if gain <= self.tolerance * dual.size and gain * own <= _LISTED * len(places) * slope:
-                self._settled = gain < _SETTLED * dual.size and not step and blurred is not None
+            if gain <= enough and gain * own <= _LISTED * len(places) * slope:
+                self._settled = gain < _SETTLED * enough and not step and blurred is not None
                 break
             last = slope
         direction.reshape(-1)[places] = 0
