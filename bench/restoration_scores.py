@@ -106,7 +106,7 @@ def standard(data, **options):
 
 
 def plugged_in(data):
-    """The same with the package `bm3d` as the denoiser. It takes minutes."""
+    """The same with the package `bm3d` as the denoiser. Install it first, and allow minutes."""
     import bm3d
 
     return standard(data, denoiser=bm3d.bm3d)

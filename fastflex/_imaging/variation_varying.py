@@ -1,10 +1,10 @@
 """Total variation under a PSF that varies, where no division solves for the image."""
 
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from fastflex._imaging.convolution import Convolution
 from fastflex._imaging.filters import Filters
@@ -55,26 +55,24 @@ class VaryingADMM(VariationADMM):
         return self._slope(self.solution, self.seen.image)[1]
 
     def solve(self, rho: float, sigma: float) -> tuple[float, float]:
-        u, shape = self.solution, self.solution.shape
+        u, last = self.solution, math.inf
         inverse = 1 / (self.power + rho * self.stiffness + (sigma + 1e-9 * self.peak))
 
         def left() -> Array:
-            return (self.pulled - self._gradient - rho * _stiff(u) - sigma * u).ravel()
+            return self.pulled - self._gradient - rho * _stiff(u) - sigma * u
 
-        def product(v: Array) -> Array:
-            v = v.reshape(shape)
-            return (self._slope(v, 0.0)[1] + rho * _stiff(v) + sigma * v).ravel()
-
-        def divided(v: Array) -> Array:
-            self.filters.apply(v.reshape(shape), inverse, out := np.empty_like(u))
-            return out.ravel()
-
-        system, guess = (
-            LinearOperator((u.size,) * 2, f, dtype=u.dtype) for f in (product, divided)
-        )
-        u += cg(system, left(), maxiter=_STEPS, M=guess)[0].reshape(shape)
+        residual, direction, divided = left(), np.zeros_like(u), np.empty_like(u)
+        for _ in range(_STEPS):
+            slope = self.filters.apply(residual, inverse, divided)
+            direction = divided + slope / last * direction
+            product = self._slope(direction, 0.0)[1] + rho * _stiff(direction) + sigma * direction
+            if not (slope > 0 and (curvature := dot(direction.ravel(), product.ravel())) > 0):
+                break
+            u += slope / curvature * direction
+            residual -= slope / curvature * product
+            last = slope
         misfit, self._gradient = self._slope(u, self.seen.image)
-        unsolved, self.pulled[...] = left(), u
+        unsolved, self.pulled[...] = left().ravel(), u
         return misfit, dot(unsolved, unsolved)
 
 

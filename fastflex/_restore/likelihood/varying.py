@@ -141,8 +141,6 @@ class _VaryingData(DataTerm):
     """
 
     covariance: VaryingCovariance
-    # The targets' preconditioner is for one PSF, so their steps gain less, with as much left to do.
-    tolerance = DataTerm.tolerance / 2
 
     def fit(self, scene: Array, rough: bool = False) -> None:
         self.covariance.blur(scene, blurred := np.empty_like(scene))
