@@ -119,7 +119,7 @@ class _Margin:
 
     def part(self, array: Array) -> Array:
         """A view of this margin, with its axis first."""
-        return np.moveaxis(array, self.axis, 0)[-self.width :]
+        return array.swapaxes(0, self.axis)[-self.width :]
 
     def _spectra(self, slab: Array) -> Array:
         if not self._along:
@@ -131,7 +131,7 @@ class _Margin:
 
     def prepare(self, taps: Array) -> None:
         """Set up the systems of the filter that has these taps over the domain."""
-        lags = self._spectra(np.moveaxis(taps, self.axis, 0)[: self.width])
+        lags = self._spectra(taps.swapaxes(0, self.axis)[: self.width])
         self._lags, self._ridge = lags.reshape(self.width, -1), _RIDGE * float(taps.flat[0])
 
     def solve(self, dual: Array) -> float:
