@@ -34,6 +34,10 @@ _FEWEST = 2500
 _UNDERSTATED = 1.5
 # The shares of the PSF's width that are then tried.
 _SCALES = 0.8, 0.6
+# A PSF is not too wide if a narrower one raises the objective by this factor.
+_WORSE = 1.3
+_MISFIT = "its blur did not give the picture back"
+_NOISY, _RANG = "it had gained more noise than detail", "it rang"
 
 Solve = Callable[[Estimate], Solution]
 
@@ -47,7 +51,10 @@ def checked(solve: Solve, estimate: Estimate) -> tuple[Solution | None, Estimate
         return solution, estimate
     if found is _POOR:
         return solution, replace(estimate, warnings=(*estimate.warnings, found))
+    value = solution.value
     del solution
+    if found is _MISFIT and estimate.colour:  # Lines of text may have passed for stripes.
+        return checked(solve, replace(estimate, colour=None))
     opening, ratio = f"the result was made again, as {found}", estimate.measured / estimate.variance
     if ratio > _UNDERSTATED:
         camera = replace(estimate.camera, law=estimate.camera.law * ratio)
@@ -58,7 +65,10 @@ def checked(solve: Solve, estimate: Estimate) -> tuple[Solution | None, Estimate
     for scale in _SCALES:
         note = f"{cause} shrunk to {scale:.0%} of its width{ADVICE}"
         cautious = estimate.with_psfs(partial(shrunk, scale=scale), note)
-        if fault(solution := solve(cautious)) in (None, _POOR):
+        if (solution := solve(cautious)).value > _WORSE * value and found in (_RANG, _NOISY):
+            del solution
+            return solve(estimate), estimate  # The PSF was not the cause, but the scene.
+        if fault(solution) in (None, _POOR):
             return solution, cautious
         del solution
     note = f"the picture is returned as it was, as {found}: the PSF seems too wide or wrong{ADVICE}"
@@ -99,14 +109,14 @@ def fault(solution: Solution) -> str | None:
     overshoot = 2 * min(under, over)
     scattered = math.log(slopes[0] / slopes[2]) - math.log(slopes[1] / slopes[3]) / 2
     if misfit > max(_DEVIATIONS**2 * variance * count, _OF_CHANGE**2 * change):
-        return "its blur did not give the picture back"
+        return _MISFIT
     if variance < objective.estimate.variance or change < _GRATING * count < outside:
         return None  # A strength below 1 asks for more noise.
     if scattered > 0 and overshoot > _SCATTERING**2 * change:
-        return "it had gained more noise than detail"
+        return _NOISY
     allowed = _RINGING if objective.estimate.colour is None else _UNEXPLAINED
     if overshoot > allowed**2 * change:
-        return "it rang"
+        return _RANG
     poor = misfit > max(_POOR_DEVIATIONS**2 * variance * count, _POOR_SHARE**2 * change)
     return _POOR if poor and objective.estimate.colour is None else None
 

@@ -15,7 +15,7 @@ from fastflex._restore.psf.grids import shrunk
 # A turned PSF must lower the objective to this share, and a narrower one to the second. That is
 # lower, as less blur always leaves a smoother scene.
 _TURNING, _NARROWING = 0.97, 0.82
-_SCALE = 0.85
+_SCALES = 0.85, 0.72, 0.61, 0.52
 _TURNED = (
     "the PSF was turned by 180°, as it then fits the picture better; it may be a kernel for "
     "correlation. Pass numpy.flip(psf)"
@@ -24,11 +24,15 @@ _TURNED = (
 
 def likeliest(solve: Solve, given: Estimate) -> Estimate:
     """The estimate with the PSFs that fit a tile best."""
-    trials = []
-    if given.may_be_turned:
-        trials.append((given.with_psfs(np.flip, _TURNED), _TURNING))
-    if given.may_be_wide:
-        narrower = given.with_psfs(partial(shrunk, scale=_SCALE), TOO_WIDE.format(_SCALE))
-        trials.append((narrower, _NARROWING))
-    value = solve(given).value if trials else 0.0
-    return next((trial for trial, share in trials if solve(trial).value < share * value), given)
+    if not (given.may_be_turned or given.may_be_wide):
+        return given
+    best, value, turned = given, solve(given).value, given.with_psfs(np.flip, _TURNED)
+    if given.may_be_turned and solve(turned).value < _TURNING * value:
+        return turned
+    for scale in _SCALES if given.may_be_wide else ():
+        narrower = given.with_psfs(partial(shrunk, scale=scale), TOO_WIDE.format(scale))
+        last, value = value, solve(narrower).value
+        if value > _NARROWING * last:
+            break
+        best = narrower
+    return best
