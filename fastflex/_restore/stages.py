@@ -21,7 +21,7 @@ import numpy as np
 from fastflex._restore.calibration.camera import Exposure
 from fastflex._restore.calibration.estimate import Estimate, calibrate
 from fastflex._restore.calibration.tiles import Place, tile_places
-from fastflex._restore.calibration.varying import calibrate_varying
+from fastflex._restore.calibration.varying import calibrate_varying, softest_place
 from fastflex._restore.checking import checked
 from fastflex._restore.domain import Cut, reach
 from fastflex._restore.levels import geometries, levels_of
@@ -57,7 +57,11 @@ def estimate(
             for place in tile_places(settings.channel(each[0], 0).shape, psfs[0], len(tiles))
         ]
         if settings.grids:
-            found = calibrate_varying(samples, [settings.grids[k] for k in group], settings)
+            grids, softest = [settings.grids[k] for k in group], None
+            if settings.channel(tiles[0], 0).shape == settings.frame:
+                place = softest_place(grids[0], settings.frame)
+                softest = _exposures(layers[0], settings, group, place)
+            found = calibrate_varying(samples, softest, grids, settings)
         else:
             found = calibrate(samples, psfs, settings)
         tile = min(samples, key=lambda tile: np.count_nonzero(tile[0].kinds))

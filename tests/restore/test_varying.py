@@ -103,3 +103,19 @@ def test_signals_and_volumes(shape):
     assert lead(found.image, image, truth) > 3
     assert lead(found.image, ff.deblur(image, mean), truth) > 2
     assert found.psf.psfs.shape[: len(shape)] == tuple(counts)
+
+
+def test_smooth_noise_is_not_taken_for_detail():
+    noise = scipy.ndimage.gaussian_filter(
+        np.random.default_rng(0).normal(0, 0.012, CAMERA.shape), 0.7
+    )
+    image = varying.blurred(CAMERA, SOFTER) + noise
+    assert lead(ff.deblur(image, ff.psf.Grid(SOFTER)), image, CAMERA) > 3.5
+
+
+def test_a_grid_that_is_too_wide_is_shrunk():
+    truth = pywt.data.camera()[:400, :400] / 255
+    wide = varying.grid_of(lambda y, x: ff.psf.gaussian(1.5 * (1.6 + y / 4 + x / 2)), (3, 4))
+    image = observed(truth, SOFTER)
+    with pytest.warns(UserWarning, match="too wide"):
+        assert lead(ff.deblur(image, ff.psf.Grid(wide)), image, truth) > 0

@@ -62,6 +62,8 @@ class Estimate:
     warnings: tuple[str, ...]
     #: If the PSFs vary, the grid of each channel. `psfs` are then their means.
     grids: Sequence[Array] = ()
+    #: The share of their width to which `calibrate` shrank the PSFs.
+    width: float = 1.0
 
     @property
     def noise(self) -> float:
@@ -116,7 +118,7 @@ def calibrate(
             found = calibrate(
                 samples, each_distinct(lambda p: shrunk(p, scale), psfs), settings, False
             )
-            return replace(found, warnings=(TOO_WIDE.format(scale), *found.warnings))
+            return replace(found, width=scale, warnings=(TOO_WIDE.format(scale), *found.warnings))
         if powers.cells.ndim == 3 and powers.cells[-1, :2, :2].min() > max(
             powers.variance, _JUMPY * powers.cells[-1, -1, -1]
         ):
