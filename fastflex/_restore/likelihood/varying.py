@@ -1,7 +1,7 @@
 """The data term under a PSF that varies.
 
 The blur is exact, but N + HΓHᵀ is no filter. Its inverse is nearly each tile's own, between smooth
-windows whose squares add up to 1. That completes the data, and preconditions conjugate gradients on
+windows whose squares add up to 1. That completes the data, and preconditions steepest descent on
 the true covariance. Outliers are sought under the one PSF that has the grid's mean power.
 """
 
@@ -28,7 +28,7 @@ from fastflex._restore.settings import Settings
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
-# Conjugate gradients stop when what is left to gain is under this share of what they have gained.
+# The descent stops when what is left to gain is under this share of what it has gained.
 _TOLERANCE, _MOST_STEPS = 0.01, 4
 # The windows are averaged over these shifts. A kink would leak noise to where Γ amplifies it.
 _SHIFTS = range(-5, 6)
@@ -137,7 +137,8 @@ def _local_powers(grid: Array, local: OverlapAdd) -> list[Array]:
 class _VaryingData(DataTerm):
     """With C the covariance and M what `solve` applies, the dual is λ = M(target - Hy - Cλ + M⁻¹λ).
 
-    Each step completes the targets for that, which gives a direction of search.
+    Each step completes the targets for that, which gives a direction of search. They are only
+    roughly completed, so conjugate directions would be unstable.
     """
 
     covariance: VaryingCovariance
@@ -151,35 +152,31 @@ class _VaryingData(DataTerm):
 
     def _descend(self, blurred: Array, out: Array, rough: bool = False) -> None:
         """out = ΓHᵀλ. `blurred` is Hy, and then has Cλ - M⁻¹λ added. A source is M⁻¹ of a dual."""
-        arrays = np.zeros((7, *out.shape), np.float32)
-        dual, source, direction, its_source, move, residual, work = arrays
-        covariance, threads, last, gained = self.covariance, self.threads, math.inf, 0.0
+        dual, source, move, residual, work = np.zeros((5, *out.shape), np.float32)
+        covariance, direction, threads, gained = self.covariance, self.dual, self.threads, 0.0
         out.fill(0)
         for _ in range(_MOST_STEPS):
-            self.dual[...], covariance.local = blurred, True
+            direction[...], covariance.local = blurred, True
             if rough and self._settled:
-                covariance.solve(np.subtract(self.target, blurred, out=work), self.dual)
+                covariance.solve(np.subtract(self.target, blurred, out=work), direction)
                 self._settled = False
             else:
-                self.complete(self.dual, work)
+                self.complete(direction, work)
             covariance.local = False
-            self.dual -= dual
+            direction -= dual
             np.subtract(self.target, blurred, out=residual)
             residual -= source
-            slope = _inner(residual, self.dual)
-            add_scaled(direction, self.dual, direction, slope / last, threads)
-            add_scaled(its_source, residual, its_source, slope / last, threads)
             covariance.product(direction, move, work)
-            descent = _inner(residual, direction) if gained else slope
-            if not (0 < slope < math.inf and 0 < (curvature := _inner(work, direction)) < math.inf):
+            slope, curvature = _inner(residual, direction), _inner(work, direction)
+            if not (0 < slope < math.inf and 0 < curvature < math.inf):
                 break
-            step, last, gained = descent / curvature, slope, gained + descent**2 / curvature
+            step, gained = slope / curvature, gained + slope**2 / curvature
             add_scaled(out, out, move, step, threads)
-            add_scaled(residual, residual, work, -step, threads)
-            if covariance.solve(residual, residual) < _TOLERANCE * gained:
+            left = np.subtract(residual, step * work, out=move)
+            if covariance.solve(left, left) < _TOLERANCE * gained:
                 break
-            work -= its_source
-            for total, part in ((dual, direction), (source, its_source), (blurred, work)):
+            work -= residual
+            for total, part in ((dual, direction), (source, residual), (blurred, work)):
                 add_scaled(total, total, part, step, threads)
 
 
