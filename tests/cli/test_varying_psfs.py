@@ -22,8 +22,7 @@ def test_a_grid_is_saved_and_read_again(deblur, scene, suffix):
     deblur(f"a.npy -o b.npy --psf grid.npy --save-psf used.{suffix} --preview p.png")
     np.testing.assert_array_equal(np.load("b.npy"), ff.deblur(image, ff.psf.Grid(PSFS)))
     deblur(f"a.npy -o c.npy --psf used.{suffix}")
-    # The file rounds the PSFs, which moves the result of so small a stack. Its noise is 2.
-    np.testing.assert_allclose(np.load("c.npy"), np.load("b.npy"), atol=0.5)
+    np.testing.assert_allclose(np.load("c.npy"), np.load("b.npy"), atol=0.05)
 
 
 def test_chunks_and_reruns_go_by_the_grid(deblur, scene):
