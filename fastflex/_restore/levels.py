@@ -23,7 +23,7 @@ from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array, thread_count
 
 # A coarser level is worth having if it spares this share of a domain, and keeps so many pixels.
-_SPARED, _LEAST_SIDE = 0.4, 16
+_SPARED, _LEAST_SIDE = 0.4, 36
 _MOST_LEVELS = 3
 # A level that has a coarser one has room for all but this share of the PSF's square.
 _TAIL = 0.05

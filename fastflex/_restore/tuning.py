@@ -63,8 +63,8 @@ _SMOOTH, _FAINT, _GAUSSIAN = 6.0, 0.3, 1.35
 # A volume's steps on its coarsest level, and on each finer one for a unit of log(s²/σ²) at the end.
 # One with fewer than so many voxels has more.
 _COARSEST, _FINER, _VOXELS = 11, 1.4, 2e6
-# A finer level begins with so many times the last s.
-_RESTART = 2.1
+# On a finer level, s falls by this factor at each step, and by at most the second in all.
+_RESTART, _MOST_RESTART = 1.09, 4.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,10 +131,11 @@ class Tuning:
 
     def courses(self, frames: Sequence[tuple[int, ...]]) -> list[list[float]]:
         """s² at each step of each level, coarsest first, given their `frames` from the finest."""
-        steps, more = self.constants.steps, max(_VOXELS / math.prod(frames[0]), 1) ** 0.5
+        steps, more = self.constants.steps, max(_VOXELS / math.prod(frames[0]), 1) ** 0.75
         finer = more * max(_FINER * math.log(self.last / self.variance), 4)
         if len(frames[0]) == 3:  # A single level also takes the steps of the two that it lacks.
             steps = min(more * _COARSEST + 2 * finer * (len(frames) == 1), steps)
         finer = min(finer, steps)
-        starts = [(self.first, steps), *[(_RESTART**2 * self.last, finer)] * (len(frames) - 1)]
+        restart = min(_RESTART**finer, _MOST_RESTART) ** 2 * self.last
+        starts = [(self.first, steps), *[(restart, finer)] * (len(frames) - 1)]
         return [np.geomspace(first, self.last, round(n)).tolist() for first, n in starts]

@@ -15,8 +15,8 @@ from fastflex._support.checks import Array
 
 # White noise may have this many times the variance that the finest detail shows.
 _MOST_WHITE = 1.44
-# The noise counts as at least this share of the most that it has off the axes.
-_DROWNING = 0.4
+# Noise that has so many times that, off the axes, counts as at least this share of its most.
+_INTERPOLATED, _DROWNING = 80, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +91,8 @@ class Periodogram:
             amplified = bins.counts * bins.passed * (scene / (bins.passed * scene + own)) ** 2
             variance = float(np.average(own, weights=amplified))
             # Where a picture was interpolated, the finest detail has neither noise nor scene.
-            if variance < (
-                least := _DROWNING * float(cells.noise[(slice(2, None),) * psf.ndim].max(initial=0))
-            ):
+            most = float(cells.noise[(slice(2, None),) * psf.ndim].max(initial=0))
+            if most > _INTERPOLATED * white and variance < (least := _DROWNING * most):
                 variance, drowned = least, replace(bins, power=np.maximum(bins.power, least))
                 spectrum = fit_spectrum(drowned, np.maximum(own, least), known=True).spectrum
             # Frequencies with less noise have lost their signal too, and are not trusted more.

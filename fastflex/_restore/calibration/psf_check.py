@@ -57,8 +57,8 @@ def best_width(periodogram: Periodogram, given: Powers) -> float:
     for step in (_SCALES[1] / _SCALES[0]) ** np.array([0.5, 0.25]):
         best = max((best, best * step, best / step), key=gain)
     cured = tried[best].unexplained < _CURED * given.unexplained + _EVIDENCE
-    peaked = gain(best) > max(2 * gain(best * _PROBES[0]), (1 + coloured) * _EVIDENCE)
-    fits = gain(best) > _EVIDENCE and cured and (peaked or given.slope > _CRISPEST)
+    peaked = gain(best) > 2 * gain(best * _PROBES[0])
+    fits = gain(best) > (1 + coloured) * _EVIDENCE and cured and (peaked or given.slope > _CRISPEST)
     # At the narrow end of the search, it is rather that something in the picture was not blurred.
     return best if fits and _SCALES[-1] < best < _SCALES[0] * 1.03 else 1.0
 
