@@ -13,7 +13,7 @@ from fastflex._imaging.filters import Filters
 from fastflex._kernels.restore.passes import invert_covariance
 from fastflex._kernels.restore.toeplitz import LANES, solve_toeplitz
 from fastflex._kernels.runtime import Call, launch
-from fastflex._restore.arrays import each_distinct, in_slabs, run
+from fastflex._restore.arrays import each_distinct, run
 from fastflex._restore.domain import Domain
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
@@ -54,7 +54,7 @@ class Covariance:
         arrays = self.transfer, colour, self.noise, float(variance), most, self.inverse, self._gain
         run(invert_covariance, len(colour), self._gain.size, self.filters.threads, *arrays)
         self._colour, self._variance, self._most = colour, variance, most
-        self._leak: float | None = None
+        self._leaks: Array | None = None
 
     def prepare(self, scratch: Array) -> None:
         """Set up the preconditioner, unless the last one is near enough."""
@@ -67,16 +67,23 @@ class Covariance:
         for margin in self.margins:
             margin.prepare(scratch)
 
-    def leak(self, scratch: Array) -> float:
-        """The largest dual that a point leaves, over the height of its image."""
-        if self._leak is None:
+    def leaks(self, reaches: Array, scratch: Array) -> Array:
+        """The largest dual that a point leaves from each distance on, over its image's height.
+
+        The first is for any distance. Each later one is for beyond that row of `reaches`.
+        """
+        if self._leaks is None:
             scratch.fill(0)
             scratch.flat[0] = 1
             self.filters.apply(scratch, self.transfer, scratch, first=self.inverse)
-            self._leak = max(in_slabs(_largest, self.filters.threads, scratch)) / float(
-                self.psf.max()
-            )
-        return self._leak
+            offsets = [np.arange(-n, n + 1) for n in 2 * reaches[-1]]
+            near = np.abs(scratch[np.ix_(*map(np.mod, offsets, scratch.shape))])
+            leaks = [near.max()]
+            for inner in reaches[:-1]:
+                near[np.ix_(*(np.abs(at) <= n for at, n in zip(offsets, inner, strict=True)))] = 0
+                leaks.append(near.max())
+            self._leaks = np.array(leaks, float) / float(self.psf.max())
+        return self._leaks
 
     def blur(self, scene: Array, out: Array) -> None:
         """out = H·scene."""
@@ -97,10 +104,6 @@ class Covariance:
     def move(self, residual: Array, out: Array) -> None:
         """`solve` and `correction` in one."""
         self.filters.apply(residual, self._gain, out, adjoint=True, first=self.inverse)
-
-
-def _largest(values: Array) -> float:
-    return float(max(values.max(), -values.min()))
 
 
 def covariances(

@@ -34,14 +34,15 @@ def screen(data: DataTerm, scratch: Array, wanted: bool) -> Array:
     covariance, kinds = data.covariance, data.pixels.kinds
     suspects, counts = np.zeros(kinds.shape, bool), np.zeros(math.prod(kinds.shape[:-1]), np.int64)
     precision = np.ones(kinds.shape[-1], np.float32) if data.precision is None else data.precision
-    absent = [0] * (3 - kinds.ndim)
-    reaches = np.array(
-        [absent + [2] * kinds.ndim, absent + [2 * n + 2 for n in reach([covariance.psf], 2, CORE)]]
-    )
+    core = np.array(reach([covariance.psf], 2, CORE))
+    within = np.array([0 * core + 2, core + 2, 2 * core + 2])
+    reaches = np.pad(within, [(0, 0), (3 - kinds.ndim, 0)])
     data.complete(None, scratch)
     for turn in range(_MOST_PASSES * wanted):
         covariance.prepare(scratch)
-        shares = np.array([_PSF_ERROR * covariance.diagonal, covariance.leak(scratch)])
+        # A wider range holds the narrower ones, so each has only what its leak adds.
+        shares = -np.diff(covariance.leaks(within, scratch), append=0)
+        shares[0] += _PSF_ERROR * covariance.diagonal
         if turn:
             suspects.fill(False)
         arrays = [as_volume(array) for array in (data.dual, data.target, precision)]
