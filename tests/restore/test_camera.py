@@ -270,6 +270,13 @@ def test_stars_on_a_galaxy(field, options):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 5])
+def test_cosmic_rays_beside_stars_are_set_aside(seed):
+    case = star_field(seed, tracks=8)
+    assert rms(case.error(restored(case))) < 15
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("clip", [16383, 4000])
 def test_saturated_stars_keep_their_light_and_have_no_dark_rings(clip):
     case = star_field(91, side=160, count=24, clip=clip)

@@ -112,7 +112,8 @@ def calibrate(
         rounding = settings.encoding.linear * (camera.step / camera.units.scale) ** 2 / 16
         periodogram = Periodogram(tiles, firsts, variance, rounding)
         powers, guess = periodogram.explain(psfs[0]), periodogram.guess
-        scale = best_width(periodogram, powers) if doubt else 1
+        sky = background.side > 0 and bool(camera.law.shot) and psfs[0].ndim == 2
+        scale = best_width(periodogram, powers, sky) if doubt else 1
         turned = may_be_turned(periodogram, powers)
         if scale < 1:  # Start again, as sharp objects may have been taken for outliers.
             found = calibrate(

@@ -22,6 +22,8 @@ _EVIDENCE, _UNEXPLAINED = 6.0, 4.0
 _BREADTH = 0.3
 # Stripes stand out by a factor between these. At the second they are 4 times as high as the noise.
 _STRIPES, _MOST_STRIPES = 5, 1500
+# Lines in a scene raise the logarithm of its power on an axis by at most this much.
+_MOST_LINES = 5.0
 _TURNS = 8
 # A cell's mean power may fall short of its noise by this factor.
 _CHANCE = 2.5
@@ -81,13 +83,9 @@ def fit_cells(bins: Bins, spectrum: Spectrum, white: float, grid: tuple[int, ...
     evidence, own = evidence.reshape(grid), np.exp(logs[count:]).reshape(grid)
     counts = np.bincount(bins.cells, bins.counts, count)
     means = np.bincount(bins.cells, bins.counts * power, count) / counts.clip(1)
-    noise = _believed(
-        own,
-        evidence,
-        np.where(counts, means, np.inf).reshape(grid),
-        gains[:count].reshape(grid),
-        white,
-    )
+    expected = np.bincount(bins.cells, bins.counts * signal, count) / counts.clip(1)
+    excess = np.log((means + 1e-30) / (expected + 1e-30)).reshape(grid)
+    noise = _believed(own, evidence, np.where(counts, means, np.inf).reshape(grid), excess, white)
     costs = (left + penalties + np.repeat([0, _EVIDENCE], count)).reshape(2, count)
     chosen = np.arange(count) + count * costs.argmin(axis=0)
     penalty = float((costs.ravel() - left)[chosen].sum())
@@ -95,7 +93,7 @@ def fit_cells(bins: Bins, spectrum: Spectrum, white: float, grid: tuple[int, ...
 
 
 def _believed(own: Array, evidence: Array, means: Array, gains: Array, white: float) -> Array:
-    """N, from each cell's `own`, the `evidence` for it, its mean power and log factor on S."""
+    """N, from each cell's `own`, the `evidence` for it, its mean power and log gain on S."""
     most = _CHANCE * means
     for axis in range(own.ndim):  # Noise that falls with frequency is in all lower cells too.
         most = np.minimum.accumulate(most, axis)
@@ -107,13 +105,12 @@ def _believed(own: Array, evidence: Array, means: Array, gains: Array, white: fl
         # they stand out most at its far end. In a stack they are the camera's fixed pattern.
         lines, seen, logs = (each.swapaxes(0, axis) for each in (noise, means, gains))
         outer = tuple(slice(n // 2, None) for n in lines.shape[1:])
-        inner = tuple(slice(1, max(n // 2, 2)) for n in lines.shape[1:])
+        inner = tuple(slice(1, max(n // 3, 2)) for n in lines.shape[1:])
         beside, level = lines[min(2, size - 1)], float(np.median(seen[0][outer]))
         striped = size > 2 and (own.ndim == 2 or not axis) and min(lines.shape) > 2
         striped = striped and _STRIPES * np.median(seen[2][outer]) < level < _MOST_STRIPES * white
-        striped = striped and np.median(logs[0][outer]) > np.median(logs[0][inner]) + math.log(
-            _STRIPES
-        )
+        near = min(float(np.median(logs[0][inner])), _MOST_LINES)
+        striped = striped and np.median(logs[0][outer]) > near + math.log(_STRIPES)
         lines[:2] = np.minimum(lines[:2], np.maximum(beside, _CHANCE * level if striped else 0))
         lines[0] = np.maximum(lines[0], level if striped else 0)
     return noise.clip(white)

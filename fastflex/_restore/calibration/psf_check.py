@@ -32,8 +32,11 @@ _QUIET, _CRISP, _POINTS = 0.01, 0.3, 3.0
 _TURNED = 0.004
 
 
-def best_width(periodogram: Periodogram, given: Powers) -> float:
-    """The share of the PSF's width that the picture bears out."""
+def best_width(periodogram: Periodogram, given: Powers, sky: bool) -> float:
+    """The share of the PSF's width that the picture bears out.
+
+    Under a `sky`, a scene as crisp as points is no cause for doubt.
+    """
     tried = {1.0: given}
 
     def gain(scale: float) -> float:
@@ -58,7 +61,8 @@ def best_width(periodogram: Periodogram, given: Powers) -> float:
         best = max((best, best * step, best / step), key=gain)
     cured = tried[best].unexplained < _CURED * given.unexplained + _EVIDENCE
     peaked = gain(best) > 2 * gain(best * _PROBES[0])
-    fits = gain(best) > (1 + coloured) * _EVIDENCE and cured and (peaked or given.slope > _CRISPEST)
+    crisp = given.slope > _CRISPEST and not sky
+    fits = gain(best) > (1 + coloured) * _EVIDENCE and cured and (peaked or crisp)
     # At the narrow end of the search, it is rather that something in the picture was not blurred.
     return best if fits and _SCALES[-1] < best < _SCALES[0] * 1.03 else 1.0
 

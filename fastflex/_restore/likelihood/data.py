@@ -25,8 +25,9 @@ _LISTED = 0.02
 _MOST_STEPS = 16
 # The targets have hardly moved if the first step gained less than this share of the tolerance.
 _SETTLED = 0.5
-# A volume has many times the share of margin that a picture has, and so many times the tolerance.
-_VOLUME = 20
+# A volume has many times the share of margin that a picture has, and so many times the tolerance,
+# unless more than this share of its voxels are listed.
+_VOLUME, _FEW = 20, 0.002
 # An outlier is taken back once it lies within so many deviations of its prediction.
 _INLIER = 8.0
 # One of so many times the contrast leaves more in the margins than a few steps can clear.
@@ -138,7 +139,8 @@ class DataTerm:
         covariance.prepare(scratch)
         moves, held = np.empty(len(places), np.float32), np.empty(len(places), bool)
         sums, last = np.zeros(-(-len(places) // BLOCK)), math.inf
-        enough = self.tolerance * dual.size * (_VOLUME if dual.ndim == 3 else 1)
+        whole = dual.ndim == 3 and len(places) < _FEW * dual.size
+        enough = self.tolerance * dual.size * (_VOLUME if whole else 1)
         for step in range(_MOST_STEPS):
             listed = places, self.values, self._kinds, self._limits, held, not step
             self._on_list(
