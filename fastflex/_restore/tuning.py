@@ -64,7 +64,7 @@ _SMOOTH, _FAINT, _GAUSSIAN = 6.0, 0.3, 1.35
 # One with fewer than so many voxels has more.
 _COARSEST, _FINER, _VOXELS = 11, 1.4, 2e6
 # On a finer level, s falls by this factor at each step, and by at most the second in all.
-_RESTART, _MOST_RESTART = 1.09, 4.5
+_RESTART, _MOST_RESTART = 1.11, 4.5
 
 
 @dataclass(frozen=True, eq=False)
