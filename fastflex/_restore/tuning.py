@@ -40,7 +40,7 @@ class Constants(NamedTuple):
 
 # A scene that fills the frame and objects on a background are mixed, their first six numbers in
 # logarithms.
-# `bench/restoration_fit.py` fits them.
+# `bench/restoration_fit.py` refines them.
 CONSTANTS = {
     "filled": Constants(3.2, 6.2, 2.8, 24.0, 0.65, 9, 1.0, 0.14, 0.18, 0.27, 0.57, 0.38),
     "objects": Constants(0.73, 8.7, 0.007, 800.0, 0.06, 60, 0.55, 0.0, 0.36, 0.0, 0.79, 0.93),
