@@ -123,10 +123,8 @@ def fault(solution: Solution) -> str | None:
 
 def _slopes(tile: Array) -> tuple[float, float]:
     """The sum of the gradient's sizes, and of their squares."""
-    inner, squares = (
-        tuple(slice(1, -1) if n > 2 else slice(None) for n in tile.shape),
-        np.float32(0),
-    )
+    inner = tuple(slice(1, -1) if n > 2 else slice(None) for n in tile.shape)
+    squares = np.float32(0)
     for axis in np.flatnonzero(np.array(tile.shape) > 2):
         before, after = (
             (*inner[:axis], side, *inner[axis + 1 :]) for side in (slice(-2), slice(2, None))

@@ -54,10 +54,8 @@ def geometries(
         if grids or not divisible or spared < _SPARED or len(found) + 1 == _MOST_LEVELS:
             return [*found, Geometry(psfs, whole, 4 ** len(found))]
         found.append(Geometry(psfs, core, 4 ** len(found)))
-        frame, psfs = (
-            (frame[0], *(-(-size // 2) for size in frame[1:])),
-            each_distinct(_binned, psfs),
-        )
+        frame = (frame[0], *(-(-size // 2) for size in frame[1:]))
+        psfs = each_distinct(_binned, psfs)
 
 
 def _binned(psf: Array) -> Array:
@@ -107,11 +105,9 @@ class Level:
             picks(np.arange(domain.frame[0])),
             *(doubles(np.arange(n), -(-n // 2)) for n in domain.frame[1:]),
         ]
-        filters, start, hazes = (
-            Filters(core.shape, threads),
-            aligned((len(scene), *domain.shape), np.float32),
-            [],
-        )
+        filters = Filters(core.shape, threads)
+        start = aligned((len(scene), *domain.shape), np.float32)
+        hazes = []
         for k, (psf, pixels) in enumerate(zip(self.geometry.psfs, finer.channels, strict=True)):
             resample(scene[k], taps, threads, start[k])
             near = resample(scene[k], crop, threads)

@@ -56,10 +56,8 @@ class _CoarseToFine(Stepper):
         self.bounds = scene_bounds(levels[0].channels, estimate, settings)
         self.courses = self.tuning.courses([level.geometry.domain.frame for level in levels])
         self.steps = [len(course) for course in self.courses]
-        self.costs, channels = (
-            [1 / level.geometry.binning for level in levels[::-1]],
-            len(estimate.psfs),
-        )
+        self.costs = [1 / level.geometry.binning for level in levels[::-1]]
+        channels = len(estimate.psfs)
         if self.tuning.rounded:
             self.steps += [roughness.STEPS[estimate.psfs[0].ndim]] * channels
             self.costs += [1 / channels] * channels
@@ -105,10 +103,8 @@ class _CoarseToFine(Stepper):
         return start
 
     def _rounding(self) -> Roughness:
-        k, bound = (
-            self.block - len(self.steps),
-            self.bounds[self.estimate.scene.background.side < 0],
-        )
+        k = self.block - len(self.steps)
+        bound = self.bounds[self.estimate.scene.background.side < 0]
         channel = self.stated.data[k], self.scene[k], self.residuals[k]
         return Roughness(
             *channel, self.estimate, self.level.variances, bound, self.settings.strength

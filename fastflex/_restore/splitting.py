@@ -45,10 +45,8 @@ class Splitting(Proposal):
         generosity = _GENEROSITY ** (1 - self.wiener)
         objective.couple(spectrum.multiplier(objective.filters), generosity, screening=True)
         self._begin(start is None)
-        self.colour, self.unit = (
-            spectrum.multiplier(objective.filters, tilt),
-            estimate.error ** (-2 * tilt),
-        )
+        self.colour = spectrum.multiplier(objective.filters, tilt)
+        self.unit = estimate.error ** (-2 * tilt)
         in_slabs(self._hold, self.threads, as_rows(self.scene), as_rows(self.given))
         self.total = self._value(self.scene)
         if start is not None:

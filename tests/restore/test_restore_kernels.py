@@ -176,7 +176,7 @@ def test_a_fit_is_the_least_squares_scene_under_weights_and_bounds(shape, bounda
         term = DataTerm(
             Pixels(light, kinds, weights), covariance, 0.5, None, Workspace(domain.shape)
         )
-        with mock.patch.object(term, "tolerance", 1e-9):
+        with mock.patch("fastflex._restore.likelihood.data._TOLERANCE", 1e-9):
             for _ in range(8):
                 term.fit(move := near.copy())
         return near + move

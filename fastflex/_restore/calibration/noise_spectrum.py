@@ -121,10 +121,8 @@ def find_peaks(window: Window, power: Array, passed: Array, mean: Array, white: 
     ratios, none = power / mean, np.zeros(0, np.intp)
     if len(window.shape) == 3 or ratios.max() < _PEAK:  # Pickup has no steady phase along Z.
         return none
-    places, sizes = (
-        np.array(np.unravel_index(window.kept, window.cells.shape)),
-        np.c_[list(window.shape)],
-    )
+    places = np.array(np.unravel_index(window.kept, window.cells.shape))
+    sizes = np.c_[list(window.shape)]
     peaks = np.zeros(len(ratios), bool)
     for _ in range(_MOST_PEAKS + 1):
         top = int(np.where(peaks, 0, ratios).argmax())

@@ -48,11 +48,9 @@ class Window:
     def __init__(self, shape: tuple[int, ...]) -> None:
         taper = reduce(np.multiply.outer, map(_tukey, shape))
         taper /= math.sqrt((taper**2).sum())
-        self.shape, self._taper, self._squares = (
-            shape,
-            taper.astype(np.float32),
-            squared_frequency(shape),
-        )
+        self.shape = shape
+        self._taper = taper.astype(np.float32)
+        self._squares = squared_frequency(shape)
         self._lags = backward(power(forward(taper, 1)).astype(complex), shape, 1)
         self.kept = np.flatnonzero(self._squares > min(5 * (2 * np.pi / max(shape)) ** 2, 0.3))
         self._white, self._sharp = self._smeared(self._squares**2), self._smeared(self._squares)

@@ -54,10 +54,8 @@ class Periodogram:
         ]
         share = sum(window.total(1.0, tile.clear) for tile in tiles)
         self._power = window.periodogram(self.spectra) * (len(tiles) / share)
-        self._repeats, self._seen = (
-            min(share, (share + 1) / 2),
-            float(np.mean([tile.seen for tile in tiles])),
-        )
+        self._repeats = min(share, (share + 1) / 2)
+        self._seen = float(np.mean([tile.seen for tile in tiles]))
         self._peaks: tuple[Array, Array] | None = None
         #: The variance as the windows see it.
         self.guess = (
@@ -123,9 +121,7 @@ def _slope(bins: Bins, white: float) -> float:
     chosen = (bins.passed > 0.04) & (bins.passed < 0.7) & (bins.power > 2 * white)
     if np.count_nonzero(chosen) < 4:
         return 0.0
-    logs, scene = (
-        np.log(bins.squares[chosen]) / 2,
-        np.log((bins.power - white)[chosen] / bins.passed[chosen]),
-    )
+    logs = np.log(bins.squares[chosen]) / 2
+    scene = np.log((bins.power - white)[chosen] / bins.passed[chosen])
     logs -= np.average(logs, weights=(trust := bins.trust[chosen]))
     return float((trust * logs) @ scene / ((trust * logs) @ logs + 1e-9))

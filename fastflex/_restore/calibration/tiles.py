@@ -81,10 +81,8 @@ def completed(
     for reading in readings:
         variances = camera.variances(reading, threads)
         precision = local_precision(variances, variance, psfs[0], domain, filters)
-        light, flaws = (
-            np.empty((len(psfs), *domain.frame), np.float32),
-            np.zeros(domain.frame, bool),
-        )
+        light = np.empty((len(psfs), *domain.frame), np.float32)
+        flaws = np.zeros(domain.frame, bool)
         for pixels, covariance, out in zip(reading.channels, each_channel, light, strict=True):
             data = DataTerm(pixels, covariance, variance, precision, workspace)
             suspects = screen(data, scratch, outliers)

@@ -58,10 +58,8 @@ def calibrate_varying(
             notes.append(TOO_WIDE.format(local.width))
     found = calibrate(samples, each_distinct(rms_psf, grids), settings)
     if local and local.colour and (ratio := (local.noise / found.noise) ** 2) > _LOUDER:
-        camera, variance = (
-            replace(found.camera, law=found.camera.law * ratio),
-            found.variance * ratio,
-        )
+        camera = replace(found.camera, law=found.camera.law * ratio)
+        variance = found.variance * ratio
         found = replace(found, camera=camera, variance=variance, colour=local.colour)
     # Each PSF blocks frequencies that others pass, so it loses more than they do together.
     spectrum, noise = found.scene.spectrum, found.variance * settings.strength

@@ -20,8 +20,9 @@ from fastflex._restore.likelihood.pixels import Pixels
 from fastflex._support.buffers import aligned
 from fastflex._support.checks import Array
 
-# Conjugate gradients go on while a step gains this much χ² for each listed pixel, from those alone.
-_LISTED = 0.02
+# Conjugate gradients stop when a step gains less than this much χ² for each pixel, and less than
+# the second for each listed pixel, from those alone.
+_TOLERANCE, _LISTED = 0.001, 0.02
 _MOST_STEPS = 16
 # The targets have hardly moved if the first step gained less than this share of the tolerance.
 _SETTLED = 0.5
@@ -46,9 +47,6 @@ class DataTerm:
 
     σ² is `variance`. `precision` is σ² over the noise's local variance, or None if that is even.
     """
-
-    #: Conjugate gradients stop when a step gains less than this much χ² for each pixel.
-    tolerance = 0.001
 
     def __init__(
         self, pixels: Pixels, covariance: Covariance, variance: float, precision: Array | None,
@@ -122,12 +120,10 @@ class DataTerm:
 
     def complete(self, blurred: Array | None, scratch: Array) -> None:
         """Improve the targets, and find the `dual`. `blurred` is Hy in that array, or None."""
-        covariance, target, dual, direction = (
-            self.covariance,
-            self.target,
-            self.dual,
-            self._direction,
-        )
+        covariance = self.covariance
+        target = self.target
+        dual = self.dual
+        direction = self._direction
         places, flat = self.places, target.reshape(-1)
         self._on_list(holes.project, flat, places, self.values, self._kinds, self._limits)
         if blurred is not None:
@@ -140,7 +136,7 @@ class DataTerm:
         moves, held = np.empty(len(places), np.float32), np.empty(len(places), bool)
         sums, last = np.zeros(-(-len(places) // BLOCK)), math.inf
         whole = dual.ndim == 3 and len(places) < _FEW * dual.size
-        enough = self.tolerance * dual.size * (_VOLUME if whole else 1)
+        enough = _TOLERANCE * dual.size * (_VOLUME if whole else 1)
         for step in range(_MOST_STEPS):
             listed = places, self.values, self._kinds, self._limits, held, not step
             self._on_list(
