@@ -26,7 +26,7 @@ def test_a_read_only_install_and_home():
 
         home = os.environ.pop("LOCKED")
         if os.getuid() == 0:
-            import numba
+            import numba, fastflex._cli.executors, fastflex._cli.warmup
             job()
             numba.njit(lambda x: abs(x) ** 2)(1.0)
             for name in [name for name in sys.modules if name.startswith("fastflex")]:
@@ -48,7 +48,7 @@ def test_a_read_only_install_and_home():
         for path in [Path(home), *Path(home).rglob("*")]:
             path.chmod(0o555)
         out, err = run(code, LOCKED=home)
-    assert out.split() == ["[1.]", "1"]
+    assert out.split() == ["[1.]", "1"], err
     assert WAITING in err
     assert "set FASTFLEX_CACHE_DIR to a writable folder" in err
 

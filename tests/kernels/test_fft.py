@@ -18,7 +18,7 @@ SIZES = [*range(1, 34), 49, 61, 64, 67, 134, 509, 540, 1024, 2048]
 @pytest.mark.parametrize("vector_bytes", [n for n in (16, 32, 64) if n <= fft.WIDEST])
 def test_every_length_along_each_axis(monkeypatch, dtype, vector_bytes):
     monkeypatch.setattr(fourier, "line", partial(fourier.line, vector_bytes=vector_bytes))
-    monkeypatch.setattr(fourier, "_too_thin", lambda shape: False)
+    monkeypatch.setattr(fourier, "too_thin", lambda shape: False)
     rng, rounding = np.random.default_rng(0), 30 * np.finfo(dtype).eps
     for size in SIZES:
         for shape in [(size, 19), (17, size), (3, size, 5), (size,)]:
