@@ -31,6 +31,8 @@ _CHANCE = 2.5
 _PEAK, _LOBE, _SKIRT = 100, 2, 6
 # The scene is periodic if there are more peaks, or a stronger one, or where the PSF passes more.
 _MOST_PEAKS, _STRONGEST, _PASSED = 4, 8, 0.5
+# But no scene has a sinusoid of more than so many times the blurred picture's variance.
+_SCENE = 10
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,7 @@ def _believed(own: Array, evidence: Array, means: Array, gains: Array, white: fl
         beside, level = lines[min(2, size - 1)], float(np.median(seen[0][outer]))
         striped = size > 2 and (own.ndim == 2 or not axis) and min(lines.shape) > 2
         striped = striped and _STRIPES * np.median(seen[2][outer]) < level < _MOST_STRIPES * white
+        striped = striped and level < _STRIPES * seen[0][outer].min()
         near = min(float(np.median(logs[0][inner])), _MOST_LINES)
         striped = striped and np.median(logs[0][outer]) > near + math.log(_STRIPES)
         lines[:2] = np.minimum(lines[:2], np.maximum(beside, _CHANCE * level if striped else 0))
@@ -132,12 +135,11 @@ def find_peaks(window: Window, power: Array, passed: Array, mean: Array, white: 
         )
         distances = np.min([np.abs(gap).max(axis=0) for gap in gaps], axis=0)
         lobe, skirt = distances <= _LOBE, distances <= _SKIRT
-        around = ratios[skirt & ~lobe]
-        if not len(around) or ratios[top] < _PEAK * max(float(np.quantile(around, 0.9)) / 3, 1):
+        around = ratios[skirt & (distances > _LOBE + 1)]  # A line in the scene goes on there.
+        if not len(around) or ratios[top] < _PEAK * max(around.max() / 5, 1):
             return np.flatnonzero(peaks)
-        # No scene has a sinusoid of more than its own variance, which is 1.
         variance = 2 * power[lobe].sum() / sizes.prod()
-        if passed[top] > _PASSED or _STRONGEST * white < variance < passed[top]:
+        if passed[top] > _PASSED or _STRONGEST * white < variance < _SCENE * passed[top]:
             break
         peaks |= lobe | (skirt & (ratios > _PEAK / 10))
     return none

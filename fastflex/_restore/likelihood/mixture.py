@@ -39,6 +39,8 @@ _LEAST_AREA = 10
 _SPREAD = 6
 # A lamp is clipped light that is predicted to lie this share of the contrast beyond its bound.
 _LAMP = 0.2
+# A flaw has this many seeds for each pixel where it is wider than a line. A texture has fewer.
+_SEEDS = 0.08
 # Multiply-adds, or their equal in time, for each pixel of a tile.
 _WORK = 5000
 
@@ -97,13 +99,15 @@ def _marked(kinds: Array, outliers: Array) -> Array:
 
 
 def _touching(marked: Array, seeds: Array) -> Array:
-    """The clusters of marked pixels that hold a seed. Any other may be part of the scene."""
+    """The clusters of marked pixels that hold enough seeds. Any other may be part of the scene."""
     import scipy.ndimage
 
     if not marked.any():
         return marked
     labels, count = scipy.ndimage.label(scipy.ndimage.maximum_filter(marked, 5))
-    return marked & (np.bincount(labels[seeds], minlength=count + 1) > 0)[labels]
+    wide = scipy.ndimage.binary_opening(marked, np.ones((2, 2)))
+    held, areas = (np.bincount(labels[each], minlength=count + 1) for each in (seeds, wide))
+    return marked & (held > _SEEDS * areas)[labels]
 
 
 def _tiles(shape: tuple[int, ...], rims: Array) -> Iterator[tuple[Place, Place]]:
