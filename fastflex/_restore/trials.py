@@ -14,7 +14,7 @@ from fastflex._restore.psf.grids import shrunk
 
 # A turned PSF must lower the objective to this share, and a narrower one to the second. That is
 # lower, as less blur always leaves a smoother scene.
-_TURNING, _NARROWING = 0.97, 0.82
+_TURNING, _NARROWING = 0.95, 0.77
 _SCALES = 0.85, 0.72, 0.61, 0.52
 _TURNED = (
     "the PSF was turned by 180°, as it then fits the picture better; it may be a kernel for "

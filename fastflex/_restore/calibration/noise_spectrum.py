@@ -102,21 +102,33 @@ def _believed(own: Array, evidence: Array, means: Array, gains: Array, white: fl
     believed = evidence > _EVIDENCE
     believed &= evidence[believed].sum() > _BREADTH * evidence.size
     noise = np.where(believed, np.minimum(own, most), white)
-    for axis, size in enumerate(own.shape if own.ndim > 1 else ()):
-        # Lines in the scene lie on an axis as stripes do. But stripes are white all along it, so
-        # they stand out most at its far end. In a stack they are the camera's fixed pattern.
+    if own.ndim > 1:
+        _set_stripes(noise, means, gains, white)
+    if own.ndim == 3:  # The camera's fixed pattern is the same in every plane, and has stripes too.
+        _set_stripes(noise[0], means[0], gains[0], white)
+    return noise.clip(white)
+
+
+def _set_stripes(noise: Array, means: Array, gains: Array, white: float) -> None:
+    """Give the cells on each axis the noise of stripes, or no more than the cells beside them.
+
+    Lines in the scene lie there too. But stripes are white all along the axis, so they stand out
+    most at its far end, and do not dip where the PSF does.
+    """
+    for axis, size in enumerate(noise.shape):
         lines, seen, logs = (each.swapaxes(0, axis) for each in (noise, means, gains))
         outer = tuple(slice(n // 2, None) for n in lines.shape[1:])
         inner = tuple(slice(1, max(n // 3, 2)) for n in lines.shape[1:])
         beside, level = lines[min(2, size - 1)], float(np.median(seen[0][outer]))
-        striped = size > 2 and (own.ndim == 2 or not axis) and min(lines.shape) > 2
-        striped = striped and _STRIPES * np.median(seen[2][outer]) < level < _MOST_STRIPES * white
-        striped = striped and level < _STRIPES * seen[0][outer].min()
         near = min(float(np.median(logs[0][inner])), _MOST_LINES)
-        striped = striped and np.median(logs[0][outer]) > near + math.log(_STRIPES)
+        striped = (
+            min(lines.shape) > 2
+            and _STRIPES * np.median(seen[2][outer]) < level < _MOST_STRIPES * white
+            and level < _STRIPES * seen[0][outer].min()
+            and np.median(logs[0][outer]) > near + math.log(_STRIPES)
+        )
         lines[:2] = np.minimum(lines[:2], np.maximum(beside, _CHANCE * level if striped else 0))
         lines[0] = np.maximum(lines[0], level if striped else 0)
-    return noise.clip(white)
 
 
 def find_peaks(window: Window, power: Array, passed: Array, mean: Array, white: float) -> Array:
