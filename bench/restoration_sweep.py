@@ -1,9 +1,9 @@
 """A seeded sweep of `deblur` over kinds of scene, blur, error in the PSF and noise.
 
-    python bench/restoration_sweep.py [--runs 600] [--seed 2]
+    python bench/restoration_sweep.py [--runs 600] [--seed 4]
 
 It counts the results that are worse than their input, and the right PSFs that are called wrong.
-Seeds 0 and 1 were in view while the checks were designed. Any other draws new scenes and blurs.
+Seeds 0 to 3 were in view while the checks were designed. Any other draws new scenes and blurs.
 """
 
 import argparse
@@ -123,18 +123,15 @@ def blur_of(ndim, error, rng):
     return family, psf, transformed(psf, *changes[error]) if error in changes else psf
 
 
-def cases(runs, seed):
-    """Each case's `options` are empty, and its name lists its kind, error, blur and noise."""
-    for run in range(runs):
-        rng = np.random.default_rng([seed, run])
-        kind, error = KINDS[run % len(KINDS)], ERRORS[run % len(ERRORS)]
-        scene = scene_of(kind, rng)
-        family, psf, given = blur_of(scene.ndim, error, rng)
-        truth, blurred = framed(scene, psf, 256)
-        noise = rng.choice([0, 0.001, 0.004, 0.015, 0.05])
-        yield Case(
-            (kind, error, str(family), float(noise)), truth, rng.normal(blurred, noise), given
-        )
+def drawn(seed, run):
+    """The case's name lists its kind, error, blur and noise."""
+    rng = np.random.default_rng([seed, run])
+    kind, error = KINDS[run % len(KINDS)], ERRORS[run % len(ERRORS)]
+    scene = scene_of(kind, rng)
+    family, psf, given = blur_of(scene.ndim, error, rng)
+    truth, blurred = framed(scene, psf, 256)
+    noise = rng.choice([0, 0.001, 0.004, 0.015, 0.05])
+    return Case((kind, error, str(family), float(noise)), truth, rng.normal(blurred, noise), given)
 
 
 def main():
@@ -142,9 +139,10 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--runs", type=int, default=600)
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=4)
     arguments, tally, gains = parser.parse_args(), Counter(), []
-    for case in cases(arguments.runs, arguments.seed):
+    for run in range(arguments.runs):
+        case = drawn(arguments.seed, run)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             gains.append(case.gain(ff.deblur(case.observed, case.psf)))

@@ -1,133 +1,131 @@
-"""The last check of a result against its own model, for the faults that nothing else catches."""
+"""The last check of a result against its own model, for the faults that nothing else catches.
 
+Its diagnostics give the risk that it is worse than its input, through a logistic model with one
+hidden layer. `bench/restoration_risk.py` fits that, and writes `risk.json`. The greater the risk,
+the less of the change is kept, and the less so where the PSF is weak.
+"""
+
+import json
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache
+from importlib.resources import files
 
 import numpy as np
 
 from fastflex._restore.calibration.estimate import ADVICE, Estimate
-from fastflex._restore.calibration.tiles import tile_places
+from fastflex._restore.diagnostics import Diagnostics, diagnose
 from fastflex._restore.minimising import Solution
-from fastflex._restore.psf.grids import shrunk
 from fastflex._support.checks import Array
 
+# A result is damped from the first risk on, with a warning from the second, and then given up.
+_TOLERATED, _LIKELY, _CERTAIN = 0.2, 0.5, 0.99
+# Where harm is likely, these shares of the PSF's width are tried, and must halve the risk.
+_SCALES = 0.85, 0.7
+# A result that fits the data, and is amplified by less than this logarithm, can do little harm.
+_MILD = 0.5
+# The damping of the change, as a share of the power that the PSF passes, rises to this.
+_DAMPING = 0.1
 # A residual is no noise if it has so many of its deviations, and this share of the change.
-_DEVIATIONS, _OF_CHANGE = 8.0, 0.25
-# A result stands with a warning from these. Under noise that is not white, they may be the noise.
-_POOR_DEVIATIONS, _POOR_SHARE = 3.0, 0.03
+_DEVIATIONS, _OF_CHANGE = 3.0, 0.03
 _POOR = (
     "the result leaves a residual of several times the noise, so the PSF does not quite describe "
     "the picture, perhaps in its haze or wings"
 )
-# Points and edges leave the range of the blurred picture on one side, and rings on both. Rings may
-# be this share of the change, or the second if the picture has power that the PSF does not explain.
-# A restoration also gathers the slopes. If it has not, they may be only the third share.
-_RINGING, _UNEXPLAINED, _SCATTERING = 0.37, 0.22, 0.14
-# A grating leaves it on both sides too, in this share of all pixels, with a change of less than
-# this share of the variance.
-_GRATING = 0.2
-# Fewer pixels show none of this.
-_FEWEST = 2500
 # A stated variance is blamed if the measured one is this many times as large.
 _UNDERSTATED = 1.5
-# The shares of the PSF's width that are then tried.
-_SCALES = 0.8, 0.6
-# A PSF is not too wide if a narrower one raises the objective by this factor.
-_WORSE = 1.3
-_MISFIT = "its blur did not give the picture back"
-_NOISY, _RANG = "it had gained more noise than detail", "it rang"
+# A change that has this share of its energy in the quiet parts too may be noise.
+_EVERYWHERE = 0.4
+# Damping costs points and fibres far more than other scenes. They overshoot on one side, by this
+# logarithm more than on the other, and their log-odds are lowered by the second number.
+_ONE_SIDED, _DISCOUNT = 3.0, 1.0
+# A PSF is hazy if this share of its light lies below that share of its peak. Damping would bring
+# the haze back, which is worse than any fault but amplified noise.
+_HAZE, _FAINT = 0.3, 0.02
 
 Solve = Callable[[Estimate], Solution]
 
 
 def checked(solve: Solve, estimate: Estimate) -> tuple[Solution | None, Estimate]:
-    """The first solution with no fault, each more cautious than the last, or None for the input.
+    """A solution that is as cautious as it needs to be, or None for the input.
 
     The estimate is the one that it was made with, and its warnings name the likely cause.
     """
-    if not (found := fault(solution := solve(estimate))):
+    solution = solve(estimate)
+    if not math.isfinite(solution.value):
+        return _given_up(estimate, "the result was not finite")
+    if (found := diagnose(solution)) is None:
         return solution, estimate
-    if found is _POOR:
-        return solution, replace(estimate, warnings=(*estimate.warnings, found))
-    value = solution.value
-    del solution
-    if found is _MISFIT and estimate.colour:  # Lines of text may have passed for stripes.
-        return checked(solve, replace(estimate, colour=None))
-    opening, ratio = f"the result was made again, as {found}", estimate.measured / estimate.variance
-    if ratio > _UNDERSTATED:
-        camera = replace(estimate.camera, law=estimate.camera.law * ratio)
-        note = f"{opening}: the noise seems {ratio**0.5:.2g} times as strong as was stated"
-        louder = replace(estimate, camera=camera, variance=estimate.measured)
-        return checked(solve, replace(louder, warnings=(*estimate.warnings, note)))
-    cause = f"{opening}: the PSF seems too wide or wrong, and was"
-    for scale in _SCALES:
-        note = f"{cause} shrunk to {scale:.0%} of its width{ADVICE}"
-        cautious = estimate.with_psfs(partial(shrunk, scale=scale), note)
-        if (solution := solve(cautious)).value > _WORSE * value and found in (_RANG, _NOISY):
-            del solution
-            return solve(estimate), estimate  # The PSF was not the cause, but the scene.
-        if fault(solution) in (None, _POOR):
-            return solution, cautious
+    chance, ratio = risk(found, estimate), estimate.measured / estimate.variance
+    misfit = found.misfit > 2 * math.log(_DEVIATIONS)
+    if ratio > _UNDERSTATED and (chance > _TOLERATED or misfit):
         del solution
-    note = f"the picture is returned as it was, as {found}: the PSF seems too wide or wrong{ADVICE}"
+        camera = replace(estimate.camera, law=estimate.camera.law * ratio)
+        note = f"the result was made again: the noise seems {ratio**0.5:.2g} times what was stated"
+        louder = replace(estimate, camera=camera, variance=estimate.measured)
+        return checked(solve, louder.warning(note))
+    # A strength below 1 asks for more noise, and a greater noise for smoothing.
+    variance = solution.objective.tuning.variance
+    smoothed = variance > _UNDERSTATED * estimate.measured and found.misfit_to_change > 0
+    if variance < 0.99 * estimate.variance or smoothed:
+        return solution, estimate
+    if chance <= _TOLERATED:
+        poor = misfit and found.misfit_to_change > 2 * math.log(_OF_CHANGE) and not estimate.colour
+        return solution, estimate.warning(_POOR) if poor else estimate
+    if chance > _LIKELY:
+        noisy = bool(found.floor > _EVERYWHERE)
+        for narrower in map(estimate.narrowed, () if noisy else _SCALES):
+            del solution  # Only one is held at a time.
+            again = diagnose(solution := solve(narrower))
+            if again and risk(again, narrower) < chance / 2:
+                return solution, narrower
+        cause = "the noise may have been smoothed, or " * noisy
+        cause += f"the PSF seems too wide or wrong{ADVICE}"
+        if chance > _CERTAIN:
+            return _given_up(estimate, cause)
+        if not noisy:
+            del solution
+            solution = solve(estimate)
+        estimate = estimate.warning(f"the result was damped, lest it do harm: {cause}")
+    _damp(solution, math.sqrt((chance - _TOLERATED) / (1 - _TOLERATED)))
+    return solution, estimate
+
+
+def risk(found: Diagnostics, estimate: Estimate) -> float:
+    """The chance that a result has gained next to nothing, or 0 where damping could not help."""
+    psf = estimate.psfs[0]
+    hazy = psf[psf < _FAINT * psf.max()].sum() > _HAZE and found.floor < _EVERYWHERE
+    if hazy or (found.amplified < _MILD and found.misfit_to_change < 2 * math.log(_OF_CHANGE)):
+        return 0.0
+    least, most, inner, bias, outer, offset = _model()
+    odds = np.tanh(np.clip(found, least, most) @ inner + bias) @ outer + offset
+    odds -= _DISCOUNT * (found.peaks - found.rings > _ONE_SIDED and found.width == 1)
+    return 1 / (1 + math.exp(-odds))
+
+
+@cache
+def _model() -> list[Array]:
+    text = files("fastflex._restore").joinpath("risk.json").read_bytes()
+    return [np.array(each) for each in json.loads(text).values()]
+
+
+def _given_up(estimate: Estimate, cause: str) -> tuple[None, Estimate]:
+    note = f"the picture is returned as it was: {cause}"
     return None, estimate.with_psfs(lambda psf: np.ones((1,) * psf.ndim), note)
 
 
-def fault(solution: Solution) -> str | None:
-    """What is wrong with a solution, if anything."""
-    objective, sums = solution.objective, np.full(10, 1e-30)
-    frame, variance = objective.domain.frame, objective.tuning.variance
-    places = list(tile_places(frame, objective.estimate.psfs[0], 2))
-    tiles = [
-        (data.target[at] - residual[at], residual[at], own[at], data.pixels.kinds[at] == 0)
-        for data, own, residual in zip(
-            objective.data, solution.scene, solution.residuals, strict=True
+def _damp(solution: Solution, caution: float) -> None:
+    """Move the scene towards the data, which it reaches at a caution of 1."""
+    objective = solution.objective
+    for data, scene, residual in zip(
+        objective.data, solution.scene, solution.residuals, strict=True
+    ):
+        passed = np.square(data.covariance.transfer).sum(axis=1, keepdims=True)
+        kept = (
+            math.sqrt(1 - caution) * passed / (passed + np.float32(_DAMPING * caution**3 + 1e-12))
         )
-        for at in places
-    ]
-    if not all(np.isfinite(own).all() for _, _, own, _ in tiles):
-        return "it is not finite"
-    if math.prod(frame) < _FEWEST:
-        return None
-    low, high = min(tile[0].min() for tile in tiles), max(tile[0].max() for tile in tiles)
-    for blurred, residual, own, known in tiles:
-        own = own if known.all() else np.where(known, own, blurred)
-        squares = (
-            np.square(each).sum(dtype=float)
-            for each in (
-                residual,
-                own - blurred - residual,
-                np.minimum(own - low, 0),
-                np.maximum(own - high, 0),
-            )
-        )
-        counts = map(np.count_nonzero, (known, (own < low) | (own > high)))
-        sums += [*counts, *squares, *_slopes(own), *_slopes(blurred)]
-    count, outside, misfit, change, under, over, *slopes = sums
-    overshoot = 2 * min(under, over)
-    scattered = math.log(slopes[0] / slopes[2]) - math.log(slopes[1] / slopes[3]) / 2
-    if misfit > max(_DEVIATIONS**2 * variance * count, _OF_CHANGE**2 * change):
-        return _MISFIT
-    if variance < objective.estimate.variance or change < _GRATING * count < outside:
-        return None  # A strength below 1 asks for more noise.
-    if scattered > 0 and overshoot > _SCATTERING**2 * change:
-        return _NOISY
-    allowed = _RINGING if objective.estimate.colour is None else _UNEXPLAINED
-    if overshoot > allowed**2 * change:
-        return _RANG
-    poor = misfit > max(_POOR_DEVIATIONS**2 * variance * count, _POOR_SHARE**2 * change)
-    return _POOR if poor and objective.estimate.colour is None else None
-
-
-def _slopes(tile: Array) -> tuple[float, float]:
-    """The sum of the gradient's sizes, and of their squares."""
-    inner = tuple(slice(1, -1) if n > 2 else slice(None) for n in tile.shape)
-    squares = np.float32(0)
-    for axis in np.flatnonzero(np.array(tile.shape) > 2):
-        before, after = (
-            (*inner[:axis], side, *inner[axis + 1 :]) for side in (slice(-2), slice(2, None))
-        )
-        squares = squares + np.square(tile[after] - tile[before])
-    return float(np.sqrt(squares).sum(dtype=float)), float(np.sum(squares, dtype=float))
+        base = data.target - (1 - caution) * residual
+        scene -= base
+        objective.filters.apply(scene, kept, scene)
+        scene += base

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from fastflex._restore import roughness
 from fastflex._restore.calibration.estimate import Estimate
 from fastflex._restore.levels import Level
+from fastflex._restore.likelihood.outliers import screen_residual
 from fastflex._restore.objective import Objective, scene_bounds
 from fastflex._restore.roughness import Roughness
 from fastflex._restore.settings import Settings
@@ -106,6 +107,8 @@ class _CoarseToFine(Stepper):
         k = self.block - len(self.steps)
         bound = self.bounds[self.estimate.scene.background.side < 0]
         channel = self.stated.data[k], self.scene[k], self.residuals[k]
+        if self.settings.outliers:
+            screen_residual(channel[0], channel[2], self.estimate.scene.background.level)
         return Roughness(
             *channel, self.estimate, self.level.variances, bound, self.settings.strength
         )

@@ -4,13 +4,10 @@ The spectrum cannot tell a PSF from its turned self, and seldom from one a littl
 objective can, as the right one leaves the sparsest scene.
 """
 
-from functools import partial
-
 import numpy as np
 
-from fastflex._restore.calibration.estimate import TOO_WIDE, Estimate
+from fastflex._restore.calibration.estimate import Estimate
 from fastflex._restore.checking import Solve
-from fastflex._restore.psf.grids import shrunk
 
 # A turned PSF must lower the objective to this share, and a narrower one to the second. That is
 # lower, as less blur always leaves a smoother scene.
@@ -30,7 +27,7 @@ def likeliest(solve: Solve, given: Estimate) -> Estimate:
     if given.may_be_turned and solve(turned).value < _TURNING * value:
         return turned
     for scale in _SCALES if given.may_be_wide else ():
-        narrower = given.with_psfs(partial(shrunk, scale=scale), TOO_WIDE.format(scale))
+        narrower = given.narrowed(scale)
         last, value = value, solve(narrower).value
         if value > _NARROWING * last:
             break

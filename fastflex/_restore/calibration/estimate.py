@@ -55,6 +55,8 @@ class Estimate:
     error: float
     #: The variance that was measured, which may not be the one that was stated.
     measured: float
+    #: The log-likelihood that white noise fails to explain, for each cell of frequencies.
+    unexplained: float
     #: Whether the PSF should be tried the other way round, and a little narrower.
     may_be_turned: bool
     may_be_wide: bool
@@ -62,7 +64,7 @@ class Estimate:
     warnings: tuple[str, ...]
     #: If the PSFs vary, the grid of each channel. `psfs` are then their means.
     grids: Sequence[Array] = ()
-    #: The share of their width to which `calibrate` shrank the PSFs.
+    #: The share of their width to which the PSFs were shrunk.
     width: float = 1.0
 
     @property
@@ -70,6 +72,17 @@ class Estimate:
         """The standard deviation of the noise, in the image's units."""
         units = self.camera.units
         return math.sqrt(self.variance) * units.scale / float(units.slope(np.zeros((), np.float32)))
+
+    def warning(self, message: str) -> "Estimate":
+        """The same with one more warning."""
+        return replace(self, warnings=(*self.warnings, message))
+
+    def narrowed(self, scale: float) -> "Estimate":
+        """The same with the PSFs at this share of their width, and the warning that says so."""
+        last, width = TOO_WIDE.format(self.width), self.width * scale
+        others = tuple(each for each in self.warnings if each != last)
+        shrunken = self.with_psfs(lambda psf: shrunk(psf, scale))
+        return replace(shrunken, width=width, warnings=(*others, TOO_WIDE.format(width)))
 
     def with_psfs(self, change: Callable[[Array], Array], *warnings: str) -> "Estimate":
         """The same with each PSF changed, and more warnings."""
@@ -168,8 +181,9 @@ def calibrate(
         powers.spectrum, basis, contrasts, sparsity(firsts, clears, variance), background, mean
     )
     wide = doubt and may_be_wide(firsts[0].shape, powers, scene)
+    left = powers.unexplained / powers.cells.size
     return Estimate(
-        camera, scene, psfs, variance, colour, error, noisy, turned, wide, tuple(warnings)
+        camera, scene, psfs, variance, colour, error, noisy, left, turned, wide, tuple(warnings)
     )
 
 

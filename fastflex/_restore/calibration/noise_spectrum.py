@@ -22,6 +22,8 @@ _EVIDENCE, _UNEXPLAINED = 6.0, 4.0
 _BREADTH = 0.3
 # Stripes stand out by a factor between these. At the second they are 4 times as high as the noise.
 _STRIPES, _MOST_STRIPES = 5, 1500
+# Their power dips by less than this factor.
+_DIP = 3.2
 # Lines in a scene raise the logarithm of its power on an axis by at most this much.
 _MOST_LINES = 5.0
 _TURNS = 8
@@ -124,7 +126,7 @@ def _set_stripes(noise: Array, means: Array, gains: Array, white: float) -> None
         striped = (
             min(lines.shape) > 2
             and _STRIPES * np.median(seen[2][outer]) < level < _MOST_STRIPES * white
-            and level < _STRIPES * seen[0][outer].min()
+            and level < _DIP * seen[0][outer].min()
             and np.median(logs[0][outer]) > near + math.log(_STRIPES)
         )
         lines[:2] = np.minimum(lines[:2], np.maximum(beside, _CHANCE * level if striped else 0))

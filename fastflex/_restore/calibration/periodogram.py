@@ -49,7 +49,7 @@ class Window:
         taper = reduce(np.multiply.outer, map(_tukey, shape))
         taper /= math.sqrt((taper**2).sum())
         self.shape = shape
-        self._taper = taper.astype(np.float32)
+        self.taper = taper.astype(np.float32)
         self._squares = squared_frequency(shape)
         self._lags = backward(power(forward(taper, 1)).astype(complex), shape, 1)
         self.kept = np.flatnonzero(self._squares > min(5 * (2 * np.pi / max(shape)) ** 2, 0.3))
@@ -79,14 +79,14 @@ class Window:
             total[1:] -= steps
         if clear is not None:
             laplacian *= clear
-        return forward(np.multiply(laplacian, self._taper, out=laplacian), 1)
+        return forward(np.multiply(laplacian, self.taper, out=laplacian), 1)
 
     def total(self, values: Array | float, clear: Array | None) -> float:
         """The sum of values times the windows' squares, which for this window alone sum to 1."""
         if clear is None and np.ndim(values) == 0:
             return float(values)
         return float(
-            (np.square(self._taper if clear is None else self._taper * clear) * values).sum()
+            (np.square(self.taper if clear is None else self.taper * clear) * values).sum()
         )
 
     def periodogram(self, spectra: Sequence[Array]) -> Array:

@@ -65,6 +65,6 @@ def calibrate_varying(
     spectrum, noise = found.scene.spectrum, found.variance * settings.strength
     squares = np.mean([spectrum.wiener_error(psf, noise) ** 2 for psf in listed(grids[0])])
     return replace(
-        found, psfs=each_distinct(mean_psf, grids), grids=grids,
+        found, psfs=each_distinct(mean_psf, grids), grids=grids, width=local.width if local else 1,
         error=max(found.error, math.sqrt(squares)), warnings=(*notes, *found.warnings),
     )  # fmt: skip

@@ -40,7 +40,7 @@ _SPREAD = 6
 # A lamp is clipped light that is predicted to lie this share of the contrast beyond its bound.
 _LAMP = 0.2
 # A flaw has this many seeds for each pixel where it is wider than a line. A texture has fewer.
-_SEEDS = 0.08
+_SEEDS = 0.025
 # Multiply-adds, or their equal in time, for each pixel of a tile.
 _WORK = 5000
 
@@ -105,7 +105,7 @@ def _touching(marked: Array, seeds: Array) -> Array:
     if not marked.any():
         return marked
     labels, count = scipy.ndimage.label(scipy.ndimage.maximum_filter(marked, 5))
-    wide = scipy.ndimage.binary_opening(marked, np.ones((2, 2)))
+    wide = scipy.ndimage.binary_opening(marked, np.ones((3, 3)))
     held, areas = (np.bincount(labels[each], minlength=count + 1) for each in (seeds, wide))
     return marked & (held > _SEEDS * areas)[labels]
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from fastflex._kernels.restore.holes import MISSING, mark_outliers
+from fastflex._kernels.restore.holes import DATA, MISSING, OUTLIER, mark_outliers
 from fastflex._restore.arrays import as_volume, run, sample
 from fastflex._restore.domain import CORE, reach
 from fastflex._restore.likelihood.data import DataTerm
@@ -21,6 +21,9 @@ _DEVIATIONS = 5.0
 _PSF_ERROR = 0.2
 # A pixel is a suspect from this share of what the scene can cause.
 _SUSPECT = 0.3
+# After a restoration, an outlier's residual is so many deviations, and so many times the light
+# above the sky. An error in the PSF leaves less.
+_UNEXPLAINED, _OF_HEIGHT = 10.0, 1.0
 _MOST_PASSES = 12
 # The median size of a standard normal.
 _MEDIAN = 0.6745
@@ -63,6 +66,29 @@ def screen(data: DataTerm, scratch: Array, wanted: bool) -> Array:
         data.predict_outliers()
         data.complete(None, scratch)
     return suspects
+
+
+def screen_residual(data: DataTerm, residual: Array, sky: float) -> None:
+    """Mark the outliers that a restored scene has failed to explain, and clear their `residual`.
+
+    Those beside a bright star are hidden from `screen`, whose scene has no room for the star.
+    """
+    import scipy.ndimage
+
+    inside, kinds = data.domain.inside, data.pixels.kinds
+    precision = 1 if data.precision is None else data.precision[inside]
+    errors = residual[inside]
+    wild = (errors > 0) & (errors * errors * precision > _UNEXPLAINED**2 * data.variance)
+    if not wild.any():
+        return
+    blurred = data.pixels.light - errors
+    height = np.abs(blurred - sky)
+    # A track goes on from its clearest pixels, and from those that are marked already.
+    wild &= (errors > _PSF_ERROR * height) & (kinds == DATA)
+    seeds = (wild & (errors > _OF_HEIGHT * height)) | (kinds == OUTLIER)
+    wild &= scipy.ndimage.binary_propagation(seeds, np.ones((3,) * wild.ndim), wild | seeds)
+    kinds[wild], data.target[inside][wild], errors[wild] = OUTLIER, blurred[wild], 0
+    data.list_pixels()
 
 
 def _deviation(data: DataTerm) -> float:
