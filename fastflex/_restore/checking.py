@@ -21,8 +21,9 @@ from fastflex._support.checks import Array
 
 # A result is damped from the first risk on, with a warning from the second, and then given up.
 _TOLERATED, _LIKELY, _CERTAIN = 0.2, 0.5, 0.99
-# Where harm is likely, these shares of the PSF's width are tried, and must halve the risk.
-_SCALES = 0.85, 0.7
+# Where harm is likely, this share of the PSF's width is tried. The model doubts any PSF that was
+# shrunk, so more is tolerated if calibration had shrunk it already, down to the second share.
+_NARROWER, _SHRUNK = 0.78, 0.6
 # A result that fits the data, and is amplified by less than this logarithm, can do little harm.
 _MILD = 0.5
 # The damping of the change, as a share of the power that the PSF passes, rises to this.
@@ -73,20 +74,19 @@ def checked(solve: Solve, estimate: Estimate) -> tuple[Solution | None, Estimate
     if chance <= _TOLERATED:
         poor = misfit and found.misfit_to_change > 2 * math.log(_OF_CHANGE) and not estimate.colour
         return solution, estimate.warning(_POOR) if poor else estimate
+    noisy = bool(found.floor > _EVERYWHERE)
+    if chance > _LIKELY and not noisy:
+        del solution  # Only one is held at a time.
+        again = diagnose(solution := solve(narrower := estimate.narrowed(_NARROWER)))
+        if again and risk(again, narrower) < _TOLERATED / max(estimate.width, _SHRUNK) ** 2:
+            return solution, narrower
+        del solution
+        solution = solve(estimate)
+    cause = "the noise may have been smoothed, or " * noisy
+    cause += f"the PSF seems too wide or wrong{ADVICE}"
+    if chance > _CERTAIN:
+        return _given_up(estimate, cause)
     if chance > _LIKELY:
-        noisy = bool(found.floor > _EVERYWHERE)
-        for narrower in map(estimate.narrowed, () if noisy else _SCALES):
-            del solution  # Only one is held at a time.
-            again = diagnose(solution := solve(narrower))
-            if again and risk(again, narrower) < chance / 2:
-                return solution, narrower
-        cause = "the noise may have been smoothed, or " * noisy
-        cause += f"the PSF seems too wide or wrong{ADVICE}"
-        if chance > _CERTAIN:
-            return _given_up(estimate, cause)
-        if not noisy:
-            del solution
-            solution = solve(estimate)
         estimate = estimate.warning(f"the result was damped, lest it do harm: {cause}")
     _damp(solution, math.sqrt((chance - _TOLERATED) / (1 - _TOLERATED)))
     return solution, estimate
@@ -122,9 +122,8 @@ def _damp(solution: Solution, caution: float) -> None:
         objective.data, solution.scene, solution.residuals, strict=True
     ):
         passed = np.square(data.covariance.transfer).sum(axis=1, keepdims=True)
-        kept = (
-            math.sqrt(1 - caution) * passed / (passed + np.float32(_DAMPING * caution**3 + 1e-12))
-        )
+        kept = passed / (passed + np.float32(_DAMPING * caution**3 + 1e-12))
+        kept *= math.sqrt(1 - caution)
         base = data.target - (1 - caution) * residual
         scene -= base
         objective.filters.apply(scene, kept, scene)

@@ -21,8 +21,8 @@ _BLOCK = {1: 32, 2: 8, 3: 4}
 _QUIET = 0.2
 # The PSF is weak, and then blocks, below these shares of the power.
 _WEAK, _BLOCKING = 0.1, 0.001
-#: Fewer pixels show nothing.
-FEWEST = 2500
+# Fewer pixels show nothing, and nor does less change than this, in working units.
+_FEWEST, _NEGLIGIBLE = 2500, 2e-5
 
 
 class Diagnostics(NamedTuple):
@@ -69,7 +69,7 @@ class Diagnostics(NamedTuple):
 
 
 def diagnose(solution: Solution) -> Diagnostics | None:
-    """Those of a finite solution, unless it has too few pixels."""
+    """Those of a finite solution, unless it is too small or too like its input."""
     objective, estimate = solution.objective, solution.objective.estimate
     frame, means, blocks = objective.domain.frame, [], []
     places = list(tile_places(frame, estimate.psfs[0], 2))
@@ -80,7 +80,7 @@ def diagnose(solution: Solution) -> Diagnostics | None:
         )
         for at in places
     ]
-    if math.prod(frame) < FEWEST or min(tiles[0][0].shape) < 2 + _BLOCK[len(frame)]:
+    if math.prod(frame) < _FEWEST or min(tiles[0][0].shape) < 2 + _BLOCK[len(frame)]:
         return None
     low, high = min(tile[1].min() for tile in tiles), max(tile[1].max() for tile in tiles)
     passed = [power_of(d.covariance.psf, tiles[0][0].shape).astype("f4") for d in objective.data]
@@ -100,6 +100,8 @@ def diagnose(solution: Solution) -> Diagnostics | None:
         local[0].mean() * local[1:].mean(axis=1)
     )
     d, r, variance, log = mean["d²"], mean["r²"], objective.tuning.variance, math.log
+    if d + r < _NEGLIGIBLE:
+        return None
     lesser, greater = sorted([mean["under"], mean["over"]])
     spread = log(mean["∇b"] / mean["∇b²"] ** 0.5)
     return Diagnostics(

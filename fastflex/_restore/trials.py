@@ -29,7 +29,7 @@ def likeliest(solve: Solve, given: Estimate) -> Estimate:
     for scale in _SCALES if given.may_be_wide else ():
         narrower = given.narrowed(scale)
         last, value = value, solve(narrower).value
-        if value > _NARROWING * last:
+        if value >= _NARROWING * last:
             break
         best = narrower
     return best

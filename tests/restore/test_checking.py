@@ -102,3 +102,7 @@ def test_the_model_of_the_risk_can_be_fitted_again():
     assert rows.shape[1] == 1 + len(Diagnostics._fields) == 1 + len(model["inner"])
     odds = np.tanh(rows[:, 1:] @ model["inner"] + model["bias"]) @ model["outer"]
     assert odds[rows[:, 0] < 0].min() > np.median(odds)
+
+
+def test_a_flat_picture_draws_no_warning():
+    assert (ff.deblur(np.full((100, 100), 0.5), gaussian(1, 1)) == 0.5).all()

@@ -72,7 +72,8 @@ def may_be_wide(shape: tuple[int, ...], powers: Powers, scene: Scene) -> bool:
     if len(shape) != 2 or math.prod(shape) < _FEWEST or scene.sparsity > _POINTS:
         return False
     exposed = bool(scene.background.side) or powers.variance < _QUIET**2
-    return powers.noise is not None or (exposed and powers.spectrum.softness < _CRISP)
+    crisp = powers.spectrum.softness < _CRISP and not powers.spectrum.featureless
+    return powers.noise is not None or (exposed and crisp)
 
 
 def may_be_turned(periodogram: Periodogram, powers: Powers) -> bool:
