@@ -73,21 +73,21 @@ def screen_residual(data: DataTerm, residual: Array, sky: float) -> None:
 
     Those beside a bright star are hidden from `screen`, whose scene has no room for the star.
     """
-    import scipy.ndimage
-
-    inside, kinds = data.domain.inside, data.pixels.kinds
-    precision = 1 if data.precision is None else data.precision[inside]
+    inside, kinds, limit = data.domain.inside, data.pixels.kinds, _UNEXPLAINED * data.variance**0.5
     errors = residual[inside]
-    wild = (errors > 0) & (errors * errors * precision > _UNEXPLAINED**2 * data.variance)
+    wild = errors > (limit if data.precision is None else limit / np.sqrt(data.precision[inside]))
+    wild &= kinds == DATA
     if not wild.any():
         return
-    blurred = data.pixels.light - errors
-    height = np.abs(blurred - sky)
+    import scipy.ndimage
+
     # A track goes on from its clearest pixels, and from those that are marked already.
-    wild &= (errors > _PSF_ERROR * height) & (kinds == DATA)
-    seeds = (wild & (errors > _OF_HEIGHT * height)) | (kinds == OUTLIER)
+    sizes, seeds = errors[wild], kinds == OUTLIER
+    heights = np.abs(data.pixels.light[wild] - sizes - sky)
+    seeds[wild], wild[wild.copy()] = sizes > _OF_HEIGHT * heights, sizes > _PSF_ERROR * heights
     wild &= scipy.ndimage.binary_propagation(seeds, np.ones((3,) * wild.ndim), wild | seeds)
-    kinds[wild], data.target[inside][wild], errors[wild] = OUTLIER, blurred[wild], 0
+    data.target[inside][wild] = data.pixels.light[wild] - errors[wild]
+    kinds[wild], errors[wild] = OUTLIER, 0
     data.list_pixels()
 
 
