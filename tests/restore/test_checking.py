@@ -97,7 +97,7 @@ def test_few_results_of_a_sweep_are_worse_than_their_input():
 
 @pytest.mark.slow
 def test_the_model_of_the_risk_can_be_fitted_again():
-    rows = np.array([observe(mismatched(seed)) for seed in range(1, 41)])
+    rows = np.array([row for seed in range(1, 41) if (row := observe(mismatched(seed)))])
     model = fitted(rows[:, 0], rows[:, 1:])
     assert rows.shape[1] == 1 + len(Diagnostics._fields) == 1 + len(model["inner"])
     odds = np.tanh(rows[:, 1:] @ model["inner"] + model["bias"]) @ model["outer"]

@@ -122,12 +122,12 @@ def _set_stripes(noise: Array, means: Array, gains: Array, white: float) -> None
         outer = tuple(slice(n // 2, None) for n in lines.shape[1:])
         inner = tuple(slice(1, max(n // 3, 2)) for n in lines.shape[1:])
         beside, level = lines[min(2, size - 1)], float(np.median(seen[0][outer]))
-        near = min(float(np.median(logs[0][inner])), _MOST_LINES)
         striped = (
             min(lines.shape) > 2
             and _STRIPES * np.median(seen[2][outer]) < level < _MOST_STRIPES * white
             and level < _DIP * seen[0][outer].min()
-            and np.median(logs[0][outer]) > near + math.log(_STRIPES)
+            and np.median(logs[0][outer]) - math.log(_STRIPES)
+            > min(float(np.median(logs[0][inner])), _MOST_LINES)
         )
         lines[:2] = np.minimum(lines[:2], np.maximum(beside, _CHANCE * level if striped else 0))
         lines[0] = np.maximum(lines[0], level if striped else 0)
