@@ -75,17 +75,18 @@ def checked(solve: Solve, estimate: Estimate) -> tuple[Solution | None, Estimate
         poor = misfit and found.misfit_to_change > 2 * math.log(_OF_CHANGE) and not estimate.colour
         return solution, estimate.warning(_POOR) if poor else estimate
     noisy = bool(found.floor > _EVERYWHERE)
-    if chance > _LIKELY and not noisy:
+    if retried := chance > _LIKELY and not noisy:
         del solution  # Only one is held at a time.
         again = diagnose(solution := solve(narrower := estimate.narrowed(_NARROWER)))
         if again and risk(again, narrower) < _TOLERATED / max(estimate.width, _SHRUNK) ** 2:
             return solution, narrower
         del solution
-        solution = solve(estimate)
     cause = "the noise may have been smoothed, or " * noisy
     cause += f"the PSF seems too wide or wrong{ADVICE}"
     if chance > _CERTAIN:
         return _given_up(estimate, cause)
+    if retried:
+        solution = solve(estimate)
     if chance > _LIKELY:
         estimate = estimate.warning(f"the result was damped, lest it do harm: {cause}")
     _damp(solution, math.sqrt((chance - _TOLERATED) / (1 - _TOLERATED)))

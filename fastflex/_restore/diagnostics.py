@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastflex._imaging.fourier import forward
+from fastflex._restore.arrays import each_distinct
 from fastflex._restore.calibration.periodogram import power, power_of, window_for
 from fastflex._restore.calibration.tiles import tile_places
 from fastflex._restore.minimising import Solution
@@ -83,7 +84,8 @@ def diagnose(solution: Solution) -> Diagnostics | None:
     if math.prod(frame) < _FEWEST or min(tiles[0][0].shape) < 2 + _BLOCK[len(frame)]:
         return None
     low, high = min(tile[1].min() for tile in tiles), max(tile[1].max() for tile in tiles)
-    passed = [power_of(d.covariance.psf, tiles[0][0].shape).astype("f4") for d in objective.data]
+    psfs = [data.covariance.psf for data in objective.data]
+    passed = each_distinct(lambda psf: power_of(psf, tiles[0][0].shape).astype("f4"), psfs)
     for scene, blurred, residual, known, k in tiles:
         scene = scene if known.all() else np.where(known, scene, blurred)
         change, slopes = scene - blurred, _squared_slopes(blurred)

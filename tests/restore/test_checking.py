@@ -23,8 +23,8 @@ def observed(scene, psf, noise):
     return noisy("", scene, psf, noise, 200, np.random.default_rng(0))
 
 
-def gain_of(case, psf=None, **options):
-    return case.gain(ff.deblur(case.observed, case.psf if psf is None else psf, **options))
+def gain_of(case, **options):
+    return case.gain(ff.deblur(case.observed, case.psf, **options))
 
 
 def unchecked_gain(case):
